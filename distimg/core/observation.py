@@ -1,0 +1,123 @@
+"""An observation: a small header, and visibilities that are loaded piece by piece.
+
+Every reader, the cube and the simulator offer this one interface, so imaging reads a telescope
+file without expanding it into full matrices first.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from distimg.core.arrays import Array
+from distimg.core.geometry import Direction
+
+PARALLEL_HANDS = ("XX", "YY", "RR", "LL", "I")
+CROSS_HANDS = ("XY", "YX", "RL", "LR")
+# Small enough to stream, large enough that reading a piece costs more than asking for it.
+CHUNK_ENTRIES = 2**19
+
+
+@dataclass(frozen=True, eq=False)
+class Header:
+    """Everything about an observation but its visibilities."""
+
+    name: str  # the file, for messages
+    frequencies: Array  # (channel,) centres in Hz, ascending
+    widths: Array  # (channel,) Hz, positive
+    times: Array  # (epoch,) centres in UTC MJD seconds, ascending
+    durations: Array  # (epoch,) seconds
+    samples: Array  # (epoch, channel) samples per covariance, as the file states it
+    pols: tuple[str, ...]  # one or two parallel hands, then XY, YX (or RL, LR) if asked for
+    antennas: tuple[str, ...]  # distinct names of the antennas that have data
+    numbers: tuple[int, ...]  # their numbers in the file
+    positions: Array  # (antenna, 3) ITRF metres
+    uvw: Array  # (epoch, antenna, 3) metres; baseline (i, j) is uvw[j] − uvw[i]
+    centre: Direction
+    telescope: str = ""
+    field: str = ""
+    unit: str = "Jy"  # or "arbitrary"
+    all_sky: bool = False  # the antennas see the whole sky, so that is the default image
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def hands(self) -> int:
+        """How many of `pols` are parallel hands."""
+        return sum(pol in PARALLEL_HANDS for pol in self.pols)
+
+    @property
+    def pairs(self) -> int:
+        """The number of baselines."""
+        return len(self.antennas) * (len(self.antennas) - 1) // 2
+
+    def cut(self, epochs: slice, channels: slice) -> "Header":
+        """The header of a range of epochs and channels."""
+        return replace(
+            self,
+            frequencies=self.frequencies[channels],
+            widths=self.widths[channels],
+            times=self.times[epochs],
+            durations=self.durations[epochs],
+            samples=self.samples[epochs, channels],
+            uvw=self.uvw[epochs],
+        )
+
+    def chunks(self, entries: int = CHUNK_ENTRIES) -> list[tuple[slice, slice]]:
+        """A regular tiling into (epochs, channels), with whole spectra where they fit."""
+        epochs, channels = len(self.times), len(self.frequencies)
+        wide = int(np.clip(entries // max(self.pairs, 1), 1, channels))
+        long = int(np.clip(entries // max(self.pairs * wide, 1), 1, epochs))
+        return [
+            (slice(k, min(k + long, epochs)), slice(f, min(f + wide, channels)))
+            for f in range(0, channels, wide)
+            for k in range(0, epochs, long)
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Visibilities:
+    """A piece of an observation. Pairs run over i < j, as in `np.triu_indices(antennas, 1)`.
+
+    A missing or flagged entry has weight 0 and data 0. All values of `data` are finite.
+    """
+
+    data: Array  # (epoch, channel, pol, pair) complex64 or complex128: covariance[i, j]
+    weight: Array  # (epoch, channel, pol, pair) float32
+    power: Array  # (epoch, channel, pol, antenna) autocorrelations; NaN if unknown or cross-hand
+    invalid: int = 0  # entries without a flag that were dropped as NaN, infinite, huge or zero
+    flagged: int = 0  # entries that the file holds and flags
+
+
+Loader = Callable[[], Visibilities]
+
+
+class Observation(Protocol):
+    """A source of visibilities."""
+
+    @property
+    def header(self) -> Header: ...
+
+    def loader(self, epochs: slice, channels: slice) -> Loader:
+        """A picklable, thread-safe call that reads one piece. Slices have a start and a stop."""
+        ...
+
+
+@dataclass(frozen=True)
+class Selection:
+    """A range of epochs and channels of another observation."""
+
+    whole: Observation
+    epochs: slice
+    channels: slice
+
+    @property
+    def header(self) -> Header:
+        return self.whole.header.cut(self.epochs, self.channels)
+
+    def loader(self, epochs: slice, channels: slice) -> Loader:
+        return self.whole.loader(_within(self.epochs, epochs), _within(self.channels, channels))
+
+
+def _within(outer: slice, inner: slice) -> slice:
+    return slice(outer.start + inner.start, outer.start + inner.stop)

@@ -1,0 +1,71 @@
+"""What an imaging run hands to the writers and the report."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from distimg.core.arrays import Array
+from distimg.core.grid import Beam, Grid
+from distimg.core.observation import Header
+from distimg.core.sky import Source
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """The residual after one major cycle. Entry 0 is the state before deconvolution."""
+
+    peak: float
+    rms: float
+    model_flux: float
+    components: int
+    mean_rank: float
+
+
+@dataclass(eq=False)
+class Gains:
+    """Self-calibration solutions: measured[i, j] = g[i] · true[i, j] · conj(g[j])."""
+
+    values: Array  # (interval, hand, antenna) complex; 1 where flagged
+    flagged: Array  # (interval, hand, antenna) could not be solved
+    reference: Array  # (interval, hand) index of the antenna with zero phase; −1 if none
+    times: Array  # (interval,) centres in UTC MJD seconds
+    solint: int  # epochs per interval
+
+
+@dataclass(eq=False)
+class Plane:
+    """The images of one output channel, each (y, x) and NaN off the sky.
+
+    `images` always has dirty, psf and image; model and residual after deconvolution; response after
+    filtering; and `unfiltered`, the ordinary dirty image, for the report. A plane without data is NaN.
+    """
+
+    frequency: float
+    bandwidth: float
+    images: dict[str, Array]
+    beam: Beam | None  # None for a plane without data
+    rms: float
+    stop_reason: str
+    cycles: list[Cycle] = field(default_factory=list)
+    sources: list[Source] = field(default_factory=list)
+    gains: Gains | None = None
+
+
+@dataclass(eq=False)
+class Diagnostics:
+    """What the filter saw and did, per covariance matrix."""
+
+    rank: Array  # (epoch, channel, hand) dimensions nulled; −1 where there are no data
+    abandoned: Array  # (epoch, channel, hand) flagged because it could not be saved
+    eigenvalue: Array  # (epoch, channel, hand) the largest, of the matrix with a unit diagonal; or NaN
+
+
+@dataclass(eq=False)
+class Products:
+    """The result of imaging one observation."""
+
+    header: Header  # as imaged; its centre is the centre of the grid
+    grid: Grid
+    planes: list[Plane]
+    sources: list[Source] | None  # brightest first; None unless deconvolved
+    diagnostics: Diagnostics | None  # None without a filter
+    summary: dict[str, Any]  # the content of summary.json

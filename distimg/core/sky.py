@@ -1,0 +1,40 @@
+"""Sky models and source lists."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distimg.core.arrays import Array
+
+
+@dataclass(frozen=True)
+class Source:
+    """A point or Gaussian source. Angles are in radians and positions in J2000."""
+
+    name: str
+    ra: float
+    dec: float
+    flux: float  # Stokes I, integrated, at the reference frequency
+    reference_frequency: float = 0.0  # Hz; needed only with spectral terms
+    spectral_terms: tuple[float, ...] = ()
+    logarithmic: bool = True  # how to read the terms; see `spectrum`
+    major: float = 0.0  # full widths at half maximum
+    minor: float = 0.0
+    angle: float = 0.0  # of the major axis, east of north
+    flux_err: float = float("nan")  # 1σ errors of a fitted source
+    ra_err: float = float("nan")  # on the sky
+    dec_err: float = float("nan")
+    spectral_index_err: float = float("nan")
+
+    def spectrum(self, frequencies: Array) -> Array:
+        """The flux at each frequency, by the two rules of the makesourcedb format.
+
+        With x = f / reference: flux · x^(c₀ + c₁ log₁₀ x + …) if logarithmic,
+        else flux + c₀ (x − 1) + c₁ (x − 1)² + ….
+        """
+        if not any(self.spectral_terms):
+            return np.full(np.shape(frequencies), self.flux, float)
+        x = np.asarray(frequencies) / self.reference_frequency
+        if self.logarithmic:
+            return self.flux * x ** np.polynomial.polynomial.polyval(np.log10(x), self.spectral_terms)
+        return np.polynomial.polynomial.polyval(x - 1, (self.flux, *self.spectral_terms))

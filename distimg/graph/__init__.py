@@ -1,0 +1,1 @@
+"""Per-chunk work and tree sums over an observation."""

@@ -1,0 +1,1 @@
+"""Numerics: NumPy in, NumPy out."""

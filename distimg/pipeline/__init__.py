@@ -1,0 +1,1 @@
+"""Whole runs: one image, a survey, checkpoints and the cluster."""

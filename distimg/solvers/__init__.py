@@ -1,0 +1,1 @@
+"""The client's loops: CLEAN, maximum likelihood and self-calibration."""

@@ -1,0 +1,52 @@
+"""Fixtures for every test."""
+
+import os
+import shutil
+import tarfile
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
+settings.load_profile("seeded")
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def absent(reason):
+    """Skip on a developer's machine; CI must have everything."""
+    if os.environ.get("CI"):
+        pytest.fail(reason)
+    pytest.skip(reason)
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real telescope files."""
+    if not DATA.is_dir():
+        absent("the real telescope files in ../shared/data are absent")
+    return DATA
+
+
+@pytest.fixture(scope="session")
+def real_ms(data, tmp_path_factory):
+    """Unpack the archive that matches a pattern such as `ms-vla/*`, and give the Measurement Set."""
+    unpacked = {}
+
+    def unpack(pattern):
+        (archive,) = data.glob(pattern)
+        if archive not in unpacked:
+            folder = tmp_path_factory.mktemp("real")
+            with tarfile.open(archive) as tar:
+                tar.extractall(folder, filter="data")
+            (unpacked[archive],) = (path.parent for path in folder.glob("*/table.dat"))
+        return unpacked[archive]
+
+    return unpack
+
+
+@pytest.fixture(scope="session")
+def program():
+    """Find an outside program by name."""
+    return lambda name: shutil.which(name) or absent(f"{name} is not installed")
