@@ -1,0 +1,6 @@
+"""`python -m distimg`."""
+
+from distimg.cli.main import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

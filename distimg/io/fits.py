@@ -1,0 +1,153 @@
+"""FITS images, with the axes RA---SIN, DEC--SIN, FREQ and STOKES."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from distimg.core.arrays import Array
+from distimg.core.geometry import DAY, Direction
+from distimg.core.grid import Beam, Grid
+from distimg.core.observation import Header
+from distimg.core.products import Plane
+from distimg.core.times import to_datetime
+from distimg.core.units import ARCSEC
+from distimg.core.version import __version__
+
+_STOKES = {"RR": -1, "LL": -2, "XX": -5, "YY": -6}
+
+
+def write_fits(
+    path: Path, name: str, header: Header, grid: Grid, planes: Sequence[Plane], history: str = ""
+) -> None:
+    """Write the image `name` of every plane as one file.
+
+    What a header cannot hold follows in tables: BEAMS if the planes' beams differ, and CHANNELS if
+    their frequencies are unevenly spaced.
+    """
+    primary = fits.PrimaryHDU(_pixels(name, planes))
+    primary.header.update(image_cards(name, header, grid, planes))
+    if history:
+        primary.header.add_history(_ascii(history))
+    hdus = fits.HDUList([primary])
+    if len({plane.beam for plane in planes} - {None}) > 1:
+        primary.header["CASAMBM"] = (True, "the BEAMS table has each plane's beam")
+        hdus.append(_beam_table(planes))
+    if not evenly_spaced(planes):
+        primary.header.add_comment("Axis 3 is approximate: the CHANNELS table has the true frequencies.")
+        hdus.append(_channel_table(planes))
+    hdus.writeto(path, overwrite=True)
+
+
+def image_cards(name: str, header: Header, grid: Grid, planes: Sequence[Plane]) -> dict[str, Any]:
+    """The header cards that describe the image `name`."""
+    start = header.times[0] - header.durations[0] / 2
+    return {
+        "BUNIT": image_unit(name, header),
+        "BTYPE": "Response" if name == "response" else "Intensity",
+        **_beam_cards(planes),
+        **sky_cards(header.centre, grid),
+        **_axis(3, "FREQ", 1, planes[0].frequency, _frequency_step(planes), "Hz"),
+        **_axis(4, "STOKES", 1, _STOKES.get(header.pols[0], 1) if header.hands == 1 else 1, 1, ""),
+        "SPECSYS": "TOPOCENT",
+        "TIMESYS": "UTC",
+        "DATE-OBS": str(to_datetime(start)),
+        "MJD-OBS": round(float(start), 3) / DAY,
+        "TELESCOP": _ascii(header.telescope)[:32],
+        "OBJECT": _ascii(header.field)[:32],
+        "ORIGIN": f"distimg {__version__}",
+    }
+
+
+def sky_cards(centre: Direction, grid: Grid) -> dict[str, Any]:
+    """The cards of the two celestial axes."""
+    pixel, step = grid.size // 2 + 1, math.degrees(grid.scale)
+    return {
+        **_axis(1, "RA---SIN", pixel, math.degrees(centre.ra) % 360, -step, "deg"),
+        **_axis(2, "DEC--SIN", pixel, math.degrees(centre.dec), step, "deg"),
+        # The default differs at the north pole, where it would turn the image by 180°.
+        "LONPOLE": 180.0,
+        "RADESYS": centre.frame,
+        "EQUINOX": 2000.0,
+    }
+
+
+def image_unit(name: str, header: Header) -> str:
+    """BUNIT. UNCALIB is the usual word for data on an arbitrary scale."""
+    if name == "response":
+        return ""
+    if header.unit != "Jy":
+        return "UNCALIB"
+    return "Jy/pixel" if name == "model" else "Jy/beam"
+
+
+def evenly_spaced(planes: Sequence[Plane]) -> bool:
+    """Whether a linear axis gives every plane's frequency, to a thousandth of a step."""
+    steps = np.diff([plane.frequency for plane in planes])
+    step = _frequency_step(planes)
+    return bool(np.all(np.abs(np.cumsum(steps - step)) <= 1e-3 * abs(step)))
+
+
+def _pixels(name: str, planes: Sequence[Plane]) -> Array:
+    # Already in the file's byte order, so astropy writes it without swapping.
+    pixels = np.empty((1, len(planes), *planes[0].images[name].shape), ">f4")
+    for target, plane in zip(pixels[0], planes, strict=True):
+        target[...] = plane.images[name]
+        if name == "model" and plane.beam is not None:
+            # WSClean refuses to predict from a model with NaN beyond the horizon.
+            target[np.isnan(target)] = 0
+    return pixels
+
+
+def _axis(number: int, kind: str, pixel: float, value: float, step: float, unit: str) -> dict[str, Any]:
+    cards = {"CTYPE": kind, "CRPIX": float(pixel), "CRVAL": float(value), "CDELT": float(step), "CUNIT": unit}
+    return {f"{key}{number}": entry for key, entry in cards.items()}
+
+
+def _frequency_step(planes: Sequence[Plane]) -> float:
+    span = planes[-1].frequency - planes[0].frequency
+    return span / (len(planes) - 1) if span else planes[0].bandwidth
+
+
+def _beam_cards(planes: Sequence[Plane]) -> dict[str, float]:
+    beams = [plane.beam for plane in planes if plane.beam is not None]
+    if not beams:
+        return {}
+    beam = max(beams, key=lambda beam: beam.major * beam.minor)
+    return {
+        "BMAJ": math.degrees(beam.major),
+        "BMIN": math.degrees(beam.minor),
+        "BPA": math.degrees(beam.angle),
+    }
+
+
+def _beam_table(planes: Sequence[Plane]) -> fits.BinTableHDU:
+    """CASA's table of beams. It allows no gaps, so a plane without data borrows another's beam."""
+    spare: Beam = next(plane.beam for plane in planes if plane.beam is not None)
+    beams = [plane.beam or spare for plane in planes]
+    columns = [
+        fits.Column("BMAJ", "E", "arcsec", array=[beam.major / ARCSEC for beam in beams]),
+        fits.Column("BMIN", "E", "arcsec", array=[beam.minor / ARCSEC for beam in beams]),
+        fits.Column("BPA", "E", "deg", array=[math.degrees(beam.angle) for beam in beams]),
+        fits.Column("CHAN", "J", array=np.arange(len(beams))),
+        fits.Column("POL", "J", array=np.zeros(len(beams))),
+    ]
+    table = fits.BinTableHDU.from_columns(columns, name="BEAMS")
+    table.header.update(EXTVER=1, NCHAN=len(beams), NPOL=1)
+    return table
+
+
+def _channel_table(planes: Sequence[Plane]) -> fits.BinTableHDU:
+    columns = [
+        fits.Column("FREQ", "D", "Hz", array=[plane.frequency for plane in planes]),
+        fits.Column("WIDTH", "D", "Hz", array=[plane.bandwidth for plane in planes]),
+    ]
+    return fits.BinTableHDU.from_columns(columns, name="CHANNELS")
+
+
+def _ascii(text: str) -> str:
+    """FITS headers hold printable ASCII only."""
+    return "".join(letter if " " <= letter <= "~" else ascii(letter)[1:-1] for letter in text)

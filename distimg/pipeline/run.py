@@ -1,0 +1,100 @@
+"""One imaging run, from files to a folder of products."""
+
+import shlex
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from distimg.core.observation import Observation
+from distimg.core.options import ImageOptions, Options
+from distimg.core.products import Products
+from distimg.core.runtime import Runtime
+from distimg.core.version import __version__
+from distimg.io.inputs import open_observation
+from distimg.pipeline.imaging import make_products
+from distimg.pipeline.output import FILES, write_products, write_summary
+from distimg.pipeline.staging import staged_folder, writing
+
+Inputs = Sequence[str | Path]
+
+
+def image_to_folder(
+    inputs: Inputs,
+    folder: str | Path,
+    options: ImageOptions,
+    runtime: Runtime,
+    *,
+    overwrite: bool = False,
+    command: str = "",
+) -> Products:
+    """Image the inputs as one observation, and write the products into `folder`."""
+    started = time.perf_counter()
+    with output_folder(Path(folder), inputs, options, overwrite) as stage:
+        products = image_observation(open_observation(inputs, options), options, runtime, inputs)
+        products.summary["command"] = command or command_line("image", inputs, folder, options)
+        save(products, stage, Path(folder), options, started)
+    return products
+
+
+def image_observation(
+    observation: Observation, options: ImageOptions, runtime: Runtime, inputs: Inputs = ()
+) -> Products:
+    """Make the products in memory, with the record of the run in their summary."""
+    started = time.perf_counter()
+    products = make_products(observation, options, runtime, **prior_knowledge(options))
+    products.summary.update(
+        seconds=round(time.perf_counter() - started, 3),
+        version=__version__,
+        inputs=[str(name) for name in inputs],
+        options=options.model_dump(mode="json"),
+    )
+    return products
+
+
+def prior_knowledge(options: ImageOptions) -> dict[str, Any]:
+    """The `sky` and `mask` arguments of the pipeline, from the files that the options name."""
+    known: dict[str, Any] = {}
+    if options.sky_model is not None:
+        from distimg.io.skymodel import read_sky_model
+
+        known["sky"] = read_sky_model(options.sky_model)
+    if options.mask is not None:
+        from distimg.io.mask import read_mask
+
+        known["mask"] = read_mask(options.mask)
+    return known
+
+
+@contextmanager
+def output_folder(folder: Path, inputs: Inputs, options: Options, overwrite: bool) -> Iterator[Path]:
+    """The staging folder of an imaging run."""
+    with staged_folder(folder, FILES, overwrite=overwrite, inputs=files_read(inputs, options)) as stage:
+        yield stage
+
+
+def save(products: Products, stage: Path, folder: Path, options: ImageOptions, started: float) -> None:
+    """Write the products of a run that began at `started` into the stage of `folder`."""
+    with writing(folder):
+        products.summary["seconds"] = round(time.perf_counter() - started, 3)
+        write_products(products, stage, report=options.report)
+        products.summary["seconds"] = round(time.perf_counter() - started, 3)
+        write_summary(products.summary, stage)
+
+
+def files_read(inputs: Inputs, options: Options) -> Inputs:
+    """The inputs, and the files that options name."""
+    return [*inputs, *(value for _, value in options if isinstance(value, Path))]
+
+
+def command_line(verb: str, inputs: Inputs, output: str | Path, options: Options) -> str:
+    """The shell command that does the same run."""
+    words = ["distimg", verb, *map(str, inputs), "-o", str(output)]
+    for name, value in options.model_dump(mode="json", exclude_defaults=True).items():
+        flag = name.replace("_", "-")
+        if isinstance(value, bool):
+            words.append(f"--{flag}" if value else f"--no-{flag}")
+        else:
+            words += [f"--{flag}", str(value)]
+    return shlex.join(words)

@@ -1,0 +1,161 @@
+"""Output that appears whole or not at all, and never at the cost of an input or a stranger's file."""
+
+import errno
+import json
+import os
+import shutil
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from distimg.core.errors import InputError
+
+SUMMARY = "summary.json"
+_STAGE = ".distimg-partial"
+# Lists the files that are ours while a folder's products are being exchanged.
+_JOURNAL = ".distimg-replacing"
+_DATASET_MARKS = ("table.dat", "zarr.json", ".zgroup")
+
+
+@contextmanager
+def writing(target: Path) -> Iterator[None]:
+    """Give a failure to write below `target` a message that names it and the cause."""
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        # NumPy and casacore report a full disk without an error number.
+        number = getattr(error, "errno", None)
+        if number in (errno.ENOSPC, errno.EDQUOT) or (number is None and _is_full(target)):
+            raise OSError(errno.ENOSPC, "cannot write: the disk or quota is full", str(target)) from error
+        if number in (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOTDIR, errno.EEXIST, errno.ENOENT):
+            raise InputError(f"{target}: cannot write there: {os.strerror(number).lower()}") from error
+        raise
+
+
+@contextmanager
+def staged_folder(
+    folder: Path, names: Collection[str], *, overwrite: bool, inputs: Iterable[str | Path] = ()
+) -> Iterator[Path]:
+    """Yield an empty folder, whose content moves into `folder` if the block succeeds, summary.json last.
+
+    `names` is everything that the block may write. All refusals come before the block runs.
+    """
+    _protect(inputs, folder, [folder / name for name in names])
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder}: the output must be a folder, and this is a file")
+    with _made(folder), _scratch(folder / _STAGE, folder) as stage:
+        taken = sorted(
+            name for name in set(names) - _listed(folder / _JOURNAL) if os.path.lexists(folder / name)
+        )
+        if not overwrite and (folder / SUMMARY).exists():
+            raise InputError(f"{folder}: already holds finished output; use --overwrite to replace it")
+        if not overwrite and taken:
+            raise InputError(f"{folder}: already holds {taken[0]}; use --overwrite to replace it")
+        yield stage
+        with writing(folder):
+            _exchange(stage, folder, names)
+
+
+@contextmanager
+def staged_dataset(target: Path, *, overwrite: bool, inputs: Iterable[str | Path] = ()) -> Iterator[Path]:
+    """Yield a path for a Measurement Set or zarr store, which becomes `target` if the block succeeds."""
+    _protect(inputs, target, [target])
+    if target.exists():
+        if not target.is_dir() or not _is_dataset_or_empty(target):
+            raise InputError(
+                f"{target}: exists, and is no Measurement Set or zarr store; choose another name"
+            )
+        if not overwrite and any(target.iterdir()):
+            raise InputError(f"{target}: already exists; use --overwrite to replace it")
+    place = target.resolve()
+    with _made(place.parent), _scratch(place.with_name(f".{place.name}{_STAGE}"), target) as stage:
+        with writing(target):
+            yield stage / place.name
+            if place.exists():
+                place.rename(stage / f"{place.name}.old")
+            (stage / place.name).rename(place)
+
+
+def _protect(inputs: Iterable[str | Path], output: Path, replaced: list[Path]) -> None:
+    for name in inputs:
+        path = Path(name).resolve()
+        if output.resolve().is_relative_to(path):
+            raise InputError(f"{output}: the output would change the input {name}; choose another place")
+        if any(path.is_relative_to(target.resolve()) for target in replaced):
+            raise InputError(f"{output}: the output would replace the input {name}; choose another place")
+
+
+@contextmanager
+def _made(folder: Path) -> Iterator[None]:
+    """Create a folder, and take back the levels that are still empty at the end."""
+    with writing(folder):
+        new = [level for level in (folder, *folder.parents) if not level.exists()]
+        folder.mkdir(parents=True, exist_ok=True)
+    try:
+        yield
+    finally:
+        for level in new:
+            with suppress(OSError):
+                level.rmdir()
+
+
+@contextmanager
+def _scratch(path: Path, target: Path) -> Iterator[Path]:
+    """An empty folder for this process alone. What a killed run left in it is cleared."""
+    with ExitStack() as cleanup:
+        with writing(target):
+            path.mkdir(exist_ok=True)
+            _lock(cleanup.enter_context((path / "lock").open("w")).fileno(), target)
+            cleanup.callback(shutil.rmtree, path, ignore_errors=True)
+            _remove(path / "files")
+            (path / "files").mkdir()
+        yield path.absolute() / "files"
+
+
+def _lock(descriptor: int, target: Path) -> None:
+    """The system drops this lock when the process dies. Some file systems have none."""
+    try:
+        import fcntl
+
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise InputError(f"{target}: another distimg run is writing there") from None
+    except (ImportError, OSError):
+        pass
+
+
+def _exchange(stage: Path, folder: Path, names: Collection[str]) -> None:
+    new = sorted((path.name for path in stage.iterdir()), key=lambda name: name == SUMMARY)
+    old = (_listed(folder / SUMMARY) | _listed(folder / _JOURNAL)) & set(names)
+    ours = sorted(old | set(new), key=lambda name: name != SUMMARY)
+    (stage / _JOURNAL).write_text(json.dumps({"files": ours}))
+    (stage / _JOURNAL).replace(folder / _JOURNAL)
+    for name in ours:
+        _remove(folder / name)
+    for name in new:
+        (stage / name).replace(folder / name)
+    (folder / _JOURNAL).unlink()
+
+
+def _listed(path: Path) -> set[str]:
+    """The files that a summary or journal says were written by distimg."""
+    try:
+        return set(json.loads(path.read_text(encoding="utf-8"))["files"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return set()
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def _is_dataset_or_empty(path: Path) -> bool:
+    return any((path / mark).exists() for mark in _DATASET_MARKS) or not any(path.iterdir())
+
+
+def _is_full(path: Path) -> bool:
+    existing = next(level for level in (path, *path.absolute().parents) if level.exists())
+    return shutil.disk_usage(existing).free < 2**20
