@@ -1,0 +1,172 @@
+"""Getting a Dask cluster: the caller's, one at an address, or a new one on this machine."""
+
+import getpass
+import os
+import socket
+import uuid
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+import dask
+from distributed import Client, WorkerPlugin, default_client, performance_report
+
+from distimg.core.dashboard import DashboardOptions, in_batch_job
+from distimg.core.errors import InputError
+from distimg.core.options import Resources
+from distimg.core.progress import log
+from distimg.core.runtime import Runtime
+from distimg.core.units import format_bytes, parse_bytes
+from distimg.pipeline import budget
+from distimg.pipeline.local import LOOPBACK, local_client
+
+# Someone else's worker pauses at 80% of its limit.
+_USABLE_SHARE = 0.75
+
+
+@contextmanager
+def connect(resources: Resources, dashboard: DashboardOptions | None = None) -> Iterator[Runtime]:
+    """A runtime on `resources.scheduler`, else on the caller's client, else on a new local cluster.
+
+    The client is Dask's default one inside the block. What was started here is stopped on leaving,
+    and a caller's workers get their BLAS threads back.
+    """
+    options = dashboard or DashboardOptions(dashboard=False)
+    with ExitStack() as stack:
+        # Graphs carry model images by design, once per major cycle.
+        stack.enter_context(dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}))
+        if resources.scheduler:
+            client = stack.enter_context(_remote_client(resources.scheduler))
+        else:
+            client = _current_client()
+        runtime = stack.enter_context(_borrow(client, resources) if client else _start(resources, options))
+        if options.wanted():
+            announce(runtime.client)
+        if options.performance_report:
+            stack.enter_context(_reporting(options.performance_report))
+        yield runtime
+
+
+def announce(client: Client) -> None:
+    """Log the dashboard's address and, away from the user's own machine, how to reach it."""
+    link = client.dashboard_link
+    if not link:
+        return
+    server = client.run_on_scheduler(_dashboard_server)
+    host, port = server["address"], server["port"]
+    if host == LOOPBACK:
+        link = urlsplit(link)._replace(netloc=f"{LOOPBACK}:{port}").geturl()
+    log.info("Dask dashboard: %s", link)
+    if in_batch_job() or "SSH_CONNECTION" in os.environ:
+        log.info("From your own machine: %s", tunnel_command(server["node"], host, port))
+
+
+def _dashboard_server(dask_scheduler: Any) -> dict[str, Any]:
+    server = dask_scheduler.http_server
+    return {"node": socket.gethostname(), "address": server.address, "port": server.port}
+
+
+def tunnel_command(node: str, host: str, port: int) -> str:
+    """The ssh command that brings a dashboard, which listens at `host` on `node`, to the user."""
+    login = os.environ.get("SLURM_SUBMIT_HOST") or os.environ.get("PBS_O_HOST") or node
+    try:
+        user = f"{getpass.getuser()}@"
+    except (KeyError, OSError):  # a container's user may have no name
+        user = ""
+    if host != LOOPBACK:
+        return f"ssh -N -L {port}:{node if host == '0.0.0.0' else host}:{port} {user}{login}"
+    jump = "" if login == node else f"-J {user}{login} "
+    return f"ssh -N -L {port}:{LOOPBACK}:{port} {jump}{user}{node}"
+
+
+def _current_client() -> Any:
+    try:
+        return default_client()
+    except ValueError:
+        return None
+
+
+def _remote_client(address: str) -> Client:
+    is_file = address.endswith(".json")
+    if is_file and not Path(address).is_file():
+        raise InputError(f"--scheduler {address}: no such scheduler file")
+    try:
+        return Client(scheduler_file=address) if is_file else Client(address)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"--scheduler {address}: cannot connect: {error}") from None
+
+
+@contextmanager
+def _start(resources: Resources, options: DashboardOptions) -> Iterator[Runtime]:
+    processes = resources.workers or 0
+    workers = max(processes, 1)
+    each = max((resources.threads or budget.available_threads()) // workers, 1)
+    memory = budget.array_memory(resources.memory, processes, options.wanted())
+    budget.return_freed_memory()
+    with budget.single_threaded_blas(), local_client(processes, each, options) as client:
+        if processes:
+            client.register_plugin(_Budget())
+        yield Runtime(client, workers, workers * each, memory)
+
+
+@contextmanager
+def _borrow(client: Client, resources: Resources) -> Iterator[Runtime]:
+    if not client.nthreads():
+        log.info("Waiting for the cluster's first worker")
+        client.wait_for_workers(1)
+    name = f"distimg-{uuid.uuid4().hex}"
+    try:
+        client.register_plugin(_Budget(), name=name)
+    except ImportError as error:
+        raise InputError(f"distimg must be installed on the scheduler and every worker: {error}") from None
+    try:
+        yield measure(client, resources)
+    finally:
+        with suppress(OSError, RuntimeError):  # the cluster is gone, and that error is on its way
+            client.unregister_worker_plugin(name)
+
+
+def measure(client: Client, resources: Resources) -> Runtime:
+    """The runtime of a cluster as it is now. Its smallest worker sets every worker's share."""
+    workers = client.scheduler_info(n_workers=-1)["workers"]
+    limits = {address: worker["memory_limit"] for address, worker in workers.items()}
+    if unlimited := [address for address, limit in limits.items() if not limit]:
+        neighbours = Counter(worker["host"] for worker in workers.values())
+        for address, free in client.run(budget.available_memory, workers=unlimited).items():
+            limits[address] = free // neighbours[workers[address]["host"]]
+    smallest = min(limits.values())
+    needed = (budget.WORKER_BYTES + budget.LEAST_ARRAY_BYTES) / _USABLE_SHARE
+    if smallest < needed:
+        raise InputError(
+            f"a worker's memory limit of {format_bytes(smallest)} is too little: "
+            f"each needs at least {format_bytes(needed)}"
+        )
+    memory = len(workers) * int(smallest * _USABLE_SHARE - budget.WORKER_BYTES)
+    if resources.memory:
+        memory = min(memory, parse_bytes(resources.memory))
+    threads = sum(worker["nthreads"] for worker in workers.values())
+    return Runtime(client, len(workers), min(threads, resources.threads or threads), memory)
+
+
+class _Budget(WorkerPlugin):
+    """Holds every worker, also one that joins or restarts later, to one BLAS thread per task."""
+
+    def setup(self, worker: Any) -> None:
+        budget.return_freed_memory()
+        self._undo = ExitStack()
+        self._undo.enter_context(budget.single_threaded_blas())
+
+    def teardown(self, worker: Any) -> None:
+        self._undo.close()
+
+
+@contextmanager
+def _reporting(path: Path) -> Iterator[None]:
+    if path.is_dir() or not path.parent.is_dir():
+        raise InputError(f"--performance-report {path}: not a file in an existing folder")
+    with performance_report(str(path), mode="inline"):
+        yield
+    log.info("Dask performance report: %s", path)
