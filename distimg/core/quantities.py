@@ -1,0 +1,57 @@
+"""Option types for angles, times and frequencies: a bare number, or text with a unit."""
+
+import math
+import re
+from collections.abc import Callable
+from datetime import UTC, datetime
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BeforeValidator
+
+from distimg.core.sexagesimal import parse_position
+from distimg.core.units import parse_angle
+
+MJD_ZERO = datetime(1858, 11, 17, tzinfo=UTC)
+
+
+def mjd_seconds(time: datetime) -> float:
+    """UTC MJD seconds. A time without a zone is UTC."""
+    return (time.replace(tzinfo=time.tzinfo or UTC) - MJD_ZERO).total_seconds()
+
+
+def _from_text(parse: Callable[[str], float]) -> BeforeValidator:
+    def convert(value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        try:
+            return float(value)
+        except ValueError:
+            return parse(value)
+
+    return BeforeValidator(convert)
+
+
+def _with_units(example: str, **units: float) -> BeforeValidator:
+    def parse(text: str) -> float:
+        match = re.fullmatch(r"([-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?)\s*([a-z]+)", text.strip().lower())
+        if not match or match[2] not in units:
+            raise ValueError(f"{text!r} is not a number with a unit, such as {example}")
+        return float(match[1]) * units[match[2]]
+
+    return _from_text(parse)
+
+
+def _plausible(time: datetime) -> datetime:
+    if not 1950 <= time.year <= 2200:
+        raise ValueError(f"{time.isoformat()} is not between 1950 and 2200")
+    return time
+
+
+# Angles are held in degrees, so that a validated model can be dumped and validated again.
+Degrees = Annotated[float, _from_text(lambda text: math.degrees(parse_angle(text)))]
+RightAscension = Annotated[float, _from_text(lambda text: math.degrees(parse_position(text, hours=True)))]
+Declination = Annotated[float, _from_text(lambda text: math.degrees(parse_position(text, hours=False)))]
+Seconds = Annotated[float, _with_units("10ms, 30s or 12h", us=1e-6, ms=1e-3, s=1, min=60, h=3600)]
+Hertz = Annotated[float, _with_units("195kHz or 1.4GHz", hz=1, khz=1e3, mhz=1e6, ghz=1e9)]
+Metres = Annotated[float, _with_units("30m or 2.5km", m=1, km=1e3)]
+Time = Annotated[datetime, AfterValidator(_plausible)]

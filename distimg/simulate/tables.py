@@ -1,0 +1,120 @@
+"""The tables of a scene. Angles are held in degrees, and all else in SI units."""
+
+import math
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from distimg.core.layout import on_earth
+from distimg.core.options import Flux, Options, Range
+from distimg.core.quantities import Declination, Degrees, Hertz, Metres, RightAscension
+
+MAX_ANTENNAS = 2048
+MAX_SOURCES = 100_000
+MAX_POWER = 1e12
+RADIAN = math.degrees(1)
+
+_Lower = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
+
+
+class ArrayTable(Options):
+    """A built-in array, a random one, or given positions. With none of them, WSRT."""
+
+    name: Annotated[Literal["wsrt"], _Lower] | None = None
+    antennas: int | None = Field(None, ge=2, le=MAX_ANTENNAS)
+    radius: Metres = Field(1000.0, gt=0, le=1e6)
+    seed: int | None = Field(None, ge=0)
+    positions: tuple[tuple[float, float, float], ...] | None = Field(None, max_length=MAX_ANTENNAS)
+    names: tuple[str, ...] | None = None
+    telescope: str | None = None
+    longitude: Degrees = Field(6.6031, ge=-360, le=360)
+    latitude: Degrees = Field(52.9145, ge=-90, le=90)
+    height: Metres = Field(0.0, ge=-1e3, le=1e4)
+
+    @model_validator(mode="after")
+    def _one_array(self) -> Self:
+        if sum(value is not None for value in (self.name, self.antennas, self.positions)) > 1:
+            raise ValueError("give only one of name, antennas, positions and file")
+        if self.positions is not None:
+            points = np.array(self.positions)
+            if len(points) < 2:
+                raise ValueError("an array needs at least two positions")
+            if not (on_earth(points).all() or np.abs(points).max() < 1e6):
+                raise ValueError("positions are neither ITRF metres nor east, north, up within 1000 km")
+        if self.names and not len(set(self.names)) == len(self.names) == len(self.positions or ()):
+            raise ValueError("names must be distinct, one for each of positions")
+        return self
+
+
+class SourceTable(Options):
+    """A point or Gaussian source, at ra and dec or at an offset from the phase centre."""
+
+    name: str | None = None
+    flux: Flux = Field(ge=-MAX_POWER, le=MAX_POWER)
+    ra: RightAscension | None = Field(None, ge=-360, le=360)
+    dec: Declination | None = Field(None, ge=-90, le=90)
+    east: Degrees = 0.0
+    north: Degrees = 0.0
+    spectral_index: float | tuple[float, ...] = ()
+    logarithmic: bool = True
+    reference_frequency: Hertz | None = Field(None, gt=0)
+    major: Degrees = Field(0.0, ge=0, le=180)
+    minor: Degrees | None = Field(None, ge=0, le=180)
+    angle: Degrees = 0.0
+
+    @model_validator(mode="after")
+    def _one_position(self) -> Self:
+        if (self.ra is None) != (self.dec is None) or (self.ra is not None and (self.east or self.north)):
+            raise ValueError("give ra and dec, or else east and north")
+        if math.hypot(self.east, self.north) >= RADIAN:
+            raise ValueError("east and north are direction cosines and must lie within 1rad")
+        return self
+
+
+class Population(Options):
+    """Point sources at random places in a square, with fluxes evenly spaced in the logarithm."""
+
+    count: int = Field(ge=1, le=MAX_SOURCES)
+    brightest: Flux = Field(gt=0, le=MAX_POWER)
+    decades: float = Field(2.0, ge=0, le=12)
+    half_width: Degrees = Field(gt=0, le=RADIAN)
+    spectral_index: float = Field(0.0, ge=-10, le=10)
+    seed: int | None = Field(None, ge=0)
+
+
+class Noise(Options):
+    """Receiver noise."""
+
+    power: Flux = Field(1.0, ge=1 / MAX_POWER, le=MAX_POWER)
+    spread: float = Field(0.0, ge=0, lt=1)
+
+
+class GainErrors(Options):
+    """Gains per antenna and hand, the same in every channel."""
+
+    phase: Degrees = Field(0.0, ge=0, le=1e4)
+    amplitude: float = Field(0.0, ge=0, le=1)
+    interval: int | None = Field(None, ge=1, le=10**9)
+
+
+class Interferer(Options):
+    """A transmitter of Gaussian noise, placed as seen from the middle of the array."""
+
+    inr: float = Field(ge=-100, le=100)
+    azimuth: Degrees | None = None
+    elevation: Degrees = Field(0.0, ge=-90, le=90)
+    distance: Metres | None = Field(None, gt=0, le=1e9)
+    amplitude_spread: float = Field(0.0, ge=0, le=1)
+    speed: Degrees = Field(0.0, ge=-1e4, le=1e4)
+    sweep: Degrees | None = Field(None, ge=-360, le=360)
+    duty: float = Field(1.0, ge=0, le=1)
+    epochs: Range | None = None
+    channels: Range | None = None
+
+
+class Reference(Options):
+    """Extra antennas that receive the interferers and no sky."""
+
+    count: int = Field(0, ge=0, le=64)
+    gain: float = Field(20.0, ge=-50, le=50)
