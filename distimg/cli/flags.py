@@ -15,9 +15,9 @@ _PLACEHOLDERS = {
     for placeholder, names in {
         "A:B": "epochs channels",
         "A,B": "spw reference_antennas",
-        "ADDRESS": "scheduler",
+        "ADDRESS": "scheduler dashboard_address",
         "ANGLE": "scale",
-        "FILE": "caltable sky_model layout",
+        "FILE": "caltable sky_model layout performance_report",
         "FITS": "mask",
         "FLUX": "threshold",
         "N": "size niter nmiter solint channels_out subband rcu_mode threads workers",
@@ -64,6 +64,10 @@ def _add_flag(section: argparse._ArgumentGroup, name: str, field: FieldInfo) -> 
         flag, meaning = (f"no-{flag}", f"do not {meaning}") if field.default else (flag, meaning)
         action = "store_false" if field.default else "store_true"
         section.add_argument(f"--{flag}", dest=name, action=action, default=argparse.SUPPRESS, help=meaning)
+        return
+    if field.annotation == bool | None:
+        switch = argparse.BooleanOptionalAction
+        section.add_argument(f"--{flag}", dest=name, action=switch, default=argparse.SUPPRESS, help=meaning)
         return
     if field.default and not field.is_required():
         meaning += f" (default: {field.default})"

@@ -68,12 +68,12 @@ def staged_dataset(target: Path, *, overwrite: bool, inputs: Iterable[str | Path
         if not overwrite and any(target.iterdir()):
             raise InputError(f"{target}: already exists; use --overwrite to replace it")
     place = target.resolve()
-    with _made(place.parent), _scratch(place.with_name(f".{place.name}{_STAGE}"), target) as stage:
-        with writing(target):
-            yield stage / place.name
-            if place.exists():
-                place.rename(stage / f"{place.name}.old")
-            (stage / place.name).rename(place)
+    scratch = place.with_name(f".{place.name}{_STAGE}")
+    with _made(place.parent), _scratch(scratch, target) as stage, writing(target):
+        yield stage / place.name
+        if place.exists():
+            place.rename(stage / f"{place.name}.old")
+        (stage / place.name).rename(place)
 
 
 def _protect(inputs: Iterable[str | Path], output: Path, replaced: list[Path]) -> None:

@@ -1,0 +1,129 @@
+"""A run in words, for the terminal and the page."""
+
+import math
+from collections.abc import Sequence
+
+from distimg.core.grid import Beam, Grid
+from distimg.core.observation import Header
+from distimg.core.products import Products
+from distimg.core.sky import Source
+from distimg.core.times import format_time
+from distimg.core.units import ARCSEC
+from distimg.report.ticks import degrees, hours, number
+
+Facts = list[tuple[str, str]]
+
+
+def observation_facts(header: Header) -> Facts:
+    """What was observed."""
+    span = header.times[-1] - header.times[0] + (header.durations[0] + header.durations[-1]) / 2
+    low, high = header.frequencies[[0, -1]] / 1e6
+    band = f"at {low:.7g} MHz" if low == high else f"from {low:.7g} to {high:.7g} MHz"
+    start = format_time(header.times[0] - header.durations[0] / 2)
+    position = " ".join(position_text(header.centre.ra, header.centre.dec))
+    return [
+        ("Telescope", ", ".join(filter(None, [header.telescope, counted(len(header.antennas), "antenna")]))),
+        ("Field", ", ".join(filter(None, [header.field, f"{position} ({header.centre.frame})"]))),
+        ("Time", f"{counted(len(header.times), 'epoch')} over {_duration(span)}, from {start} UTC"),
+        ("Frequency", f"{counted(len(header.frequencies), 'channel')} {band}"),
+        ("Correlations", ", ".join(header.pols)),
+    ]
+
+
+def result_facts(products: Products) -> Facts:
+    """What came out."""
+    summary, header = products.summary, products.header
+    facts = [("Image", grid_text(products.grid, len(products.planes)))]
+    beams = [plane.beam for plane in products.planes if plane.beam is not None]
+    if beams:
+        facts.append(("Beam", beam_text(beams[0]) + (" in the first plane" if len(beams) > 1 else "")))
+    facts.append(("Residual rms", flux_text(summary["residual_rms"], header.unit, "/beam")))
+    facts.append(("Flagged", f"{summary['flagged_fraction']:.1%} of the data"))
+    if products.diagnostics is not None:
+        facts.append(("Interference", f"{summary['mean_rank']:.2f} dimensions nulled per matrix, on average"))
+    if products.sources is not None:
+        cycles = counted(summary["major_cycles"], "major cycle")
+        facts.append(("Deconvolution", f"{cycles}; stopped by: {summary['stop_reason']}"))
+        facts.append(("Sources", _sources_text(products.sources, header.unit)))
+    return facts
+
+
+def source_rows(sources: Sequence[Source]) -> list[list[str]]:
+    """Table cells: number, right ascension, declination, their errors in arcseconds, flux and its error."""
+    return [
+        [
+            str(count),
+            *position_text(
+                source.ra, source.dec, min(source.dec_err / ARCSEC, 0.1) if source.dec_err > 0 else 0.1
+            ),
+            number(source.ra_err / ARCSEC, 2),
+            number(source.dec_err / ARCSEC, 2),
+            number(source.flux, 4),
+            number(source.flux_err, 2),
+        ]
+        for count, source in enumerate(sources, start=1)
+    ]
+
+
+def position_text(ra: float, dec: float, arcsec: float = 0.1) -> tuple[str, str]:
+    """Right ascension and declination, precise to about `arcsec`."""
+    step = max(arcsec, 1e-5)
+    return hours(ra / ARCSEC / 15, step / 10), degrees(dec / ARCSEC, step)
+
+
+def grid_text(grid: Grid, planes: int = 1) -> str:
+    """Such as 256 × 256 pixels of 4″."""
+    text = f"{grid.size} × {grid.size} pixels of {angle_text(grid.scale)}"
+    return (
+        text + (", horizon to horizon" if grid.all_sky else "") + (f", {planes} planes" if planes > 1 else "")
+    )
+
+
+def beam_text(beam: Beam) -> str:
+    """Such as 14″ × 12″ at 30°."""
+    return (
+        f"{angle_text(beam.major)} × {angle_text(beam.minor)} at {number(round(math.degrees(beam.angle)))}°"
+    )
+
+
+def angle_text(radians: float) -> str:
+    """An angle in the unit that suits it."""
+    arcsec = radians / ARCSEC
+    for least, size, mark in ((3600, 3600, "°"), (120, 60, "′"), (0.1, 1, "″")):
+        if arcsec >= least:
+            return number(arcsec / size) + mark
+    return f"{number(arcsec * 1e3)} mas"
+
+
+def flux_unit(flux: float, unit: str, per: str = "") -> tuple[float, str]:
+    """The size and name of the unit in which a flux reads best."""
+    if unit != "Jy":
+        return 1.0, "arbitrary units"
+    for size, prefix in ((1e-6, "µ"), (1e-3, "m")):
+        if 0 < abs(flux) < 1e3 * size:
+            return size, f"{prefix}Jy{per}"
+    return 1.0, f"Jy{per}"
+
+
+def flux_text(flux: float | None, unit: str, per: str = "") -> str:
+    """Such as 3.2 mJy/beam."""
+    if flux is None or not math.isfinite(flux):
+        return "unknown"
+    size, name = flux_unit(flux, unit, per)
+    return f"{number(flux / size)} {name}"
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as 1 channel, or 16 channels."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _sources_text(sources: Sequence[Source], unit: str) -> str:
+    return (
+        f"{len(sources):,}; the brightest has {flux_text(sources[0].flux, unit)}" if sources else "none found"
+    )
+
+
+def _duration(seconds: float) -> str:
+    size, unit = (3600, "h") if seconds >= 5400 else (60, "min") if seconds >= 120 else (1, "s")
+    return f"{number(seconds / size)} {unit}"

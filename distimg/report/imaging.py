@@ -1,0 +1,115 @@
+"""report.html: one imaging run, for a reader who has never seen distimg."""
+
+from pathlib import PurePath
+
+import numpy as np
+
+from distimg.core.products import Diagnostics, Products
+from distimg.report import charts, facts
+from distimg.report.images import SkyFigures
+from distimg.report.page import Figure, render
+from distimg.report.raster import extremes
+
+MOST_ROWS = 200
+
+
+def render_report(products: Products) -> str:
+    """The page."""
+    summary, header, sky = products.summary, products.header, SkyFigures(products)
+    options = summary.get("options", {})
+    coverage = "The array's samples of the Fourier plane, flagged ones included. Gaps make the sidelobes."
+    return render(
+        "imaging.html",
+        title=PurePath(header.name).name or "Observation",
+        products=products,
+        summary=summary,
+        options=options,
+        observation=facts.observation_facts(header),
+        result=facts.result_facts(products),
+        before_and_after=sky.before_and_after(),
+        final=sky.final(options.get("method", "clean" if products.sources is not None else "dirty")),
+        filtering=_filter_text(products.diagnostics, len(header.antennas)),
+        interference=_interference(products) + sky.response(),
+        sources=facts.source_rows((products.sources or [])[:MOST_ROWS]),
+        convergence=_convergence(products),
+        planes=_plane_rows(products),
+        gains=_gains(products),
+        array=[Figure("uv coverage", coverage, charts.uv_plot(header)), sky.psf()],
+    )
+
+
+def _filter_text(diagnostics: Diagnostics | None, antennas: int) -> str:
+    if diagnostics is None:
+        return ""
+    ranks = diagnostics.rank[diagnostics.rank >= 0]
+    text = "No dimension was nulled in any matrix."
+    if ranks.any():
+        text = (
+            f"Dimensions were nulled in {np.count_nonzero(ranks):,} of {ranks.size:,} matrices, "
+            f"at most {ranks.max()} of the {antennas} in any one."
+        )
+    if diagnostics.abandoned.any():
+        text += f" Matrices flagged because they could not be saved: {diagnostics.abandoned.sum():,}."
+    return text
+
+
+def _interference(products: Products) -> list[Figure]:
+    seen, header = products.diagnostics, products.header
+    if seen is None:
+        return []
+    rank = np.fmax.reduce(np.where(seen.rank >= 0, seen.rank, np.nan), axis=2)
+    eigenvalue = np.fmax.reduce(seen.eigenvalue, axis=2)
+    hands = " The greater of the two polarisations is shown." if seen.rank.shape[2] > 1 else ""
+    gaps = " Blanks have no data." if np.isnan(rank).any() else ""
+    return [
+        Figure(
+            "Largest eigenvalue",
+            f"Of each matrix scaled to a unit diagonal; the highest is {extremes(eigenvalue)[1]:.3g}. Noise "
+            f"alone gives a little over 1. Interference raises it, and so does a bright sky.{hands}",
+            charts.waterfall(eigenvalue, header, "Eigenvalue"),
+        ),
+        Figure(
+            "Dimensions nulled",
+            f"About one for each interferer that was active; more for one that moved.{hands}{gaps}",
+            charts.waterfall(rank, header, "Dimensions", counts=True),
+        ),
+    ]
+
+
+def _convergence(products: Products) -> list[Figure]:
+    plane = max(products.planes, key=lambda plane: len(plane.cycles))
+    if products.sources is None or not plane.cycles:
+        return []
+    caption = "The residual's peak should fall to a few times its rms, as the model's flux levels off."
+    if len(products.planes) > 1:
+        caption += f" This is the plane at {plane.frequency / 1e6:.7g} MHz, which took the most cycles."
+    unit = "Jy/beam; model in Jy" if products.header.unit == "Jy" else "Arbitrary units"
+    return [Figure("Convergence", caption, charts.convergence_plot(plane.cycles, unit))]
+
+
+def _plane_rows(products: Products) -> list[list[str]]:
+    return [
+        [
+            f"{plane.frequency / 1e6:.7g}",
+            facts.beam_text(plane.beam) if plane.beam else "no data",
+            facts.flux_text(plane.rms, products.header.unit, "/beam"),
+            plane.stop_reason,
+        ]
+        for plane in products.planes
+    ]
+
+
+def _gains(products: Products) -> list[Figure]:
+    plane = next((plane for plane in products.planes if plane.gains is not None), None)
+    if plane is None or plane.gains is None:
+        return []
+    gains, header, figures = plane.gains, products.header, []
+    caption = f"At {plane.frequency / 1e6:.7g} MHz, one solution per {facts.counted(gains.solint, 'epoch')}."
+    if gains.flagged.any():
+        caption += f" Grey cells ({gains.flagged.mean():.1%}) could not be solved."
+    hands = header.pols[: header.hands] if gains.values.shape[1] == header.hands else ("I",)
+    for hand, pol in enumerate(hands):
+        for phase in (True,) if np.allclose(np.abs(gains.values), 1) else (True, False):
+            plot = charts.gain_plot(gains, hand, header.antennas, phase=phase)
+            figures.append(Figure(f"Gain {'phases' if phase else 'amplitudes'}, {pol}", caption, plot))
+    return figures

@@ -1,0 +1,35 @@
+"""Self-contained HTML pages, from the templates beside this file."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import jinja2
+
+from distimg.core.version import __version__
+from distimg.report.svg import Plot
+
+
+@dataclass(frozen=True)
+class Figure:
+    """A plot, with what it shows and how to read it."""
+
+    title: str
+    caption: str
+    plot: Plot
+
+
+def render(template: str, **values: Any) -> str:
+    """Fill a template. Every value is escaped, unless it is `Markup`."""
+    return _environment().get_template(template).render(version=__version__, **values)
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    return jinja2.Environment(
+        loader=jinja2.PackageLoader("distimg.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
