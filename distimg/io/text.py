@@ -30,7 +30,7 @@ _TOML_HINTS = {
     r'"[^"]*\\': _BACKSLASH_HINT,
     r"=\s*[-+]?\d+,\d+\s*(#|$)": "numbers take a decimal point and no thousands separator",
     r"=\s*(True|False|TRUE|FALSE)\b": "write true and false in lower case",
-    r"""=\s*([^\s"'\[{\d+-]|[-+]?[\d.]+\s*[a-zA-Z:])""": 'text and numbers with units need quotes, as in "4arcsec"',
+    r"""=\s*([^\s"'\[{\d+-]|[-+]?[\d.]+\s*[a-zA-Z:])""": 'text needs quotes, as in "4arcsec"',
 }
 
 
