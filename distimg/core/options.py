@@ -91,6 +91,9 @@ class ReadOptions(Options):
     subband: int | None = Field(None, ge=0, le=511, description="LOFAR subband number")
     rcu_mode: int | None = Field(None, ge=1, le=7, description="LOFAR receiver mode")
     caltable: Path | None = Field(None, description="LOFAR station calibration table")
+    hba_dipoles: str | None = Field(
+        None, description="LOFAR dipoles on in each tile: generic, all, or a hexadecimal digit per tile"
+    )
 
 
 class ImageOptions(ReadOptions):
