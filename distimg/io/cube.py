@@ -1,0 +1,199 @@
+"""Cubes in zarr stores, on disk or at any fsspec URL."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from distimg.core.cube import from_dataset
+from distimg.core.errors import InputError
+from distimg.core.matrices import precision, to_matrices
+from distimg.core.observation import CHUNK_ENTRIES, Header, Loader, Observation, Visibilities
+from distimg.core.schema import MATRICES, MATRIX, VARIABLES, described
+from distimg.io.streaming import in_order, staged_folder
+
+# Zarr reads an absent chunk as its fill value. This file says that no chunk was left out on purpose.
+# It is no attribute, because xarray would carry that into copies that do leave chunks out.
+COMPLETE = "covariance/all_chunks_stored"
+_FILL = {"covariance": complex(np.nan, np.nan), "flag": True, "weight": np.nan}
+
+
+def is_url(path: str | Path) -> bool:
+    """Whether fsspec, and not the local file system, must find this."""
+    return "://" in str(path)
+
+
+def _exists(root: str, key: str = "") -> bool:
+    if not is_url(root):
+        return (Path(root) / key).exists()
+    import fsspec
+
+    system, path = fsspec.url_to_fs(root)
+    return bool(system.exists(f"{path}/{key}" if key else path))
+
+
+def _store(root: str) -> Any:
+    # Zarr takes a string with "::" for a chain of URLs.
+    return root if is_url(root) else Path(root)
+
+
+def is_zarr(path: str | Path) -> bool:
+    """Whether there is a zarr store here."""
+    return _exists(str(path), "zarr.json") or _exists(str(path), ".zgroup")
+
+
+def write_cube(
+    observation: Observation, path: str | Path, overwrite: bool = False, entries: int = CHUNK_ENTRIES
+) -> None:
+    """Store an observation, in the chunks of `Header.chunks(entries)`. Dask workers write them."""
+    with _staged(path, overwrite) as root:
+        header = observation.header
+        tiles = header.chunks(entries)
+        attrs = _create(root, header, precision(observation), tiles[0])
+
+        def task(epochs: slice, channels: slice) -> Any:
+            return partial(_write, root, observation.loader(epochs, channels), header.pols, epochs, channels)
+
+        usable, invalid = np.sum(list(in_order(task, tiles, "Writing the cube")), axis=0)
+        if not usable:
+            raise InputError(f"{header.name}: all visibilities are flagged or invalid")
+        if invalid:
+            attrs["warnings"].append(
+                f"{invalid} visibilities were NaN, infinite, huge or zero without a flag, and were flagged"
+            )
+        _finish(root, attrs)
+
+
+@contextmanager
+def _staged(path: str | Path, overwrite: bool) -> Iterator[str]:
+    if not is_url(path):
+        with staged_folder(Path(path), overwrite) as folder:
+            yield str(folder)
+        return
+    import fsspec
+
+    # Object stores cannot rename, so the version attribute, written last, marks a whole cube.
+    try:
+        system, place = fsspec.url_to_fs(str(path))
+    except (ImportError, ValueError) as error:
+        raise InputError(f"{path}: {error}") from error
+    if system.exists(place):
+        if not overwrite:
+            raise InputError(f"{path}: already exists; use --overwrite to replace it")
+        system.rm(place, recursive=True)
+    try:
+        yield str(path)
+    except BaseException as error:
+        with suppress(OSError):
+            system.rm(place, recursive=True)
+        if isinstance(error, OSError):
+            raise InputError(f"{path}: cannot be written ({error})") from error
+        raise
+
+
+def _create(root: str, header: Header, dtype: np.dtype, tile: tuple[slice, slice]) -> dict[str, Any]:
+    import zarr
+    from zarr.codecs import Crc32cCodec, ZstdCodec
+
+    small = described(header, {})
+    attrs, small.attrs = small.attrs, {}
+    small.to_zarr(_store(root), mode="w", zarr_format=3, consolidated=False, write_empty_chunks=True)
+    matrix = (len(header.pols), len(header.antennas), len(header.antennas))
+    group = zarr.open_group(_store(root), mode="r+")
+    for key, kind in zip(MATRICES, (dtype, np.dtype(bool), np.dtype(np.float32)), strict=True):
+        group.create_array(
+            key,
+            shape=(len(header.frequencies), len(header.times), *matrix),
+            chunks=(tile[1].stop, tile[0].stop, *matrix),
+            dtype=kind,
+            fill_value=_FILL[key],
+            # Noise does not compress.
+            compressors=[Crc32cCodec()] if key == "covariance" else [ZstdCodec(level=1), Crc32cCodec()],
+            dimension_names=MATRIX,
+            attributes={**VARIABLES[key].attrs, "coordinates": "duration time width"},
+        )
+    return dict(group.attrs) | attrs
+
+
+def _write(root: str, load: Loader, pols: tuple[str, ...], epochs: slice, channels: slice) -> tuple[int, int]:
+    import zarr
+
+    piece = load()
+    for key, values in zip(MATRICES, to_matrices(piece, pols), strict=True):
+        array = zarr.open_array(_store(root), path=key, mode="r+")
+        array = zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, {"write_empty_chunks": True}))
+        array[channels, epochs] = values
+    return int(np.count_nonzero(piece.weight[:, :, :2])), piece.invalid
+
+
+def _finish(root: str, attrs: dict[str, Any]) -> None:
+    import fsspec
+    import zarr
+
+    if is_url(root):
+        system, place = fsspec.url_to_fs(root)
+        system.pipe_file(f"{place}/{COMPLETE}", b"")
+    else:
+        (Path(root) / COMPLETE).touch()
+    zarr.open_group(_store(root), mode="r+").update_attributes(attrs)
+    with warnings.catch_warnings():
+        # xarray warns without consolidated metadata, and zarr warns that they are an extension.
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        zarr.consolidate_metadata(_store(root))
+
+
+@contextmanager
+def _reading(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # each codec has errors of its own
+        raise InputError(f"{name}: the cube is truncated or damaged ({error})") from error
+
+
+def open_cube(path: str | Path) -> Observation:
+    """The observation in a stored cube. Each loader reads the store itself."""
+    import xarray as xr
+
+    name = str(path)
+    root = name if is_url(path) else str(Path(path).absolute())
+    with _reading(name), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
+        dataset = xr.open_zarr(_store(root), chunks=None)
+        cube = from_dataset(dataset, name)
+        if _exists(root, COMPLETE):
+            _check_chunks(root, name)
+    return _Stored(cube, dataset["covariance"].dtype)
+
+
+def _check_chunks(root: str, name: str) -> None:
+    import zarr
+
+    group = zarr.open_group(_store(root), mode="r")
+    for key, array in group.arrays():
+        if key in VARIABLES and (missing := array.nchunks - array.nchunks_initialized):
+            raise InputError(f"{name}: the cube is incomplete: {missing} chunk(s) of '{key}' are missing")
+
+
+@dataclass(frozen=True, eq=False)
+class _Stored:
+    cube: Observation
+    dtype: np.dtype
+
+    @property
+    def header(self) -> Header:
+        return self.cube.header
+
+    def loader(self, epochs: slice, channels: slice) -> Loader:
+        return partial(_read, self.cube.loader(epochs, channels), self.header.name)
+
+
+def _read(load: Loader, name: str) -> Visibilities:
+    with _reading(name):
+        return load()

@@ -1,0 +1,217 @@
+"""Several files or spectral windows as one observation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from distimg.core.arrays import Array
+from distimg.core.errors import InputError
+from distimg.core.geometry import antenna_uvw
+from distimg.core.matrices import mirrored, pair_index, precision
+from distimg.core.observation import CROSS_HANDS, PARALLEL_HANDS, Header, Loader, Observation, Visibilities
+from distimg.core.rephase import rephased
+from distimg.core.units import ARCSEC, format_angle
+from distimg.io.rows.epochs import SAME_SECONDS, SAME_SHARE
+from distimg.io.rows.layout import closure_warnings
+
+# Phase centres this close differ by rounding or by frame, and are brought together.
+SAME_CENTRE = 0.1 * ARCSEC
+
+
+@dataclass(frozen=True, eq=False)
+class Place:
+    """Where each epoch, channel, polarisation and antenna of a part lies in the whole."""
+
+    epochs: Array
+    channels: Array
+    pols: Array
+    antennas: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Joined:
+    """The union of some observations. Entries that several of them hold are averaged by weight."""
+
+    header: Header
+    parts: Sequence[Observation]
+    places: Sequence[Place]
+    dtype: np.dtype
+
+    def loader(self, epochs: slice, channels: slice) -> Loader:
+        pieces = [
+            (part.loader(*found[:2]), found[2])
+            for part, place in zip(self.parts, self.places, strict=True)
+            if (found := overlap(place, epochs, channels))
+        ]
+        shape = (epochs.stop - epochs.start, channels.stop - channels.start)
+        return partial(_load, pieces, shape, self.header.pols, len(self.header.antennas), self.dtype)
+
+
+def overlap(place: Place, epochs: slice, channels: slice) -> tuple[slice, slice, Place] | None:
+    """A part's own epochs and channels within a piece of the whole, and their place in that piece."""
+    long = slice(*map(int, np.searchsorted(place.epochs, [epochs.start, epochs.stop])))
+    wide = slice(*map(int, np.searchsorted(place.channels, [channels.start, channels.stop])))
+    if long.start == long.stop or wide.start == wide.stop:
+        return None
+    inside = place.epochs[long] - epochs.start, place.channels[wide] - channels.start
+    return long, wide, Place(*inside, place.pols, place.antennas)
+
+
+def join(parts: Sequence[Observation], measured: Sequence[Array | None]) -> Joined:
+    """Join observations of one field. `measured` says which of each one's (epoch, antenna) uvw to trust."""
+    first = parts[0].header
+    for part in parts:
+        if (apart := first.centre.separation(part.header.centre)) > SAME_CENTRE:
+            raise InputError(
+                f"{part.header.name}: its phase centre is {format_angle(apart)} from that of {first.name}; "
+                "different fields cannot be imaged together"
+            )
+    dtype = np.result_type(*map(precision, parts))
+    parts = [rephased(part, first.centre) for part in parts]
+    headers = [part.header for part in parts]
+    near = min(SAME_SHARE * min(header.durations.min() for header in headers), SAME_SECONDS)
+    times, epochs = _union([header.times for header in headers], near)
+    near = 1e-3 * min(header.widths.min() for header in headers)
+    frequencies, channels = _union([header.frequencies for header in headers], near)
+    pols, index = _pols(headers), {name: k for k, name in enumerate(_names(headers))}
+    places = [
+        Place(long, wide, np.array([*map(pols.index, h.pols)]), np.array([index[a] for a in h.antennas]))
+        for h, long, wide in zip(headers, epochs, channels, strict=True)
+    ]
+    return Joined(_header(headers, places, measured, times, frequencies), parts, places, dtype)
+
+
+def _union(axes: Sequence[Array], near: float) -> tuple[Array, list[Array]]:
+    """The distinct values of ascending axes, and where each axis lies among them."""
+    near = min(near, *(np.diff(axis).min(initial=np.inf) / (len(axes) + 1) for axis in axes))
+    values = np.unique(np.concatenate(axes))
+    values = values[np.diff(values, prepend=-np.inf) > near]
+    return values, [np.searchsorted(values, axis, "right") - 1 for axis in axes]
+
+
+def _names(headers: Sequence[Header]) -> tuple[str, ...]:
+    numbers = {n: k for h in reversed(headers) for n, k in zip(h.antennas, h.numbers, strict=True)}
+    return tuple(sorted(dict.fromkeys(n for h in headers for n in h.antennas), key=numbers.__getitem__))
+
+
+def _pols(headers: Sequence[Header]) -> tuple[str, ...]:
+    for header in headers:
+        if not any(
+            {header.pols[0], headers[0].pols[0]} <= feeds for feeds in ({"XX", "YY"}, {"RR", "LL"}, {"I"})
+        ):
+            raise InputError(
+                f"{header.name}: its polarisations ({', '.join(header.pols)}) do not match those of "
+                f"{headers[0].name} ({', '.join(headers[0].pols)})"
+            )
+    return tuple(pol for pol in PARALLEL_HANDS + CROSS_HANDS if any(pol in h.pols for h in headers))
+
+
+def _header(
+    headers: Sequence[Header],
+    places: Sequence[Place],
+    measured: Sequence[Array | None],
+    times: Array,
+    frequencies: Array,
+) -> Header:
+    first, antennas, pols = headers[0], _names(headers), _pols(headers)
+    durations, widths = np.empty(len(times)), np.empty(len(frequencies))
+    positions, numbers = np.empty((len(antennas), 3)), np.empty(len(antennas), int)
+    samples = np.zeros((len(times), len(frequencies)))
+    for header, place in reversed(list(zip(headers, places, strict=True))):
+        durations[place.epochs], widths[place.channels] = header.durations, header.widths
+        positions[place.antennas], numbers[place.antennas] = header.positions, header.numbers
+        samples[np.ix_(place.epochs, place.channels)] = header.samples
+    uvw, error = _coordinates(headers, places, measured, antenna_uvw(positions, times, first.centre))
+    notes = [note for header in headers for note in header.warnings] + list(closure_warnings(uvw, error))
+    if len({header.hands for header in headers}) > 1:
+        notes.append("some channels or epochs have only one parallel hand; --pol with that hand uses them")
+    if len({header.unit for header in headers}) > 1:
+        notes.append("only some of the inputs are calibrated in Jy")
+    files = list(dict.fromkeys(header.name for header in headers))
+    return Header(
+        name=files[0] if len(files) == 1 else f"{files[0]} and {len(files) - 1} more",
+        frequencies=frequencies,
+        widths=widths,
+        times=times,
+        durations=durations,
+        samples=np.where(samples > 0, samples, np.outer(durations, widths)),
+        pols=pols,
+        antennas=antennas,
+        numbers=tuple(map(int, numbers if len(set(numbers)) == len(numbers) else range(len(numbers)))),
+        positions=positions,
+        uvw=uvw,
+        centre=first.centre,
+        telescope=first.telescope,
+        field=first.field,
+        unit="Jy" if all(header.unit == "Jy" for header in headers) else "arbitrary",
+        all_sky=all(header.all_sky for header in headers),
+        warnings=tuple(dict.fromkeys(notes)),
+    )
+
+
+def _coordinates(
+    headers: Sequence[Header], places: Sequence[Place], measured: Sequence[Array | None], uvw: Array
+) -> tuple[Array, float]:
+    """Overwrite a guess with the parts' coordinates, shifted to one origin. Also give their disagreement."""
+    known, error = np.zeros(uvw.shape[:2], bool), 0.0
+    for header, place, trusted in zip(headers, places, measured, strict=True):
+        at = np.ix_(place.epochs, place.antennas)
+        trusted = np.ones(header.uvw.shape[:2], bool) if trusted is None else trusted
+        shared = (known[at] & trusted)[..., None]
+        offsets = (uvw[at] - header.uvw) * shared
+        origin = offsets.sum(axis=1, keepdims=True) / np.maximum(shared.sum(axis=1, keepdims=True), 1)
+        if np.abs(offsets - origin * shared).max() > 0.01 * np.ptp(header.uvw, axis=1).max():
+            raise InputError(
+                f"{header.name}: its UVW contradict those of {headers[0].name} at the same times"
+            )
+        error = max(error, float(np.abs(offsets - origin * shared).max()))
+        uvw[at] = np.where(known[at][..., None], uvw[at], header.uvw + origin)
+        known[at] |= trusted
+    return uvw, error
+
+
+def pairs_of(place: Place, antennas: int) -> tuple[Array, Array]:
+    """The pair of the whole that each pair of a part is, and whether its antennas are exchanged."""
+    first, second = (place.antennas[side] for side in np.triu_indices(len(place.antennas), 1))
+    return pair_index(first, second, antennas), first > second
+
+
+def exchanged(values: Array, reverse: Array, pols: Sequence[str]) -> Array:
+    """Values (epoch, channel, pol, pair) with the antennas of some pairs exchanged."""
+    return np.where(reverse, values[:, :, mirrored(pols)].conj(), values) if reverse.any() else values
+
+
+def _load(
+    pieces: list[tuple[Loader, Place]],
+    shape: tuple[int, int],
+    pols: tuple[str, ...],
+    count: int,
+    dtype: np.dtype,
+) -> Visibilities:
+    data = np.zeros((*shape, len(pols), count * (count - 1) // 2), dtype)
+    weight = np.zeros(data.shape, np.float32)
+    power = np.full((*shape, len(pols), count), np.nan, data.real.dtype)
+    invalid = flagged = 0
+    for load, place in pieces:
+        piece, (pairs, reverse) = load(), pairs_of(place, count)
+        own = [pols[k] for k in place.pols]
+        values, weights = exchanged(piece.data, reverse, own), exchanged(piece.weight, reverse, own)
+        at = _index(place.epochs, place.channels, place.pols, pairs)
+        if (before := weight[at]).any():
+            total = before + weights
+            values = (data[at] * before + values * weights) / np.where(total > 0, total, 1)
+            weights = total
+        data[at], weight[at] = values, weights
+        at = _index(place.epochs, place.channels, place.pols, place.antennas)
+        power[at] = np.where(np.isnan(power[at]), piece.power, power[at])
+        invalid, flagged = invalid + piece.invalid, flagged + piece.flagged
+    return Visibilities(data, weight, power, invalid, flagged)
+
+
+def _index(*axes: Array) -> tuple[slice | Array, ...]:
+    """An outer index; slices, which are much faster, if every axis is a plain range."""
+    if all((np.diff(axis) == 1).all() for axis in axes):
+        return tuple(slice(axis[0], axis[-1] + 1) for axis in axes)
+    return np.ix_(*axes)

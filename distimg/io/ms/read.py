@@ -1,0 +1,144 @@
+"""Opening a Measurement Set: its subtables, and the layout of its rows."""
+
+from pathlib import Path
+from typing import Any
+
+import erfa
+import numpy as np
+
+from distimg.core.arrays import Array
+from distimg.core.errors import InputError
+from distimg.core.geometry import local_axes
+from distimg.core.options import ReadOptions
+from distimg.io.frames import Field, drift_field, sky_field
+from distimg.io.ms.tables import STOKES, MainTable, column, reading
+from distimg.io.parts import chosen_windows
+from distimg.io.rows.epochs import BDA_MESSAGE
+from distimg.io.rows.layout import Window, find_layout
+from distimg.io.rows.observation import RowObservation, observe
+from distimg.io.rows.table import Antennas, scan
+from distimg.io.selection import choose_field
+
+_KEYS = ("TIME", "FIELD_ID", "DATA_DESC_ID")
+
+
+def open_ms(path: Path, options: ReadOptions, cross_hands: bool) -> list[RowObservation]:
+    """One observation for each chosen spectral window of the chosen field."""
+    name, path = str(path), path.absolute()
+    with reading(path, name) as main:
+        _check(main, path, name)
+        runs, (fields, descriptions) = scan(main.nrows(), lambda rows: [column(main, k, rows) for k in _KEYS])
+        with reading(path / "FIELD", name) as table:
+            labels = {int(k): table.getcell("NAME", int(k)) for k in np.unique(fields)}
+            number = choose_field(labels, options.field, name)
+            runs, descriptions = runs[fields == number], descriptions[fields == number]
+            antennas = _antennas(path, name)
+            field = _field(table, number, name, float(np.median(runs.labels)), antennas.positions)
+        firsts = {int(k): int(runs.starts[np.argmax(descriptions == k)]) for k in np.unique(descriptions)}
+        data_column = _data_column(main, options.data_column, name, min(firsts.values()))
+        windows = {_window(main, path, name, data_column, k, row): k for k, row in firsts.items()}
+        telescope, unit = _telescope(path, name), _unit(main, data_column)
+        parts = []
+        for window, pols in chosen_windows(list(windows), options, cross_hands):
+            layout = find_layout([window], runs[descriptions == windows[window]], antennas, field)
+            parts.append(observe(window, layout, field, pols, telescope, unit))
+    return parts
+
+
+def _check(main: Any, path: Path, name: str) -> None:
+    if not {*_KEYS, "ANTENNA1", "ANTENNA2", "UVW", "FLAG"} <= set(main.colnames()):
+        raise InputError(f"{name}: a casacore table, but not a Measurement Set")
+    if main.nrows() == 0:
+        raise InputError(f"{name}: the Measurement Set has no rows")
+    if "BDA_FACTORS" in main.keywordnames():
+        with reading(path / "BDA_FACTORS", name) as table:
+            averaged = (
+                table.nrows()
+                and len({*zip(*map(table.getcol, ("FACTOR", "SPECTRAL_WINDOW_ID")), strict=True)}) > 1
+            )
+        if averaged:
+            raise InputError(f"{name}: {BDA_MESSAGE}")
+
+
+def _data_column(main: Any, wanted: str | None, name: str, row: int) -> str:
+    filled = [
+        key
+        for key in main.colnames()
+        if main.coldatatype(key) in ("complex", "dcomplex") and main.iscelldefined(key, row)
+    ]
+    for key in [wanted, wanted.upper()] if wanted else ["CORRECTED_DATA", "DATA"]:
+        if key in filled:
+            return key
+    others = f"; the columns of visibilities are {', '.join(filled)}" if filled else ""
+    raise InputError(f"{name}: there is no column {wanted or 'DATA'}{others}")
+
+
+def _window(main: Any, path: Path, name: str, data_column: str, description: int, row: int) -> Window:
+    with reading(path / "DATA_DESCRIPTION", name) as table:
+        number, setup = (table.getcell(key, description) for key in ("SPECTRAL_WINDOW_ID", "POLARIZATION_ID"))
+    with reading(path / "SPECTRAL_WINDOW", name) as table:
+        frequencies, widths = (table.getcell(key, number) for key in ("CHAN_FREQ", "CHAN_WIDTH"))
+    with reading(path / "POLARIZATION", name) as table:
+        correlations = tuple(STOKES.get(code, f"type {code}") for code in table.getcell("CORR_TYPE", setup))
+    shape, found = (len(frequencies), len(correlations)), main.getcell(data_column, row).shape
+    if found != shape or len(widths) != len(frequencies):
+        raise InputError(
+            f"{name}: {data_column} has the shape {found}, but window {number} describes {shape}"
+        )
+    dtype = np.dtype(np.complex128 if main.coldatatype(data_column) == "dcomplex" else np.complex64)
+    rows = MainTable(path, name, data_column, shape, dtype)
+    return Window(number, rows, frequencies, widths, correlations, dtype)
+
+
+def _antennas(path: Path, name: str) -> Antennas:
+    with reading(path / "ANTENNA", name) as table:
+        if table.nrows() == 0:
+            raise InputError(f"{name}: the ANTENNA table is empty")
+        return Antennas(np.arange(table.nrows()), table.getcol("NAME"), table.getcol("POSITION"))
+
+
+def _frame(table: Any, number: int) -> str:
+    info = table.getcolkeywords("PHASE_DIR").get("MEASINFO", {})
+    if "VarRefCol" not in info:
+        return str(info.get("Ref", "J2000"))
+    code = table.getcell(info["VarRefCol"], number)
+    if isinstance(code, str):
+        return code
+    codes = info.get("TabRefCodes", _FRAME_CODES)
+    return str(dict(zip(codes, info.get("TabRefTypes", _FRAME_CODES.values()), strict=True)).get(code, code))
+
+
+# casacore's own numbering, for tables that do not carry one.
+_FRAME_CODES = {
+    0: "J2000",
+    1: "JMEAN",
+    2: "JTRUE",
+    3: "APP",
+    4: "B1950",
+    8: "GALACTIC",
+    10: "AZEL",
+    21: "ICRS",
+}
+
+
+def _field(table: Any, number: int, name: str, time: float, positions: Array) -> Field:
+    label, frame = table.getcell("NAME", number), _frame(table, number)
+    lon, lat = table.getcell("PHASE_DIR", number).reshape(-1)[:2]
+    if frame not in ("AZEL", "AZELNE", "AZELGEO", "AZELNEGEO", "HADEC"):
+        return sky_field(name, label, lon, lat, frame, time)
+    site = np.median(positions, axis=0)
+    if frame == "HADEC":
+        lon, lat = erfa.hd2ae(lon, lat, np.arcsin(local_axes(site)[2, 2]))
+    return drift_field(label, site, lon, lat, projected=True)
+
+
+def _telescope(path: Path, name: str) -> str:
+    with reading(path / "OBSERVATION", name) as table:
+        return str(table.getcell("TELESCOPE_NAME", 0)) if table.nrows() else ""
+
+
+def _unit(main: Any, data_column: str) -> str:
+    """Measurement Sets seldom state a unit, and other imagers then say Jy."""
+    keywords = main.getcolkeywords(data_column)
+    stated = np.ravel(keywords.get("QuantumUnits", keywords.get("UNIT", "Jy")))
+    return "Jy" if not stated.size or str(stated[0]).lower() in ("jy", "") else "arbitrary"

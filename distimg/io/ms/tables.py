@@ -1,0 +1,125 @@
+"""Access to casacore tables, and the main table of a Measurement Set as rows."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from distimg.core.arrays import Array
+from distimg.core.errors import InputError, require
+from distimg.io.rows.table import Cells, Rows, numbered
+
+# casacore shares one object per table over the whole process, and is not thread-safe.
+LOCK = threading.RLock()
+STOKES = dict(enumerate("I Q U V RR RL LR LL XX XY YX YY".split(), start=1))  # noqa: SIM905
+
+
+def casacore() -> ModuleType:
+    """The module `casacore.tables`."""
+    return require("casacore.tables", "ms", "A Measurement Set")
+
+
+@contextmanager
+def reading(path: Path, name: str) -> Iterator[Any]:
+    """Hold the lock and an open table, without locking the file against other programs."""
+    tables = casacore()
+    with LOCK:
+        try:
+            with tables.table(str(path), ack=False, lockoptions="usernoread") as table:
+                yield table
+        except InputError:
+            raise
+        except (RuntimeError, ValueError, IndexError, KeyError) as error:
+            cause = " ".join(str(error).split())
+            raise InputError(f"{name}: the Measurement Set is truncated or damaged ({cause})") from error
+
+
+@contextmanager
+def selected(table: Any, rows: Rows) -> Iterator[tuple[Any, int, int]]:
+    """A table, a first row and a count that give these rows."""
+    if isinstance(rows, slice):
+        yield table, rows.start, rows.stop - rows.start
+    elif rows[-1] - rows[0] + 1 == len(rows):
+        yield table, int(rows[0]), len(rows)
+    else:
+        with table.selectrows(rows) as subset:
+            yield subset, 0, len(rows)
+
+
+def column(table: Any, key: str, rows: Rows) -> Array:
+    """Some rows of a column."""
+    with selected(table, rows) as (source, start, count):
+        return source.getcol(key, start, count)
+
+
+@dataclass(frozen=True)
+class MainTable:
+    """The rows of one data description."""
+
+    path: Path
+    name: str
+    data_column: str
+    shape: tuple[int, int]  # (channel, correlation)
+    dtype: np.dtype
+
+    def baselines(self, rows: Rows) -> tuple[Array, Array]:
+        with reading(self.path, self.name) as table:
+            return column(table, "ANTENNA1", rows), column(table, "ANTENNA2", rows)
+
+    def uvw(self, rows: Rows) -> Array:
+        with reading(self.path, self.name) as table:
+            return column(table, "UVW", rows)
+
+    def intervals(self, rows: Rows) -> Array:
+        with reading(self.path, self.name) as table:
+            return column(table, "INTERVAL", rows)
+
+    def cells(self, rows: Rows, channels: slice) -> Cells:
+        with reading(self.path, self.name) as table:
+            data = self.spectra(table, self.data_column, rows, channels, self.dtype)
+            weight = self._weights(table, rows, channels)
+            flag = self.spectra(table, "FLAG", rows, channels, np.dtype(bool))
+            flag[column(table, "FLAG_ROW", rows)] = True
+        if flag.any():
+            np.putmask(weight, flag, 0)
+        return Cells(data, weight)
+
+    def spectra(self, table: Any, key: str, rows: Rows, channels: slice, dtype: np.dtype) -> Array:
+        """(row, channel, correlation) of a column, read straight into the result."""
+        with selected(table, rows) as (source, start, count):
+            values = np.empty((count, channels.stop - channels.start, self.shape[1]), dtype)
+            if values.shape[1] == self.shape[0]:
+                source.getcolnp(key, values, start, count)
+            else:
+                source.getcolslicenp(key, values, *self.corners(channels), [], start, count)
+        return values
+
+    def corners(self, channels: slice) -> tuple[list[int], list[int]]:
+        """The first and last element of a range of channels in a cell."""
+        return [channels.start, 0], [channels.stop - 1, self.shape[1] - 1]
+
+    def _weights(self, table: Any, rows: Rows, channels: slice) -> Array:
+        key, single = "WEIGHT_SPECTRUM", np.dtype(np.float32)
+        defined = np.zeros(0, bool)
+        if key in table.colnames():
+            try:
+                return self.spectra(table, key, rows, channels, single)
+            except RuntimeError:  # undefined cells; or damage, which the second reading reports
+                defined = self._defined(table, key, rows)
+        weight = np.repeat(column(table, "WEIGHT", rows)[:, None], channels.stop - channels.start, axis=1)
+        if defined.any():
+            weight[defined] = self.spectra(table, key, numbered(rows)[defined], channels, single)
+        return weight
+
+    def _defined(self, table: Any, key: str, rows: Rows) -> Array:
+        with selected(table, rows) as (source, start, count):
+            try:
+                shapes = source.getcolshapestring(key, start, count)
+                return np.broadcast_to(np.array(shapes) == str(list(self.shape)), count)
+            except RuntimeError:
+                return np.array([source.iscelldefined(key, row) for row in range(start, start + count)])

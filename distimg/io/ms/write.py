@@ -1,0 +1,163 @@
+"""Writing an observation as a new Measurement Set."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from distimg.core.arrays import Array
+from distimg.core.errors import InputError
+from distimg.core.matrices import pair_index
+from distimg.core.observation import CHUNK_ENTRIES, Header, Observation, Visibilities
+from distimg.io.ms.subtables import fill_subtables
+from distimg.io.ms.tables import LOCK, casacore
+from distimg.io.streaming import in_order, staged_folder
+
+_TILE_ENTRIES = 2**15
+
+
+def write_ms(
+    observation: Observation, path: str | Path, cross_hands: bool = True, overwrite: bool = False
+) -> None:
+    """Write one field and one spectral window, with a row for every epoch and pair, and each antenna.
+
+    Two parallel hands become four correlations unless `cross_hands` is false; cross-hands that the
+    observation lacks are zero.
+    """
+    header = observation.header
+    correlations = _correlations(header, cross_hands)
+    # Whole spectra where memory allows, so that each tile of the file is written once.
+    tiles = header.chunks(
+        int(np.clip(header.pairs * len(header.frequencies), CHUNK_ENTRIES, 8 * CHUNK_ENTRIES))
+    )
+    with staged_folder(Path(path), overwrite) as folder, writing(str(path)):
+        with LOCK:
+            main = _create(folder, header, len(correlations))
+        try:
+            with LOCK:
+                fill_subtables(folder, header, correlations)
+            pieces = in_order(observation.loader, tiles, "Writing the Measurement Set")
+            for piece, (epochs, channels) in zip(pieces, tiles, strict=True):
+                _put(main, header, epochs, channels, _cells(piece, header, correlations))
+        finally:
+            with LOCK:
+                main.close()
+
+
+@contextmanager
+def writing(name: str) -> Iterator[None]:
+    """Report casacore's failures to write, such as a full disk, by the name of the output."""
+    try:
+        yield
+    except RuntimeError as error:
+        if type(error) is not RuntimeError:
+            raise
+        raise InputError(f"{name}: cannot be written ({' '.join(str(error).split())})") from error
+
+
+def _correlations(header: Header, cross_hands: bool) -> tuple[str, ...]:
+    hands = header.pols[: header.hands]
+    if len(hands) == 1 or not cross_hands:
+        return hands
+    a, b = hands[0][0], hands[1][0]
+    return a + a, a + b, b + a, b + b
+
+
+def _create(folder: Path, header: Header, correlations: int) -> Any:
+    tables, channels = casacore(), len(header.frequencies)
+    wide = min(channels, 256)
+    cell, tile = (
+        [channels, correlations],
+        [correlations, wide, max(_TILE_ENTRIES // (wide * correlations), 1)],
+    )
+    tiled = {
+        "DATA": ("complex", cell, tile),
+        "FLAG": ("boolean", cell, tile),
+        "WEIGHT_SPECTRUM": ("float", cell, tile),
+        "WEIGHT": ("float", [correlations], [correlations, 4096]),
+        "SIGMA": ("float", [correlations], [correlations, 4096]),
+        "UVW": ("double", [3], [3, 4096]),
+    }
+    description, managers = tables.required_ms_desc("MAIN"), {}
+    for key, (kind, shape, tiling) in tiled.items():
+        storage = {"dataManagerType": "TiledColumnStMan", "dataManagerGroup": f"Tiled{key}"}
+        fixed = {"valueType": kind, "ndim": len(shape), "shape": shape, "option": 4, "_c_order": True}
+        description[key] = {
+            "comment": "",
+            "keywords": {},
+            "maxlen": 0,
+            **description.get(key, {}),
+            **fixed,
+            **storage,
+        }
+        managers[f"*{len(managers) + 1}"] = {
+            "TYPE": "TiledColumnStMan",
+            "NAME": f"Tiled{key}",
+            "SPEC": {"DEFAULTTILESHAPE": np.array(tiling, np.int32)},
+            "COLUMNS": [key],
+        }
+    description["UVW"]["keywords"]["MEASINFO"]["Ref"] = "ICRS" if header.centre.frame == "ICRS" else "J2000"
+    description["DATA"]["keywords"] = {"UNIT": header.unit if header.unit == "Jy" else "uncalib"}
+    main = tables.default_ms(str(folder), description, managers)
+    main.addrows(len(header.times) * (header.pairs + len(header.antennas)))
+    return main
+
+
+def _cells(piece: Visibilities, header: Header, correlations: tuple[str, ...]) -> dict[str, Array]:
+    """DATA, FLAG and WEIGHT_SPECTRUM, in rows that run over epochs and then over antennas i ≤ j."""
+    count, (epochs, channels) = len(header.antennas), piece.data.shape[:2]
+    i, j = np.triu_indices(count)
+    source = np.where(i == j, header.pairs + i, pair_index(i, j, count))
+    known = np.isfinite(piece.power)
+    known[:, :, header.hands :] = known[:, :, : header.hands].all(axis=2, keepdims=True)
+    values = np.concatenate([piece.data, np.nan_to_num(piece.power)], axis=-1).take(source, axis=-1)
+    weights = np.concatenate([piece.weight, known], axis=-1).take(source, axis=-1)
+    data = np.zeros((epochs, len(source), channels, len(correlations)), np.complex64)
+    weight = np.empty(data.shape, np.float32)
+    for k, pol in enumerate(correlations):
+        if pol in header.pols:
+            data[..., k] = values[:, :, header.pols.index(pol)].swapaxes(1, 2)
+            weight[..., k] = weights[:, :, header.pols.index(pol)].swapaxes(1, 2)
+        else:
+            weight[..., k] = weights.min(axis=2).swapaxes(1, 2)
+    data, weight = (array.reshape(-1, channels, len(correlations)) for array in (data, weight))
+    return {"DATA": data, "FLAG": weight == 0, "WEIGHT_SPECTRUM": weight}
+
+
+def _put(main: Any, header: Header, epochs: slice, channels: slice, cells: dict[str, Array]) -> None:
+    rows, _, correlations = cells["DATA"].shape
+    start = epochs.start * (header.pairs + len(header.antennas))
+    mean = cells["WEIGHT_SPECTRUM"].sum(axis=1) / len(header.frequencies)
+    with LOCK:
+        for key, values in cells.items():
+            if values.shape[1] == len(header.frequencies):
+                main.putcol(key, values, start, rows)
+            else:
+                main.putcolslice(
+                    key, values, [channels.start, 0], [channels.stop - 1, correlations - 1], [], start, rows
+                )
+        if channels.start:
+            mean += main.getcol("WEIGHT", start, rows)
+        columns = {"WEIGHT": mean, "SIGMA": np.where(mean > 0, mean, 1) ** -0.5}
+        for key, values in (columns if channels.start else columns | _row_columns(header, epochs)).items():
+            main.putcol(key, values, start, rows)
+
+
+def _row_columns(header: Header, epochs: slice) -> dict[str, Array]:
+    i, j = np.triu_indices(len(header.antennas))
+    times, durations = np.repeat(header.times[epochs], len(i)), np.repeat(header.durations[epochs], len(i))
+    uvw, repeats = header.uvw[epochs], epochs.stop - epochs.start
+    return {
+        "TIME": times,
+        "TIME_CENTROID": times,
+        "INTERVAL": durations,
+        "EXPOSURE": durations,
+        "ANTENNA1": np.tile(i.astype(np.int32), repeats),
+        "ANTENNA2": np.tile(j.astype(np.int32), repeats),
+        "UVW": (uvw[:, j] - uvw[:, i]).reshape(-1, 3),
+        "SCAN_NUMBER": np.ones(len(times), np.int32),
+        "STATE_ID": np.full(len(times), -1, np.int32),
+        "PROCESSOR_ID": np.full(len(times), -1, np.int32),
+    }

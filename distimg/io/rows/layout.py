@@ -1,0 +1,146 @@
+"""The epochs, antennas and coordinates of a set of rows: all that is read on opening a file."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from distimg.core.arrays import Array
+from distimg.core.cleaning import HUGE, TINY
+from distimg.core.errors import InputError
+from distimg.core.geometry import antenna_uvw
+from distimg.core.observation import CHUNK_ENTRIES
+from distimg.io.frames import Field
+from distimg.io.rows.coordinates import misfit, solve_antennas
+from distimg.io.rows.epochs import find_epochs
+from distimg.io.rows.table import BLOCK_ROWS, Antennas, Rows, Runs, Table, numbered
+
+# Errors of closure, as a share of the longest baseline. Above the first, flagged rows are suspected.
+# The second is a phase error of 0.06 rad at 100 beams from the centre, and earns a warning.
+SUSPECT_CLOSURE = 1e-5
+POOR_CLOSURE = 1e-4
+LONGEST_BASELINE = 1e10
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """One spectral window of a file, in the file's order."""
+
+    number: int
+    table: Table
+    frequencies: Array
+    widths: Array
+    correlations: tuple[str, ...]
+    dtype: np.dtype
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Where each epoch's rows are, and where its antennas were."""
+
+    runs: Runs  # labelled by epoch, ascending
+    times: Array
+    durations: Array
+    antennas: Antennas  # those that have cross-correlations, by rising number
+    uvw: Array  # (epoch, antenna, 3) in the file's own frame
+    measured: Array  # (epoch, antenna) false where `uvw` comes from the antenna positions
+    warnings: tuple[str, ...]
+
+
+def find_layout(windows: Sequence[Window], runs: Runs, listed: Antennas, field: Field) -> Layout:
+    """Lay out runs, labelled by time, whose rows all the `windows` share."""
+    table = windows[0].table
+    runs, times, durations = find_epochs(table, runs)
+    order = np.argsort(listed.numbers, kind="stable")
+    numbers, positions = listed.numbers[order], np.nan_to_num(listed.positions[order], posinf=0, neginf=0)
+    uvw = antenna_uvw(positions, times, field.centre(times))
+    measured, used, error = np.zeros(uvw.shape[:2], bool), np.zeros(len(numbers), bool), 0.0
+    for span, block in runs.blocks(BLOCK_ROWS):
+        rows, epochs = block.rows()
+        first, second = (places(numbers, column) for column in table.baselines(rows))
+        if min(first.min(), second.min()) < 0:
+            raise InputError(f"{table.name}: some rows name an antenna that is not in the antenna table")
+        cross = first != second
+        here = np.zeros_like(used)
+        here[first[cross]] = here[second[cross]] = True
+        if here.any():
+            local = np.cumsum(here) - 1
+            fit = _fit(windows, rows, cross, (epochs, local[first], local[second]), uvw[span, here])
+            uvw[span, here], measured[span, here], error = fit[0], fit[1], max(error, fit[2])
+            used |= here
+    if not used.any():
+        raise InputError(f"{table.name}: there are only autocorrelations, and no baselines to image")
+    names = _distinct([listed.names[k] for k in order], numbers)
+    antennas = Antennas(numbers[used], [names[k] for k in np.flatnonzero(used)], positions[used])
+    uvw = uvw[:, used] - uvw[:, used].mean(axis=1, keepdims=True)
+    return Layout(runs, times, durations, antennas, uvw, measured[:, used], _warnings(uvw, measured, error))
+
+
+def places(numbers: Array, wanted: Array) -> Array:
+    """The place of each wanted number among ascending `numbers`, or −1."""
+    if len(numbers) and numbers[0] >= 0 and numbers[-1] < 2**16:
+        lookup = np.full(int(numbers[-1]) + 3, -1)
+        lookup[numbers + 1] = np.arange(len(numbers))
+        return lookup.take(wanted + 1, mode="clip")
+    found = np.searchsorted(numbers, wanted)
+    return np.where(np.isin(wanted, numbers), found, -1)
+
+
+def _fit(
+    windows: Sequence[Window], rows: Rows, cross: Array, index: tuple[Array, Array, Array], guess: Array
+) -> tuple[Array, Array, float]:
+    """Coordinates (epoch, antenna, 3), which of them were measured, and the error of closure."""
+    uvw = windows[0].table.uvw(rows)
+    with np.errstate(invalid="ignore", over="ignore"):
+        squares = np.einsum("ij,ij->i", uvw, uvw)
+    keep = cross & (squares > 0) & (squares < LONGEST_BASELINE**2)
+    for careful in (False, True):
+        if careful:
+            keep &= _usable(windows, numbered(rows))
+        epochs, first, second, values = (column.compress(keep, axis=0) for column in (*index, uvw))
+        solution = solve_antennas(epochs, first, second, values, guess)
+        error = misfit(epochs, first, second, values, solution)
+        # Junk in a row that closes no loop shows only in its length.
+        extent = np.sqrt(squares[keep].max(initial=0))
+        if error <= SUSPECT_CLOSURE * extent and extent <= 4 * np.abs(guess).max():
+            break
+    measured = np.zeros(guess.shape[:2], bool)
+    measured[epochs, first] = measured[epochs, second] = True
+    return solution, measured, error
+
+
+def _usable(windows: Sequence[Window], rows: Array) -> Array:
+    """Whether each row has any unflagged, valid data."""
+    usable = np.zeros(len(rows), bool)
+    for window in windows:
+        step = max(CHUNK_ENTRIES // len(window.frequencies), 1)
+        for start in range(0, len(rows), step):
+            data, weight = window.table.cells(rows[start : start + step], slice(0, len(window.frequencies)))
+            with np.errstate(invalid="ignore", over="ignore"):
+                size = np.abs(data)
+            usable[start : start + step] |= ((weight > 0) & (size > TINY) & (size < HUGE)).any(axis=(1, 2))
+    return usable
+
+
+def _distinct(names: Sequence[str], numbers: Array) -> list[str]:
+    names = [name.strip() or str(number) for name, number in zip(names, numbers, strict=True)]
+    counts = Counter(names)
+    return [name if counts[name] == 1 else f"{name}#{k}" for name, k in zip(names, numbers, strict=True)]
+
+
+def _warnings(uvw: Array, measured: Array, error: float) -> tuple[str, ...]:
+    if not measured.any():
+        return ("no row has a usable UVW; coordinates were computed from the antenna positions",)
+    return closure_warnings(uvw, error)
+
+
+def closure_warnings(uvw: Array, error: float) -> tuple[str, ...]:
+    """A warning if baselines differ from the antenna coordinates by enough to matter."""
+    share = error / max(np.ptp(uvw, axis=1).max(), TINY)
+    if share <= POOR_CLOSURE:
+        return ()
+    return (
+        f"the baselines' UVW differ by up to {error:.3g} m from any set of antenna coordinates; "
+        f"sources more than {0.01 / share:.0f} beams from the phase centre may be smeared",
+    )

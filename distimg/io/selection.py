@@ -1,0 +1,110 @@
+"""The options that choose data, with the same meaning and messages for every format."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+from distimg.core.errors import InputError
+from distimg.core.observation import Header, Loader, Observation, Selection, Visibilities
+from distimg.core.options import ReadOptions, resolve_range
+
+_FEEDS = (("XX", "YY"), ("RR", "LL"), ("I",))
+
+
+def choose_pols(available: Collection[str], pol: str, cross_hands: bool, name: str) -> tuple[str, ...]:
+    """The parallel hands that --pol asks for, then both cross-hands if they are wanted and there."""
+    listed = ", ".join(available)
+    families = [hands for feeds in _FEEDS if (hands := tuple(hand for hand in feeds if hand in available))]
+    if not families:
+        raise InputError(f"{name}: only cross-hands ({listed}); imaging needs XX, YY, RR, LL or Stokes I")
+    if pol.upper() != "I":
+        offered = [hand for hands in families for hand in hands]
+        if pol.upper() not in offered:
+            choices = ", ".join(dict.fromkeys(["I", *offered]))
+            raise InputError(f"{name}: --pol {pol} is not one of {choices}; the file has {listed}")
+        return (pol.upper(),)
+    hands = families[0]
+    cross = (hands[0][0] + hands[-1][0], hands[-1][0] + hands[0][0])
+    return hands + cross if cross_hands and len(hands) == 2 and set(cross) <= set(available) else hands
+
+
+def choose_field(fields: Mapping[int, str], wanted: str | None, name: str) -> int:
+    """The number of the field that --field asks for, among those that have data."""
+    if wanted is None:
+        matches = list(fields)
+    else:
+        matches = [number for number in fields if str(number) == wanted.strip()]
+        matches = matches or [number for number, label in fields.items() if label == wanted]
+        matches = matches or [number for number, label in fields.items() if label.lower() == wanted.lower()]
+    if len(matches) == 1:
+        return matches[0]
+    listed = ", ".join(f"{number} ({label})" for number, label in list(fields.items())[:20])
+    listed += ", …" if len(fields) > 20 else ""
+    if wanted is None:
+        raise InputError(f"{name}: there are {len(fields)} fields: {listed}; choose one with --field")
+    cause = "names several fields; give a number" if matches else "is not in the file"
+    raise InputError(f"{name}: --field {wanted} {cause}. The fields are {listed}")
+
+
+def choose_windows(available: Sequence[int], wanted: str | None, name: str) -> list[int]:
+    """The numbers of the spectral windows that --spw asks for, among those that have data."""
+    if wanted is None:
+        return list(available)
+    words = [word.strip() for word in wanted.split(",")]
+    for word in words:
+        if not (word.isdecimal() and int(word) in available):
+            listed = ", ".join(map(str, available))
+            raise InputError(f"{name}: --spw {word} has no data; the spectral windows are {listed}")
+    return sorted(set(map(int, words)))
+
+
+def refuse_data_column(options: ReadOptions, name: str) -> None:
+    """For the formats that hold one set of data."""
+    if (options.data_column or "DATA").upper() != "DATA":
+        raise InputError(
+            f"{name}: there is no column {options.data_column}; only Measurement Sets have several"
+        )
+
+
+def choose_ranges(header: Header, options: ReadOptions) -> tuple[slice, slice]:
+    """The ranges of --epochs and --channels."""
+    return (
+        resolve_range(options.epochs, len(header.times), "epochs", header.name),
+        resolve_range(options.channels, len(header.frequencies), "channels", header.name),
+    )
+
+
+def with_ranges(observation: Observation, options: ReadOptions) -> Observation:
+    """Apply --epochs and --channels."""
+    if options.epochs is None and options.channels is None:
+        return observation
+    return Selection(observation, *choose_ranges(observation.header, options))
+
+
+def with_pols(observation: Observation, pol: str, cross_hands: bool) -> Observation:
+    """Apply --pol."""
+    header = observation.header
+    pols = choose_pols(header.pols, pol, cross_hands, header.name)
+    return observation if pols == header.pols else _Hands(observation, pols)
+
+
+@dataclass(frozen=True, eq=False)
+class _Hands:
+    whole: Observation
+    pols: tuple[str, ...]
+
+    @cached_property
+    def header(self) -> Header:
+        return replace(self.whole.header, pols=self.pols)
+
+    def loader(self, epochs: slice, channels: slice) -> Loader:
+        kept = [self.whole.header.pols.index(pol) for pol in self.pols]
+        return partial(_take_hands, self.whole.loader(epochs, channels), kept)
+
+
+def _take_hands(load: Loader, kept: list[int]) -> Visibilities:
+    piece = load()
+    data, weight, power = (array.take(kept, axis=2) for array in (piece.data, piece.weight, piece.power))
+    # The counts are not kept per hand, so they are shared out over the entries without weight.
+    share = int((weight == 0).sum()) / max(int((piece.weight == 0).sum()), 1)
+    return Visibilities(data, weight, power, round(piece.invalid * share), round(piece.flagged * share))

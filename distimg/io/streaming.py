@@ -1,0 +1,76 @@
+"""What the writers of visibilities share: running loaders in order, and outputs that appear whole."""
+
+import os
+import shutil
+import sys
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import islice
+from pathlib import Path
+from typing import Any, TypeVar
+
+from distimg.core import progress
+from distimg.core.errors import InputError
+
+T = TypeVar("T")
+# Results wait in the workers' memory, so their number is bounded however large the cluster is.
+MOST_AHEAD = 64
+
+
+def _current_client() -> Any:
+    try:
+        return sys.modules["distributed"].Client.current()
+    except (KeyError, ValueError):
+        return None
+
+
+def in_order(
+    task: Callable[[slice, slice], Callable[[], T]], tiles: Sequence[tuple[slice, slice]], description: str
+) -> Iterator[T]:
+    """The result of each tile's task, computed a few ahead on the current Dask client if there is one."""
+    client = _current_client()
+    calls = (task(*tile) for tile in tiles)
+    with progress.step(description, len(tiles)) as advance:
+        for result in _submitted(client, calls) if client else (call() for call in calls):
+            yield result
+            advance()
+
+
+def _submitted(client: Any, calls: Iterator[Callable[[], T]]) -> Iterator[T]:
+    from distributed import wait
+
+    ahead = min(sum(client.nthreads().values()) + 1, MOST_AHEAD)
+    futures = (client.submit(call, pure=False) for call in calls)
+    running = deque(islice(futures, ahead))
+    try:
+        while running:
+            result = running.popleft().result()
+            running.extend(islice(futures, 1))
+            yield result
+    except Exception:
+        wait(list(running))  # a task that is still writing would bring a removed output back
+        raise
+
+
+@contextmanager
+def staged_folder(path: Path, overwrite: bool) -> Iterator[Path]:
+    """Give a name to build a folder under. It becomes `path` on success, and is removed otherwise."""
+    if path.exists() and not overwrite:
+        raise InputError(f"{path}: already exists; use --overwrite to replace it")
+    path = path.absolute()
+    staging, old = (path.with_name(f".{path.name}.{os.getpid()}.{state}") for state in ("partial", "old"))
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield staging
+        if path.exists():
+            path.rename(old)
+        staging.rename(path)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror or error})") from error
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+    if old.is_dir() and not old.is_symlink():
+        shutil.rmtree(old)
+    else:
+        old.unlink(missing_ok=True)
