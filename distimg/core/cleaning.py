@@ -8,10 +8,11 @@ from distimg.core.observation import Visibilities
 # Below TINY a value is a dropout. Above HUGE its square overflows in single precision.
 TINY = 1e-35
 HUGE = 1e18
-# A value above LARGE is junk if it is also CONTRAST times the median of its own matrix. The test
-# stays within a matrix so that the result does not depend on chunking.
-LARGE = 1e9
-CONTRAST = 1e6
+# Junk may be smaller than that. It is told by being above LARGE, which in Jy only the Sun reaches,
+# and far above the median of its own matrix, so that the result does not depend on chunking.
+LARGE = 1e5
+CONTRAST = 1e4
+POWER_CONTRAST = 1e8
 
 
 def cleaned(data: Array, weight: Array, power: Array, hands: int, absent: int = 0) -> Visibilities:
@@ -26,11 +27,12 @@ def cleaned(data: Array, weight: Array, power: Array, hands: int, absent: int = 
         good = ~flagged & (weight < np.inf) & (size < HUGE)
         # Simulators and calibration leave exact zeros in the cross-hands, which are no dropouts.
         good[:, :, :hands] &= size[:, :, :hands] > TINY
-        _drop_outliers(size, good)
         known = (power > TINY) & (power < HUGE)
         known[:, :, hands:] = False
-        _drop_outliers(power, known)
-    power[~known] = np.nan
+        known &= ~_outliers(power, known, POWER_CONTRAST)
+        power[~known] = np.nan
+        if (junk := _outliers(size, good, CONTRAST)).any():
+            good &= ~junk | _backed(size, power[:, :, :hands])
     dropped = good.size - int(np.count_nonzero(good))
     if dropped:
         np.logical_not(good, out=good)
@@ -40,9 +42,22 @@ def cleaned(data: Array, weight: Array, power: Array, hands: int, absent: int = 
     return Visibilities(data, weight, power, invalid=dropped - flags, flagged=flags - absent)
 
 
-def _drop_outliers(size: Array, good: Array) -> None:
-    suspect = (good & (size > LARGE)).any(axis=-1)
-    if suspect.any():
-        values = np.where(good[suspect], size[suspect], np.nan)
-        typical = np.nanmedian(values, axis=-1, keepdims=True)
-        good[suspect] &= values <= np.maximum(LARGE, CONTRAST * typical)
+def _outliers(size: Array, good: Array, contrast: float) -> Array:
+    outliers = good & (size > LARGE)
+    if outliers.any():
+        # Counting is much cheaper than a median, and rules out nearly every matrix.
+        values = np.where(good, size, 0)
+        near = np.count_nonzero(values >= values.max(axis=-1, keepdims=True) / contrast, axis=-1)
+        suspect = (2 * near <= np.count_nonzero(good, axis=-1)) & outliers.any(axis=-1)
+        outliers[~suspect] = False
+        if suspect.any():
+            typical = np.nanmedian(np.where(good[suspect], size[suspect], np.nan), axis=-1, keepdims=True)
+            outliers[suspect] &= size[suspect] > contrast * typical
+    return outliers
+
+
+def _backed(size: Array, power: Array) -> Array:
+    """Where both antennas have the power for such a correlation, as they do under real interference."""
+    amplitude = np.sqrt(np.fmax.reduce(power, axis=2, keepdims=True))
+    i, j = np.triu_indices(power.shape[-1], 1)
+    return size <= 2 * amplitude[..., i] * amplitude[..., j]

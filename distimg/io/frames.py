@@ -10,7 +10,7 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.core.errors import InputError
-from distimg.core.geometry import DAY, Direction, celestial_to_itrf, local_axes
+from distimg.core.geometry import DAY, Direction, antenna_uvw, celestial_to_itrf, local_axes
 from distimg.core.observation import Header, Loader, Observation
 from distimg.core.rephase import Delayed
 
@@ -37,6 +37,13 @@ class Field:
         time = (times.min() + times.max()) / 2
         ra, dec = erfa.c2s(_aberrated(self.axes[2] @ celestial_to_itrf(time), time, -1))
         return Direction(float(ra % (2 * np.pi)), float(dec), "ICRS")
+
+    def predict(self, positions: Array, times: Array) -> Array:
+        """The (epoch, antenna, 3) coordinates that ITRF positions imply, on the file's axes."""
+        if self.axes is None:
+            return antenna_uvw(positions, times, self.centre(times))
+        offsets = np.repeat((positions - positions.mean(axis=0))[None], len(times), axis=0)
+        return (offsets if self.direction is None else offsets @ celestial_to_itrf(times)) @ self.axes.T
 
 
 @contextmanager

@@ -97,10 +97,10 @@ def _open_rows(kind: str, path: Path, options: ReadOptions, cross_hands: bool) -
         return open_ms(path, options, cross_hands)
     refuse_data_column(options, str(path))
     if kind == "uvfits":
-        from distimg.io.uvfits import open_uvfits
+        from distimg.io.uv.uvfits import open_uvfits
 
         return open_uvfits(path, options, cross_hands)
-    from distimg.io.uvh5 import open_uvh5
+    from distimg.io.uv.uvh5 import open_uvh5
 
     return open_uvh5(path, options, cross_hands)
 

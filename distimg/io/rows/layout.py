@@ -9,7 +9,6 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.cleaning import HUGE, TINY
 from distimg.core.errors import InputError
-from distimg.core.geometry import antenna_uvw
 from distimg.core.observation import CHUNK_ENTRIES
 from distimg.io.frames import Field
 from distimg.io.rows.coordinates import misfit, solve_antennas
@@ -54,7 +53,7 @@ def find_layout(windows: Sequence[Window], runs: Runs, listed: Antennas, field: 
     runs, times, durations = find_epochs(table, runs)
     order = np.argsort(listed.numbers, kind="stable")
     numbers, positions = listed.numbers[order], np.nan_to_num(listed.positions[order], posinf=0, neginf=0)
-    uvw = antenna_uvw(positions, times, field.centre(times))
+    uvw = field.predict(positions, times)
     measured, used, error = np.zeros(uvw.shape[:2], bool), np.zeros(len(numbers), bool), 0.0
     for span, block in runs.blocks(BLOCK_ROWS):
         rows, epochs = block.rows()

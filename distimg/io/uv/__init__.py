@@ -1,0 +1,1 @@
+"""UVFITS and UVH5."""
