@@ -17,6 +17,8 @@ FILES = (
     "sources.txt",
     "gains.zarr",
     "report.html",
+    "demo.html",
+    "demo.png",
     SUMMARY,
 )
 
@@ -40,7 +42,8 @@ def write_products(products: Products, folder: Path, *, report: bool = True) -> 
         from distimg.io.skymodel import write_csv, write_makesourcedb
 
         write_csv(products.sources, folder / "sources.csv")
-        write_makesourcedb(products.sources, folder / "sources.txt")
+        frequency = float(np.mean([plane.frequency for plane in products.planes]))
+        write_makesourcedb(products.sources, folder / "sources.txt", frequency)
     if any(plane.gains is not None for plane in products.planes):
         from distimg.io.gains import write_gains
 

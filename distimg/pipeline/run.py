@@ -34,7 +34,7 @@ def image_to_folder(
     with output_folder(Path(folder), inputs, options, overwrite) as stage:
         products = image_observation(open_observation(inputs, options), options, runtime, inputs)
         products.summary["command"] = command or command_line("image", inputs, folder, options)
-        save(products, stage, Path(folder), options, started)
+        save(products, stage, Path(folder), started, report=options.report)
     return products
 
 
@@ -74,11 +74,10 @@ def output_folder(folder: Path, inputs: Inputs, options: Options, overwrite: boo
         yield stage
 
 
-def save(products: Products, stage: Path, folder: Path, options: ImageOptions, started: float) -> None:
+def save(products: Products, stage: Path, folder: Path, started: float, *, report: bool) -> None:
     """Write the products of a run that began at `started` into the stage of `folder`."""
     with writing(folder):
-        products.summary["seconds"] = round(time.perf_counter() - started, 3)
-        write_products(products, stage, report=options.report)
+        write_products(products, stage, report=report)
         products.summary["seconds"] = round(time.perf_counter() - started, 3)
         write_summary(products.summary, stage)
 

@@ -4,6 +4,7 @@ import errno
 import json
 import os
 import shutil
+import tempfile
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -43,7 +44,7 @@ def staged_folder(
     _protect(inputs, folder, [folder / name for name in names])
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder}: the output must be a folder, and this is a file")
-    with _made(folder), _scratch(folder / _STAGE, folder) as stage:
+    with _made(folder), _scratch(folder) as stage:
         taken = sorted(
             name for name in set(names) - _listed(folder / _JOURNAL) if os.path.lexists(folder / name)
         )
@@ -56,24 +57,15 @@ def staged_folder(
             _exchange(stage, folder, names)
 
 
-@contextmanager
-def staged_dataset(target: Path, *, overwrite: bool, inputs: Iterable[str | Path] = ()) -> Iterator[Path]:
-    """Yield a path for a Measurement Set or zarr store, which becomes `target` if the block succeeds."""
+def check_dataset(target: Path, *, overwrite: bool, inputs: Iterable[str | Path] = ()) -> None:
+    """Refuse, before any work, a place where a Measurement Set or cube must not or cannot be written."""
     _protect(inputs, target, [target])
-    if target.exists():
-        if not target.is_dir() or not _is_dataset_or_empty(target):
-            raise InputError(
-                f"{target}: exists, and is no Measurement Set or zarr store; choose another name"
-            )
-        if not overwrite and any(target.iterdir()):
-            raise InputError(f"{target}: already exists; use --overwrite to replace it")
-    place = target.resolve()
-    scratch = place.with_name(f".{place.name}{_STAGE}")
-    with _made(place.parent), _scratch(scratch, target) as stage, writing(target):
-        yield stage / place.name
-        if place.exists():
-            place.rename(stage / f"{place.name}.old")
-        (stage / place.name).rename(place)
+    if target.exists() and not (target.is_dir() and _is_dataset_or_empty(target)):
+        raise InputError(f"{target}: exists, and is no Measurement Set or zarr store; choose another name")
+    if target.exists() and not overwrite:
+        raise InputError(f"{target}: already exists; use --overwrite to replace it")
+    with _made(target.parent), writing(target):
+        tempfile.TemporaryFile(dir=target.parent).close()
 
 
 def _protect(inputs: Iterable[str | Path], output: Path, replaced: list[Path]) -> None:
@@ -100,8 +92,9 @@ def _made(folder: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _scratch(path: Path, target: Path) -> Iterator[Path]:
+def _scratch(target: Path) -> Iterator[Path]:
     """An empty folder for this process alone. What a killed run left in it is cleared."""
+    path = target / _STAGE
     with ExitStack() as cleanup:
         with writing(target):
             path.mkdir(exist_ok=True)

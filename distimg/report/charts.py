@@ -9,7 +9,7 @@ from distimg.core.geometry import LIGHT_SPEED
 from distimg.core.observation import Header
 from distimg.core.products import Cycle, Gains
 from distimg.core.times import format_time
-from distimg.report.raster import COOL, CYCLIC, SIGNED, Scale, extremes, shrink
+from distimg.report.raster import COOL, CYCLIC, Scale, extremes, shrink
 from distimg.report.svg import SERIES, WIDTH, Plot, padded
 from distimg.report.ticks import Ticks, linear_ticks, log_ticks, number
 
@@ -70,7 +70,7 @@ def gain_plot(gains: Gains, hand: int, antennas: Sequence[str], *, phase: bool) 
     values = np.where(gains.flagged[:, hand], np.nan, values).T
     middle = 0.0 if phase else 1.0
     reach = max(extremes(np.abs(values - middle))[1], 1e-3)
-    scale = Scale(middle - reach, middle + reach, SIGNED)
+    scale = Scale(middle - reach, middle + reach, COOL)
     if phase and reach > 150:
         scale = Scale(-180, 180, CYCLIC)
     plot = Plot((-0.5, values.shape[1] - 0.5), (-0.5, len(antennas) - 0.5))

@@ -58,8 +58,7 @@ def source_rows(sources: Sequence[Source]) -> list[list[str]]:
             ),
             number(source.ra_err / ARCSEC, 2),
             number(source.dec_err / ARCSEC, 2),
-            number(source.flux, 4),
-            number(source.flux_err, 2),
+            *_with_error(source.flux, source.flux_err),
         ]
         for count, source in enumerate(sources, start=1)
     ]
@@ -116,6 +115,14 @@ def flux_text(flux: float | None, unit: str, per: str = "") -> str:
 def counted(count: int, noun: str) -> str:
     """Such as 1 channel, or 16 channels."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _with_error(value: float, error: float) -> tuple[str, str]:
+    """Both to the second digit of the error."""
+    if not 1e-9 < error < 1e6:
+        return number(value, 4), number(error, 2)
+    digits = max(1 - math.floor(math.log10(error)), 0)
+    return f"{value:.{digits}f}".replace("-", "−"), f"{error:.{digits}f}"
 
 
 def _sources_text(sources: Sequence[Source], unit: str) -> str:

@@ -60,12 +60,13 @@ def _interference(products: Products) -> list[Figure]:
     rank = np.fmax.reduce(np.where(seen.rank >= 0, seen.rank, np.nan), axis=2)
     eigenvalue = np.fmax.reduce(seen.eigenvalue, axis=2)
     hands = " The greater of the two polarisations is shown." if seen.rank.shape[2] > 1 else ""
+    highest = f" The highest is {extremes(eigenvalue)[1]:.3g}." if np.isfinite(eigenvalue).any() else ""
     gaps = " Blanks have no data." if np.isnan(rank).any() else ""
     return [
         Figure(
             "Largest eigenvalue",
-            f"Of each matrix scaled to a unit diagonal; the highest is {extremes(eigenvalue)[1]:.3g}. Noise "
-            f"alone gives a little over 1. Interference raises it, and so does a bright sky.{hands}",
+            "Of each matrix before filtering, less the sky model and scaled to a unit diagonal. Noise alone "
+            f"gives a little over 1; interference or unmodelled sky raises it.{highest}{hands}",
             charts.waterfall(eigenvalue, header, "Eigenvalue"),
         ),
         Figure(

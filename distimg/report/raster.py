@@ -14,7 +14,7 @@ from distimg.core.arrays import Array
 HEAT = ("000004", "1f0c48", "550f6d", "88226a", "ba3655", "e35933", "f98e09", "f9cb35", "fcffa4")
 COOL = ("440154", "46327e", "365c8d", "277f8e", "1fa187", "4ac16d", "a0da39", "fde725")
 SIGNED = ("053061", "2f79b5", "a7d0e4", "f7f7f7", "f7b799", "c13639", "67001f")
-CYCLIC = ("2f1436", "5e5fb4", "8fb2c6", "e2d9e2", "cfa489", "a5414f", "2f1436")
+CYCLIC = ("2f1436", "3b5fc0", "2fa8a0", "d8d24a", "e0812f", "a5304f", "2f1436")
 BLANK = "d9dce1"
 MOST_PIXELS = 768
 _LEVELS = 255  # the 256th colour is for NaN

@@ -53,9 +53,9 @@ class Plot:
     def ring(self, x: float, y: float, label: str = "", style: str = "source") -> None:
         """A circle round a point, with a label on the side that has room."""
         a, b = map(float, self._place(x, y))
-        self._clipped.append(f'<circle class="{style}" cx="{a:.1f}" cy="{b:.1f}" r="8"/>')
-        side, shift = ("start", 11) if a < 0.8 * WIDTH else ("end", -11)
-        lift = 8 if style == "source" else -8
+        self._clipped.append(f'<circle class="{style}" cx="{a:.1f}" cy="{b:.1f}" r="11"/>')
+        side, shift = ("start", 12) if a < 0.8 * WIDTH else ("end", -12)
+        lift = 11 if style == "source" else -11
         self._above.append(_text(a + shift, b + lift, label, f"on-image {style} {side}") if label else "")
 
     def ellipse(self, x: float, y: float, width: float, height: float, degrees: float) -> None:

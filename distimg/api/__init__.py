@@ -1,0 +1,1 @@
+"""The commands as Python functions; see docs/python.md. `distimg` itself exports them."""

@@ -1,0 +1,94 @@
+"""Results as xarray objects."""
+
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from distimg.core.products import Products
+from distimg.core.times import to_datetime
+from distimg.core.units import ARCSEC
+from distimg.io.fits import image_unit, sky_cards
+from distimg.io.gains import gains_dataset
+from distimg.pipeline.inspection import Inspection
+from distimg.pipeline.output import IMAGES, plain
+
+# The columns of sources.csv: the field of `Source` behind each, and its unit in radians or janskys.
+_COLUMNS = {
+    "ra_deg": ("ra", math.radians(1)),
+    "dec_deg": ("dec", math.radians(1)),
+    "flux": ("flux", 1.0),
+    "ra_err_arcsec": ("ra_err", ARCSEC),
+    "dec_err_arcsec": ("dec_err", ARCSEC),
+    "flux_err": ("flux_err", 1.0),
+}
+
+
+def products_dataset(products: Products) -> xr.Dataset:
+    """The images, beams, source table, filter diagnostics and gains of a run."""
+    l, m = products.grid.axes()
+    dataset = xr.Dataset(
+        _images(products) | _beams(products) | _sources(products),
+        coords={
+            "frequency": ("frequency", [plane.frequency for plane in products.planes], {"units": "Hz"}),
+            "l": ("x", l),
+            "m": ("y", m),
+        },
+        attrs={"summary": plain(products.summary), "wcs": sky_cards(products.header.centre, products.grid)},
+    )
+    if (seen := products.diagnostics) is not None:
+        axes = ("epoch", "channel", "hand")
+        dataset = dataset.assign(nulled=(axes, seen.rank), eigenvalue=(axes, seen.eigenvalue))
+    if any(plane.gains is not None for plane in products.planes):
+        dataset = dataset.assign(gains_dataset(products).data_vars)
+    return dataset
+
+
+def inspection_dataset(found: Inspection) -> xr.Dataset:
+    """The leading eigenvalues of the sampled matrices."""
+    header = found.header
+    return xr.Dataset(
+        {"eigenvalue": (("epoch", "channel", "pol", "order"), found.eigenvalues)},
+        coords={
+            "epoch": found.epochs,
+            "channel": found.channels,
+            "pol": list(header.pols),
+            "time": ("epoch", to_datetime(header.times[found.epochs])),
+            "frequency": ("channel", header.frequencies[found.channels], {"units": "Hz"}),
+        },
+        attrs={"summary": plain(found.summary)},
+    )
+
+
+def _images(products: Products) -> dict[str, Any]:
+    return {
+        name: (
+            ("frequency", "y", "x"),
+            np.stack([plane.images[name] for plane in products.planes]),
+            {"units": image_unit(name, products.header)},
+        )
+        for name in IMAGES
+        if all(name in plane.images for plane in products.planes)
+    }
+
+
+def _beams(products: Products) -> dict[str, Any]:
+    def column(field: str, unit: float) -> tuple[str, list[float]]:
+        return "frequency", [getattr(plane.beam, field, math.nan) / unit for plane in products.planes]
+
+    return {
+        "rms": ("frequency", [plane.rms for plane in products.planes]),
+        "beam_major_arcsec": column("major", ARCSEC),
+        "beam_minor_arcsec": column("minor", ARCSEC),
+        "beam_angle_deg": column("angle", math.radians(1)),
+    }
+
+
+def _sources(products: Products) -> dict[str, Any]:
+    if products.sources is None:
+        return {}
+    return {
+        name: ("source", np.array([getattr(source, field) / unit for source in products.sources], float))
+        for name, (field, unit) in _COLUMNS.items()
+    }

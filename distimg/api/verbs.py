@@ -1,0 +1,153 @@
+"""The verbs. Options are keywords, named as on the command line with _ for -."""
+
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar
+
+import xarray as xr
+
+from distimg.api.datasets import inspection_dataset, products_dataset
+from distimg.core.arrays import Array
+from distimg.core.cube import to_dataset
+from distimg.core.dashboard import DashboardOptions
+from distimg.core.options import ImageOptions, Options, ReadOptions, Resources
+from distimg.core.runtime import Runtime
+from distimg.io.inputs import open_observation
+from distimg.io.scene import read_scene
+from distimg.io.voltages import VoltageOptions
+from distimg.pipeline.cluster import connect
+from distimg.pipeline.convert import Destination, filter_inputs, open_for_ingest
+from distimg.pipeline.demo import demo_to_folder, run_demo
+from distimg.pipeline.inspection import inspect_observation
+from distimg.pipeline.output import plain
+from distimg.pipeline.run import command_line, image_observation, output_folder, save
+from distimg.simulate import Scene
+from distimg.simulate import simulate as observe
+
+Input: TypeAlias = str | Path | xr.Dataset
+Inputs: TypeAlias = Input | Sequence[Input]
+Output: TypeAlias = str | Path | None
+Group = TypeVar("Group", bound=Options)
+
+
+def image(inputs: Inputs, output: Output = None, *, overwrite: bool = False, **options: Any) -> xr.Dataset:
+    """Filter, image and deconvolve files or cubes. With `output`, also write that folder of products.
+
+    The result has the images (frequency, y, x), the source table (source), any gains, and the
+    content of summary.json as `attrs["summary"]`.
+    """
+    started, cluster = time.perf_counter(), _cluster(options)
+    settings, given = ImageOptions.parse(options), _listed(inputs)
+    paths = [name for name in given if isinstance(name, str | Path)]
+    with cluster as runtime:
+        if output is None:
+            products = image_observation(open_observation(given, settings), settings, runtime, paths)
+            return products_dataset(products)
+        with output_folder(Path(output), paths + _stores(given), settings, overwrite) as stage:
+            products = image_observation(open_observation(given, settings), settings, runtime, paths)
+            if len(paths) == len(given):
+                products.summary["command"] = command_line("image", paths, output, settings)
+            save(products, stage, Path(output), started, report=settings.report)
+    return products_dataset(products)
+
+
+def filter(inputs: Inputs, output: Output = None, *, overwrite: bool = False, **options: Any) -> xr.Dataset:
+    """The lazy cube with its interference removed. With `output` (.ms or .zarr), also write it.
+
+    It takes the options of `image`. `attrs["summary"]` says what was done.
+    """
+    cluster = _cluster(options)
+    settings, given = ImageOptions.parse(options), _listed(inputs)
+    destination = Destination.checked(output, overwrite, given + _stores(given), settings) if output else None
+    with cluster as runtime:
+        cleaned, summary = filter_inputs(given, settings, runtime, destination)
+    return to_dataset(cleaned).assign_attrs(summary=plain(summary))
+
+
+def ingest(
+    inputs: Inputs | Array,
+    output: Output = None,
+    *,
+    overwrite: bool = False,
+    cross_hands: bool = False,
+    **options: Any,
+) -> xr.Dataset:
+    """The lazy cube of telescope files or antenna voltages; with `output`, stored and read from there."""
+    cluster, recording = _cluster(options), _take(options, VoltageOptions)
+    settings, given = ReadOptions.parse(options), _listed(inputs)
+    observation = open_for_ingest(given, settings, recording, cross_hands)
+    if output is None:
+        return to_dataset(observation)
+    destination = Destination.checked(output, overwrite, given + _stores(given), settings, recording)
+    with cluster:
+        destination.write(observation)
+    return _reopened(destination)
+
+
+def simulate(
+    scene: str | Path | Mapping[str, Any] | Scene,
+    output: Output = None,
+    *,
+    overwrite: bool = False,
+    **options: Any,
+) -> xr.Dataset:
+    """The lazy cube of a scene, a TOML file or a dict; with `output`, stored and read from there."""
+    cluster = connect(dashboard=_dashboard(options), resources=Resources.parse(options))
+    if isinstance(scene, str | Path):
+        observation = observe(read_scene(scene))
+    else:
+        observation = observe(scene if isinstance(scene, Scene) else Scene.parse(scene))
+    if output is None:
+        return to_dataset(observation)
+    destination = Destination.checked(output, overwrite, [scene])
+    with cluster:
+        destination.write(observation, pad_cross_hands=True)
+    return _reopened(destination)
+
+
+def inspect(inputs: Inputs, **options: Any) -> xr.Dataset:
+    """Eigenvalues of a sample of the data. `attrs["summary"]` is what `distimg inspect --json` prints."""
+    return inspection_dataset(
+        inspect_observation(open_observation(_listed(inputs), ReadOptions.parse(options)))
+    )
+
+
+def demo(output: Output = None, *, overwrite: bool = False, **options: Any) -> xr.Dataset:
+    """The four-source experiment: the filtered run as from `image`, and the other two runs' images."""
+    with connect(dashboard=_dashboard(options), resources=Resources.parse(options)) as runtime:
+        runs = demo_to_folder(Path(output), runtime, overwrite=overwrite) if output else run_demo(runtime)
+    result = products_dataset(runs.pop("filtered"))
+    return result.assign({name: products_dataset(products)["image"] for name, products in runs.items()})
+
+
+def _cluster(options: dict[str, Any]) -> AbstractContextManager[Runtime]:
+    """Take out the keywords that say where to compute. Nothing starts until the result is entered."""
+    return connect(_take(options, Resources), _dashboard(options))
+
+
+def _dashboard(options: dict[str, Any]) -> DashboardOptions:
+    """Off unless asked for: a script's calls are many and short."""
+    options.setdefault("dashboard", "dashboard_address" in options)
+    return _take(options, DashboardOptions)
+
+
+def _take(options: dict[str, Any], group: type[Group]) -> Group:
+    return group.parse({name: options.pop(name) for name in group.model_fields if name in options})
+
+
+def _listed(inputs: Any) -> list[Any]:
+    return list(inputs) if isinstance(inputs, list | tuple) else [inputs]
+
+
+def _stores(inputs: list[Any]) -> list[Any]:
+    """The files behind lazy datasets, which are inputs too."""
+    sources = (given.encoding.get("source") for given in inputs if isinstance(given, xr.Dataset))
+    return [source for source in sources if source]
+
+
+def _reopened(destination: Destination) -> xr.Dataset:
+    cube = to_dataset(open_observation([destination.place], ReadOptions.parse({}), cross_hands=True))
+    cube.encoding["source"] = destination.place
+    return cube

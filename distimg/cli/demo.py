@@ -1,0 +1,37 @@
+"""`distimg demo`."""
+
+import argparse
+from pathlib import Path
+
+from distimg.cli.display import print_facts, print_table, say
+from distimg.cli.flags import add_options, parse_options
+from distimg.core.options import Resources
+
+
+def add_demo_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "-o", "--output", default="distimg-demo", metavar="DIR", help="folder (default: distimg-demo)"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace output that is not an earlier demo")
+    add_options(parser, Resources)
+
+
+def execute_demo(args: argparse.Namespace) -> int:
+    resources, folder = parse_options(args, Resources), Path(args.output)
+
+    from distimg.pipeline.cluster import connect
+    from distimg.pipeline.demo import demo_to_folder
+    from distimg.report.demo import HEADING, flux_rows
+
+    with connect(resources) as runtime:
+        runs = demo_to_folder(folder, runtime, overwrite=args.overwrite)
+    say("\nFour sources at -20 dB and a transmitter at +5 dB, seen by WSRT. True and found fluxes in mJy:\n")
+    print_table(HEADING, flux_rows(runs["filtered"].summary["demo"]))
+    say()
+    print_facts(
+        [
+            ("The three images", f"{folder / 'demo.png'}, or {folder / 'demo.html'} in a browser"),
+            ("The filtered run", f"{folder / 'report.html'}, with image.fits and sources.csv beside it"),
+        ]
+    )
+    return 0

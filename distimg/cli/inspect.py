@@ -1,0 +1,98 @@
+"""`distimg inspect`."""
+
+import argparse
+from typing import TYPE_CHECKING, Any
+
+from distimg.cli.display import print_facts, print_warnings, say
+from distimg.cli.flags import add_options, parse_options
+from distimg.core.options import ReadOptions
+
+if TYPE_CHECKING:
+    from distimg.core.arrays import Array
+    from distimg.pipeline.inspection import Inspection
+
+_BARS = "▁▂▃▄▅▆▇█"
+_COLUMNS = 56
+
+
+def add_inspect_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="a cube or telescope file")
+    parser.add_argument("--json", action="store_true", help="print strict JSON instead of text")
+    add_options(parser, ReadOptions)
+
+
+def execute_inspect(args: argparse.Namespace) -> int:
+    options = parse_options(args, ReadOptions)
+
+    from distimg.io.inputs import open_observation
+    from distimg.pipeline.inspection import inspect_observation
+    from distimg.pipeline.output import to_json
+    from distimg.report.facts import observation_facts
+
+    found = inspect_observation(open_observation(args.inputs, options))
+    if args.json:
+        say(to_json(found.summary))
+        return 0
+    contents = [("File", found.header.name), *observation_facts(found.header)]
+    print_facts(contents + _quality(found.summary) + _eigenvalues(found) + _suggestion(found.summary))
+    print_warnings(found.summary["warnings"])
+    return 0
+
+
+def _quality(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    share = summary["sampled_fraction"]
+    facts = [
+        ("Longest baseline", f"{summary['longest_baseline_m']:,.0f} m"),
+        ("Samples", f"{summary['samples']:,.0f} per covariance"),
+        ("Looked at", "all the data" if share == 1 else f"{100 * share:.2g}% of the data, evenly spread"),
+        (
+            "Flagged",
+            f"{summary['flagged_fraction']:.1%}; {summary['absent_fraction']:.1%} of baselines absent",
+        ),
+        ("Dead antennas", ", ".join(summary["dead_antennas"]) or "none"),
+    ]
+    odd = [
+        (f"{kind.capitalize()} antennas", ", ".join(summary[f"{kind}_antennas"])) for kind in ("weak", "hot")
+    ]
+    return facts + [(label, names) for label, names in odd if names]
+
+
+def _eigenvalues(found: "Inspection") -> list[tuple[str, str]]:
+    import numpy as np
+
+    values = found.summary["eigenvalues"]
+    if values is None:
+        return []
+    strongest, by_channel = values["strongest"], values["largest_by_channel"]
+    where = f"epoch {strongest['epoch']}, channel {strongest['channel']}"
+    facts = [
+        ("Eigenvalues", f"with a unit diagonal; noise alone gives up to {values['noise_edge']:.3g}"),
+        ("  median", "  ".join(f"{value:.3g}" for value in values["median"])),
+        ("  strongest", "  ".join(f"{value:.3g}" for value in strongest["values"]) + f"  ({where})"),
+    ]
+    if len(found.epochs) > 1:
+        facts.append(("  over time", _sparkline(values["largest_by_epoch"])))
+    if len(found.channels) > 1:
+        top = [index for index in np.argsort(-by_channel)[:5] if np.isfinite(by_channel[index])]
+        facts.append(("  over frequency", _sparkline(by_channel)))
+        facts.append(("  top channels", ", ".join(f"{found.channels[k]} ({by_channel[k]:.3g})" for k in top)))
+    return facts
+
+
+def _sparkline(values: "Array") -> str:
+    """The largest eigenvalue along an axis, as a row of bars that rise from 1."""
+    import numpy as np
+
+    columns = min(len(values), _COLUMNS)
+    peaks = np.fmax.reduceat(values, np.arange(columns) * len(values) // columns)
+    heights = np.clip((peaks - 1) / max(np.nanmax(peaks) - 1, 1), 0, 1) * (len(_BARS) - 1)
+    bars = "".join(" " if np.isnan(height) else _BARS[round(height)] for height in heights)
+    return f"{bars}  {np.nanmin(values):.3g} to {np.nanmax(values):.3g}"
+
+
+def _suggestion(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    image = summary["suggested"]
+    if image is None:
+        return []
+    extent = "--all-sky" if image["all_sky"] else f"--scale {image['scale']}"
+    return [("Suggested image", f"--size {image['size']} {extent}")]

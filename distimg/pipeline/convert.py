@@ -1,0 +1,125 @@
+"""Commands whose product is an observation: simulate, ingest and filter."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from distimg.core.errors import InputError
+from distimg.core.observation import Header, Observation
+from distimg.core.options import ImageOptions, Options, ReadOptions
+from distimg.core.runtime import Runtime
+from distimg.io.cube import is_url, is_zarr, write_cube
+from distimg.io.inputs import detect_format, open_observation
+from distimg.io.ms import copy_ms, write_ms
+from distimg.io.selection import with_pols, with_ranges
+from distimg.io.voltages import VoltageOptions, is_voltage_file, open_voltages
+from distimg.pipeline.filtering import filtered
+from distimg.pipeline.run import files_read, prior_knowledge
+from distimg.pipeline.staging import check_dataset
+
+
+@dataclass(frozen=True)
+class Destination:
+    """A place for a Measurement Set or a cube, which was found to be safe."""
+
+    place: str
+    overwrite: bool
+
+    @classmethod
+    def checked(
+        cls, output: str | Path, overwrite: bool, inputs: Sequence[Any], *groups: Options
+    ) -> "Destination":
+        """Refuse an output that would cost an input, a file that the options name, or finished work."""
+        destination = cls(_plain(output), overwrite)
+        read = [_plain(name) for name in inputs if isinstance(name, str | Path)]
+        if not destination.place.lower().endswith((".ms", ".zarr")):
+            raise InputError(f"{output}: the output's name must end in .ms or .zarr")
+        if is_url(destination.place):
+            destination._check_url(read)
+        else:
+            named = [path for options in groups for path in files_read((), options)]
+            check_dataset(Path(destination.place), overwrite=overwrite, inputs=[*read, *named])
+        return destination
+
+    @property
+    def is_ms(self) -> bool:
+        return self.place.lower().endswith(".ms")
+
+    def write(self, observation: Observation, *, pad_cross_hands: bool = False) -> None:
+        """Write an observation. A Measurement Set can get zeros for the cross-hands that it lacks."""
+        if self.is_ms:
+            cross_hands = pad_cross_hands or bool(_cross_hands(observation.header))
+            write_ms(observation, self.place, cross_hands, self.overwrite)
+        else:
+            write_cube(observation, self.place, self.overwrite)
+
+    def _check_url(self, inputs: list[str]) -> None:
+        if self.is_ms:
+            raise InputError(f"{self.place}: a Measurement Set must be a local folder")
+        if self.place in inputs:
+            raise InputError(f"{self.place}: the output would replace the input; choose another place")
+        try:
+            taken = is_zarr(self.place)
+        except (OSError, ImportError, ValueError) as error:
+            raise InputError(f"{self.place}: cannot write there: {error}") from None
+        if taken and not self.overwrite:
+            raise InputError(f"{self.place}: already exists; use --overwrite to replace it")
+
+
+def open_for_ingest(
+    inputs: Sequence[Any], options: ReadOptions, recording: VoltageOptions, cross_hands: bool = False
+) -> Observation:
+    """Telescope files and cubes as they are, or antenna voltages through the correlator."""
+    if not any(map(_is_voltages, inputs)):
+        _refuse(recording.model_fields_set, "applies only to antenna voltages")
+        return open_observation(inputs, options, cross_hands)
+    if len(inputs) > 1:
+        raise InputError("voltages are ingested one recording at a time, with no other input")
+    unused = options.model_fields_set - {"epochs", "channels", "pol"}
+    _refuse(unused | ({"cross_hands"} if cross_hands else set()), "does not apply to antenna voltages")
+    return with_ranges(with_pols(open_voltages(inputs[0], recording), options.pol, False), options)
+
+
+def filter_inputs(
+    inputs: Sequence[Any], options: ImageOptions, runtime: Runtime, destination: Destination | None
+) -> tuple[Observation, dict[str, Any]]:
+    """Remove the interference, and write the result if there is a destination."""
+    observation = open_observation(inputs, options, cross_hands=True)
+    cleaned, summary = filtered(observation, options, runtime, **prior_knowledge(options))
+    source = inputs[0] if len(inputs) == 1 and isinstance(inputs[0], str | Path) else None
+    summary["cross_hands"] = _cross_hand_fate(cleaned.header)
+    if destination and destination.is_ms and source and detect_format(source) == "ms":
+        copy_ms(source, options, cleaned, destination.place, destination.overwrite)
+        summary["copy"] = "the whole Measurement Set; only the selected data and their flags are changed"
+    elif destination:
+        destination.write(cleaned)
+    return cleaned, summary
+
+
+def _cross_hand_fate(header: Header) -> str:
+    if names := _cross_hands(header):
+        return (
+            f"{' and '.join(names)} are projected with the filters of their two hands. The sky model is "
+            "unpolarised, so polarised flux in the nulled dimensions is lost."
+        )
+    return "none were read, so none are filtered"
+
+
+def _cross_hands(header: Header) -> tuple[str, ...]:
+    return header.pols[header.hands :]
+
+
+def _is_voltages(given: Any) -> bool:
+    if isinstance(given, str | Path):
+        return not is_url(given) and is_voltage_file(Path(given))
+    return hasattr(given, "shape")  # an array, which a dataset is not
+
+
+def _refuse(names: set[str], reason: str) -> None:
+    if names:
+        raise InputError(f"--{min(names).replace('_', '-')} {reason}")
+
+
+def _plain(name: str | Path) -> str:
+    return str(name).removeprefix("file://").rstrip("/")

@@ -1,0 +1,132 @@
+"""The report: what it says, where it draws it, and that a browser shows it."""
+
+import base64
+import io
+import re
+from dataclasses import replace
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from astropy.coordinates import Angle, SkyCoord
+from astropy.wcs import WCS
+from PIL import Image
+
+from distimg.core.geometry import zenith
+from distimg.core.grid import Grid
+from distimg.core.units import ARCSEC
+from distimg.io.fits import sky_cards
+from distimg.report.facts import position_text
+from distimg.report.imaging import render_report
+from distimg.report.landmarks import bright_sources
+from distimg.report.raster import MOST_PIXELS, Scale, shrink_image
+from distimg.report.sky import sky_plot
+from distimg.report.svg import WIDTH
+from tests.made_up import PEAK, made_up_products
+
+HOSTILE = "<script>console.error(1)</script> $x^$ {{ 1 }} \"é'"
+
+
+def labels(plot):
+    """The place of each text, in the plot's pixels."""
+    texts = ElementTree.fromstring(plot.render("")).iter("text")
+    return {text.text: np.array(re.findall(r"[-\d.]+", text.get("transform"))[:2], float) for text in texts}
+
+
+def blank_sky(header, grid):
+    return sky_plot(np.zeros((8, 8)), header, grid, Scale(0, 1), "Jy")
+
+
+def test_a_browser_shows_every_plot_and_users_text_stays_text(tmp_path, browser):
+    products = made_up_products(frequencies=[1.3e9, 1.4e9], array={"name": "wsrt"})
+    antennas = (HOSTILE, "<b>", *products.header.antennas[2:])
+    products.header = replace(products.header, name="<i>x.ms", field=HOSTILE, antennas=antennas)
+    products.summary.update(warnings=[HOSTILE], command=HOSTILE, options={"field": HOSTILE})
+    (tmp_path / "report.html").write_text(render_report(products), encoding="utf-8")
+    browser.get_log("browser")
+    browser.get((tmp_path / "report.html").as_uri())
+    sizes = browser.execute_async_script(
+        """Promise.all([...document.querySelectorAll('image')].map(async element => {
+            const image = new Image(); image.src = element.getAttribute('href'); await image.decode();
+            return image.width * element.getBoundingClientRect().width; })).then(arguments[0])"""
+    )
+    assert len(browser.find_elements("css selector", "svg.plot")) == 14 and min(sizes) > 0
+    assert browser.get_log("browser") == []
+    assert browser.find_element("tag name", "body").text.count(HOSTILE) == 3
+    assert not browser.find_elements("css selector", "script, i, svg b")
+    assert browser.execute_script("return performance.getEntriesByType('resource').length") == 0
+
+
+@pytest.mark.parametrize(("ra", "dec", "scale"), [(32, 60, 3), (0, 0, 40), (200, -75, 900), (10, 30, 1e-4)])
+def test_sky_ticks_are_where_astropy_puts_them(ra, dec, scale):
+    header, grid = made_up_products(ra=ra, dec=dec).header, Grid(64, scale * ARCSEC)
+    sky, seen = WCS(sky_cards(header.centre, grid)), set()
+    for text, (across, down) in labels(blank_sky(header, grid)).items():
+        if re.match(r"\d\dh", text):
+            found = sky.pixel_to_world(across / WIDTH * 64 - 0.5, -0.5)
+            tick = SkyCoord(Angle(text), found.dec, frame="fk5")
+        elif re.match(r"[+−]\d\d°", text):
+            found = sky.pixel_to_world(-0.5, (1 - down / WIDTH) * 64 - 0.5)
+            tick = SkyCoord(found.ra, Angle(text), frame="fk5")
+        else:
+            continue
+        assert found.separation(tick).arcsec < 0.1 * scale
+        seen.add("h" in text)
+    assert seen == {True, False}
+
+
+def test_the_picture_has_north_up_and_east_left():
+    page = render_report(made_up_products())
+    picture = base64.b64decode(re.findall(r'base64,([^"]+)', page)[2])  # after filtering
+    levels = np.array(Image.open(io.BytesIO(picture)))
+    assert levels[63 - (32 + PEAK[1]), 32 + PEAK[0]] == levels.max()
+
+
+def test_all_sky_plots_have_the_compass_and_the_sources_that_are_up():
+    header = made_up_products(epochs=1, duration=1, start="2017-06-21T07:26:34").header
+    header = replace(header, centre=zenith(header.positions.mean(axis=0), header.times[0]))
+    at = labels(blank_sky(header, Grid(64, 1 / 32, all_sky=True)))
+    assert at["N"][1] < 10 and at["S"][1] > WIDTH - 10 and at["E"][0] < 10 and at["W"][0] > 0.9 * WIDTH
+    assert {"Cas A", "Cyg A", "Sun"} <= at.keys() and not {"Cen A", "Vir A"} & at.keys()
+    assert at["Sun"][0] < WIDTH / 4  # a summer morning
+    # Three hours after the solstice.
+    assert np.degrees(bright_sources(header)["Sun"]) == pytest.approx([89.9, 23.44], abs=0.1)
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [
+        {"epochs": 1, "channels": 1, "hands": 1},
+        {"epochs": 1},
+        {"channels": 1, "epochs": 2000},
+        {"size": 9, "dec": 90},
+        {"scale": 1 / 20},
+    ],
+)
+def test_odd_shapes_and_empty_planes_draw(shape):
+    products = made_up_products(frequencies=[1.3e9, 1.4e9], **shape)
+    empty = products.planes[0]
+    empty.beam, empty.rms, empty.cycles, empty.gains = None, np.nan, [], None
+    empty.images = {name: np.full_like(image, np.nan) for name, image in empty.images.items()}
+    products.diagnostics.eigenvalue[:] = np.nan
+    assert not re.search(r"\b(nan|inf)\b", re.sub(r'base64,[^"]+', "", render_report(products)))
+
+
+def test_a_blank_image_without_filter_or_sources_draws():
+    products = made_up_products()
+    (plane,) = products.planes
+    plane.images = {name: np.zeros((64, 64)) for name in ("dirty", "psf", "image")}
+    plane.rms, plane.gains, products.diagnostics, products.sources = 0.0, None, None, None
+    page = render_report(products)
+    assert "Dirty image" in page and "Before filtering" not in page
+
+
+def test_shrinking_keeps_point_sources_and_calms_the_noise():
+    image = np.random.default_rng(1).normal(size=(2000, 2000))
+    image[1234, 77] = 9
+    small = shrink_image(image, 1.0)
+    assert max(small.shape) <= MOST_PIXELS and small.max() == 9 and small.std() < 0.5
+
+
+def test_positions_round_without_reaching_sixty():
+    assert position_text(2 * np.pi - 1e-9, np.radians(-0.5) + 1e-9) == ("00h00m00.00s", "−00°30′00.0″")
