@@ -9,7 +9,7 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.errors import InputError
 from distimg.core.layout import Layout, Site, numbered, on_earth
-from distimg.io.table import Row, find_columns, is_number, read_rows
+from distimg.io.table import Row, find_columns, is_number, looks_numeric, read_rows
 from distimg.io.text import read_text
 
 MAX_BYTES = 5_000_000
@@ -102,7 +102,7 @@ def _plain_columns(rows: Sequence[Row]) -> dict[str, tuple[int, str]]:
     width = max(len(row.cells) for row in rows)
     cells = [[row.cell(index) for row in rows] for index in range(min(width, 12))]
     numeric = [
-        n for n, column in enumerate(cells) if 2 * sum(map(is_number, column)) >= sum(map(bool, column))
+        n for n, column in enumerate(cells) if 2 * sum(map(looks_numeric, column)) >= sum(map(bool, column))
     ]
     counting = [list(map(str, range(first, first + len(rows)))) for first in (0, 1)]
     if cells[0] in counting and len(numeric) > 3:

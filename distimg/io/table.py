@@ -5,7 +5,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from distimg.core.errors import InputError
@@ -13,6 +13,8 @@ from distimg.core.errors import InputError
 MAX_LINE = 20_000
 _NUMBER = re.compile(r"[-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[ed][-+]?\d+)?", re.IGNORECASE | re.ASCII)
 _PLAIN = str.maketrans("\u00a0\u202f\u2009−–“”‘’", "   --\"\"''", "\u200b")
+_FAILED_CELL = re.compile(r"#(?:[A-Z/0]{3,7}[!?]|N/A|#{3,}[,;\t])")  # such as Excel's #DIV/0!
+_UNIT = re.compile(r"[(\[]?(-?|k?m|deg|degrees|rad|arcsec|arcmin|[mu]?jy|[kmg]?hz)[)\]]?", re.IGNORECASE)
 _BLANK_CELL = re.compile(r"""\s*("[^"]*"|[^\s,]+(?:\s*[(\[][^\s()\[\]]*[)\]])?)(?:\s*,)?""")
 
 
@@ -40,7 +42,7 @@ class Row:
             raise self.error(f"{what} is missing")
         if not is_number(text):
             raise self.error(f"{what} {text[:40]!r} is not a number")
-        if set(text) & set(".,") - {self.decimal}:
+        if "," in text and self.decimal != ",":
             raise self.error(f"{what} {text!r} is ambiguous; use decimal points and no thousands separators")
         value = float(text.lower().replace(",", ".").replace("d", "e"))
         if not math.isfinite(value):
@@ -57,6 +59,11 @@ class Row:
 
 def is_number(text: str) -> bool:
     return _NUMBER.fullmatch(text) is not None
+
+
+def looks_numeric(text: str) -> bool:
+    """True also for numbers with thousands separators, which must be refused and not taken for names."""
+    return is_number(text) or re.fullmatch(r"[-+]?\d{1,3}([., ']\d{3})+([.,]\d+)?", text) is not None
 
 
 def is_absent(text: str) -> bool:
@@ -76,7 +83,8 @@ def plain_lines(text: str, path: Path) -> list[tuple[str, str]]:
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip('\t "').startswith("#")
+    start = line.lstrip('\t "')
+    return start.startswith("#") and not _FAILED_CELL.match(start)
 
 
 def separator(lines: Sequence[str]) -> str:
@@ -89,12 +97,14 @@ def _separator(line: str) -> str:
     bare = re.sub(r'"[^"]*"', "0", line.partition(" #")[0])
     if mark := next((mark for mark in ";|" if mark in bare), None):
         return mark
-    words = bare.split()
-    if "," in bare and not (len(words) > 1 and all(is_number(word) for word in words if "," in word)):
-        return ","
     if re.search(r",\s", bare):
         return ","
-    return "\t" if "\t" in bare and not re.search(r"\d +[-+\d]| \t|\t[ \t]", bare.strip()) else " "
+    if "\t" in bare:  # mixed with blanks, tabs only align the columns
+        ungrouped = re.sub(r"(?<![\d.,])\d{1,3}( \d{3})+\b", "0", bare.strip())
+        return " " if re.search(r"\d +[-+\d]| \t|\t[ \t]", ungrouped) else "\t"
+    words = bare.split()
+    decimal_commas = len(words) > 1 and all(looks_numeric(word) for word in words if "," in word)
+    return "," if "," in bare and not decimal_commas else " "
 
 
 def decimal_mark(cells: Sequence[str]) -> str:
@@ -115,13 +125,26 @@ def read_rows(text: str, path: Path) -> tuple[list[Row], list[Row]]:
     names = {row.cells for row in rows[:first]}
     body = [row for row in rows[first:] if not row.comment and row.cells not in names]
     decimal = decimal_mark([cell for row in body for cell in row.cells])
-    return rows[:first], [Row(row.place, row.cells, decimal=decimal) for row in body]
+    return _with_units(rows[:first]), [replace(row, decimal=decimal) for row in body]
+
+
+def _with_units(above: list[Row]) -> list[Row]:
+    """Join a last row that holds only units to the column names above it."""
+    if len(above) < 2 or not all(map(_UNIT.fullmatch, above[-1].cells)):
+        return above
+    *titles, names, units = above
+    return [
+        *titles,
+        replace(names, cells=tuple(f"{name} {units.cell(n)}" for n, name in enumerate(names.cells))),
+    ]
 
 
 def _split(line: str, mark: str, place: str) -> tuple[str, ...]:
     if is_comment(line):
         line = line.replace("#", "", 1).strip()
         mark = mark if mark in line else " "
+    elif line.count('"') % 2 and re.search(r'(^|[,;\t|]) *"[^"]*$', line):
+        raise InputError(f"{place}: a quote is not closed on this line")
     elif '"' not in line:
         line = re.split(r"\s#(?:\s|$)|(?<=\d) +#", line)[0]
     if mark == " ":
@@ -147,6 +170,7 @@ def find_columns(row: Row, aliases: dict[str, str], units: str) -> dict[str, tup
     for position, cell in enumerate(row.cells):
         words = re.findall(r"[^\W_]+", cell.lower())
         unit = words.pop() if len(words) > 1 and words[-1] in units.split() else ""
+        words = words[:-1] if unit and words[-1] == unit and len(words) > 1 else words  # ra_deg over deg
         if column := known.get("".join(words)):
             # Of two columns with one meaning, such as id and name, the earlier alias wins.
             rank = aliases[column].split().index("".join(words))

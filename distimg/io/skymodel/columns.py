@@ -1,6 +1,7 @@
 """Source lists as plain tables: CSV with column names, and OSKAR's fixed columns."""
 
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -17,10 +18,10 @@ _ALIASES = {
     "ra": "ra raj2000 rightascension",
     "dec": "dec decj2000 dej2000 declination",
     "flux": "flux totalflux intflux fluxdensity stokesi i",
-    "index": "spectralindex alpha spindex spi",
-    "frequency": "referencefrequency reffreq frequency freq",
-    "major": "major majoraxis fwhmmajor",
-    "minor": "minor minoraxis fwhmminor",
+    "index": "spectralindex alpha spindex spix spi",
+    "frequency": "referencefrequency reffreq reffrequency frequency freq",
+    "major": "major majoraxis fwhmmajor maj",
+    "minor": "minor minoraxis fwhmminor min",
     "angle": "angle positionangle orientation pa",
     "flux_err": "fluxerr etotalflux",
     "ra_err": "raerr",
@@ -53,7 +54,11 @@ def read_columns(text: str, path: Path) -> list[Entry]:
     above, rows = read_rows(text, path)
     for heading in reversed(above):
         columns = find_columns(heading, _ALIASES, _UNIT_WORDS)
-        if {"ra", "dec", "flux"} <= columns.keys() and not (heading.comment and _is_prose(heading, rows)):
+        named = {"ra", "dec", "flux"} <= columns.keys()
+        if named and heading.comment and re.match(r"(stokes.?)?q\b", heading.cell(3).lower()):
+            _check_oskar_width(heading, rows)
+            break
+        if named and (not heading.comment or _is_over(heading, rows)):
             _check_shape(heading, columns, rows)
             return [_source(row, columns, number) for number, row in enumerate(rows)]
         if not heading.comment and len(heading.cells) >= 3 and (len(columns) > 1 or _is_over(heading, rows)):
@@ -67,8 +72,12 @@ def _is_over(heading: Row, rows: Sequence[Row]) -> bool:
     return bool(rows) and len(heading.cells) == len(rows[0].cells)
 
 
-def _is_prose(comment: Row, rows: Sequence[Row]) -> bool:
-    return bool(rows) and not _is_over(comment, rows)
+def _check_oskar_width(heading: Row, rows: Sequence[Row]) -> None:
+    for row in rows:
+        if (len(heading.cells), len(row.cells)) == (12, 11):
+            raise row.error(
+                "there are 11 values under OSKAR's 12 column names, so it is unclear which is absent"
+            )
 
 
 def _check_shape(heading: Row, columns: Columns, rows: Sequence[Row]) -> None:

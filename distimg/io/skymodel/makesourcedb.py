@@ -36,7 +36,9 @@ def read_makesourcedb(text: str, path: Path) -> list[Entry]:
             defaults = _columns(Row(place, _split(fields, mark)))
         elif defaults and not is_comment(line):
             cells = _split(line, mark)
-            row = Row(place, cells, decimal="." if mark == "," else decimal_mark(cells))
+            row = Row(
+                place, cells, decimal="." if mark == "," else decimal_mark(re.split(r"[\s;\[\]]", line))
+            )
             if len(cells) > len(defaults):
                 raise row.error(f"there are {len(cells)} values, but the format line has {len(defaults)}")
             values = defaults | {name: cell for name, cell in zip(defaults, cells, strict=False) if cell}

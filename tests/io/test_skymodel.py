@@ -1,0 +1,161 @@
+import csv
+from dataclasses import astuple, replace
+
+import numpy as np
+import pytest
+from astropy.coordinates import Angle
+from hypothesis import given
+from hypothesis import strategies as st
+
+from distimg.core.errors import InputError
+from distimg.core.sky import Source
+from distimg.core.units import ARCSEC
+from distimg.io.skymodel import read_sky_model, write_csv, write_makesourcedb
+from tests.io.damage import damaged
+
+SOURCE = Source(
+    "S0", *np.radians([187.5, -0.5]), 2.5, 1.5e8, (-0.7,), True, 30 * ARCSEC, 10 * ARCSEC, np.radians(45)
+)
+FIELDS = (
+    "Name, Type, Patch, Ra, Dec, I, ReferenceFrequency='1.5e8', SpectralIndex, "
+    "MajorAxis, MinorAxis, Orientation"
+)
+ROW = "S0, GAUSSIAN, p, 12:30:00, -00.30.00.0, 2.5, , [-0.7], 30, 10, 45"
+FORMS = {
+    "makesourcedb": f"FORMAT = {FIELDS}\n, , p, 12:30:00, -00.30.00\n{ROW}\n",
+    "format last": f"# ({FIELDS}) = format\n# note\n\n{ROW.replace('GAUSSIAN', 'gaussian')}  # note\n",
+    "other positions": f"format={FIELDS}\nS0,GAUSSIAN,,-11h30m00s,-0.5deg,2.5,150.e6,-0.7,30,10,45\n",
+    "semicolons": f"format = {FIELDS.replace(',', ';')}\nS0;GAUSSIAN;;12:30;-0:30;2,5;;[-0,7];30;10;45",
+    "blanks": f"format = {FIELDS.replace(',', '')}\nS0 GAUSSIAN p 12:30 -0.30.0 2.5 1.5e8 [-0.7] 30 10 45",
+    "oskar": "# RA, Dec, I\n187.5, -0.5, 2.5, 0, 0, 0, 1.5e8, -0.7, 9, 30, 10, 45\n",
+    "old oskar": "187.5 -0.5 2.5 0 0 0 1.5e8 -0.7 30 10 45\n",
+    "csv": "List\nFlux (mJy),RA,DEC,alpha,freq_MHz,Major,Minor,PA\n2500,12:30:00,-00:30:00,-0.7,150,30,10,45",
+    "units row": "ra,dec,flux,spi,freq,maj,min,pa\ndeg,deg,Jy,,GHz,arcmin\n187.5,-0.5,2.5,-0.7,.15,.5,10,45",
+    "spreadsheet": "ra;dec;flux;spi;freq;major;minor;angle\n187,5;-0,5;2,5;-0,7;1,5E+08;30;10;45\n;;;;;;;\n",
+}
+
+
+def read(tmp_path, text):
+    (path := tmp_path / "sky.txt").write_text(text, encoding="utf-8")
+    return read_sky_model(path)
+
+
+def assert_same(found, expected):
+    assert len(found) == len(expected)
+    for one, other in zip(found, expected, strict=True):
+        assert (one.name, one.logarithmic) == (other.name, other.logarithmic)
+        for value, wanted in zip(astuple(one)[1:], astuple(other)[1:], strict=True):
+            assert value == pytest.approx(wanted, rel=1e-8, abs=1e-11, nan_ok=True)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_gives_the_same_source(tmp_path, form):
+    assert_same(read(tmp_path, FORMS[form]), [SOURCE])
+
+
+def test_makesourcedb_reads_back(tmp_path):
+    sources = [
+        SOURCE,
+        Source(
+            "b", np.radians(14.9999999999999), np.radians(59.9999999999999), -1e-7, 1e9, (0.1, -2.0), False
+        ),
+        Source("=a, b", 0.1, 0.2, np.float32(3)),
+        Source("b", 6.2, -1.5, 4),
+    ]
+    write_makesourcedb(sources, tmp_path / "sources.txt", np.float64(1.4e9))
+    sources[2:] = [
+        replace(s, name=n, reference_frequency=1.4e9)
+        for s, n in zip(sources[2:], ["_a__b", "b_3"], strict=True)
+    ]
+    assert_same(read_sky_model(tmp_path / "sources.txt"), sources)
+    assert ",01:00:00.0000000,+60.00.00.000000," in (tmp_path / "sources.txt").read_text()
+
+
+def test_csv_is_numeric_and_reads_back(tmp_path):
+    source = replace(SOURCE, flux_err=0.1, ra_err=2 * ARCSEC, dec_err=np.inf)
+    write_csv([source], path := tmp_path / "sources.csv")
+    names, values = csv.reader(path.read_text().splitlines())
+    assert names[:6] == ["ra_deg", "dec_deg", "flux", "ra_err_arcsec", "dec_err_arcsec", "flux_err"]
+    np.testing.assert_allclose(
+        np.array(values, float), [187.5, -0.5, 2.5, 2, np.inf, 0.1, -0.7, np.nan, 1.5e8, 30, 10, 45]
+    )
+    assert_same(read_sky_model(path), [source])
+
+
+def test_empty_lists_read_back(tmp_path):
+    write_csv([], tmp_path / "a.csv")
+    write_makesourcedb([], tmp_path / "a.txt", 1e9)
+    assert read_sky_model(tmp_path / "a.csv") == read_sky_model(tmp_path / "a.txt") == []
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "no source list"),
+        (ROW, "line 1: .*format line"),
+        (FORMS["makesourcedb"].replace("GAUSSIAN", "SHAPELET"), "line 3: source type"),
+        (FORMS["makesourcedb"].replace("2.5", "2,5"), "line 3: there are 12 values"),
+        (FORMS["makesourcedb"].replace("-00.30.00.0", "-0.5"), "line 3: dec -0.5 has no unit"),
+        (FORMS["makesourcedb"].replace("='1.5e8'", ""), "line 3: .*reference frequency"),
+        (FORMS["makesourcedb"].replace("2.5", "nan"), "line 3: the flux is NaN"),
+        ("ra,dec,flux\n10,95,1", "line 2: declination 95"),
+        ("ra,dec,flux\n#DIV/0!,5,1", "line 2: right ascension '#DIV/0!'"),
+        ('name,ra,dec,flux\nb,1,5,1\n"two\nlines",1,5,1', "line 3: a quote is not closed"),
+        (
+            "# RA, Dec, I, Q, U, V, f, a, RM, A, B, PA\n1,2,3,0,0,0,1e8,0,0,5,4,",
+            "line 2: there are 11 values",
+        ),
+        ("ra,dec,flux\n10,5", "line 2: flux is missing"),
+        ("ra,dec,peak\n10,5,1", "line 1: the columns must include"),
+        ("ra,dec,flux\n10,5,20,1,3", "line 2: there are 5 values"),
+    ],
+)
+def test_refusals(tmp_path, text, message):
+    with pytest.raises(InputError, match=f"sky.txt.*{message}"):
+        read(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    "name", ["3c48-SH.skymodel", "A-Team_lowres.skymodel", "nans.sky", "sector_1-sources-pb.txt"]
+)
+def test_real_lists(data, name, caplog):
+    path = data / "skymodels" / name
+    rows = [
+        line.split(",") for line in path.read_text().splitlines() if "POINT" in line or "GAUSSIAN" in line
+    ]
+    at = 2 if name.startswith("sector") else 3
+    rows = [row for row in rows if row[at + 2].strip() != "nan"]
+    sources = read_sky_model(path)
+    assert [(each.name, each.flux) for each in sources] == [(row[0], float(row[at + 2])) for row in rows]
+    assert [each.major > 0 for each in sources] == ["GAUSSIAN" in row[1] for row in rows]
+    assert ("left out 2" in caplog.text) == (name == "nans.sky")
+    for source, row in list(zip(sources, rows, strict=True))[:: 1 + len(rows) // 100]:
+        assert source.ra == pytest.approx(Angle(row[at], "hourangle").wrap_at("360d").rad, abs=1e-12)
+        assert source.dec == pytest.approx(Angle(row[at + 1].replace(".", ":", 2), "deg").rad, abs=1e-12)
+
+
+def test_the_real_oskar_list(data):
+    path = data / "skymodels/oskar_sky_model_example.csv"
+    found = [
+        (
+            *np.degrees([s.ra, s.dec]),
+            s.flux,
+            s.reference_frequency,
+            *s.spectral_terms,
+            s.major / ARCSEC,
+            s.minor / ARCSEC,
+        )
+        for s in read_sky_model(path)
+    ]
+    np.testing.assert_allclose(
+        found, np.loadtxt(path, delimiter=",", max_rows=100, skiprows=2, usecols=(0, 1, 2, 6, 7, 9, 10))
+    )
+
+
+@given(st.sampled_from(sorted(FORMS)).flatmap(lambda form: damaged(FORMS[form].encode())))
+def test_damaged_lists_give_a_result_or_a_message(tmp_path_factory, raw):
+    (path := tmp_path_factory.getbasetemp() / "damaged.sky").write_bytes(raw)
+    try:
+        assert np.isfinite([(each.ra, each.dec, each.flux) for each in read_sky_model(path)]).all()
+    except InputError as error:
+        assert "damaged.sky" in str(error)
