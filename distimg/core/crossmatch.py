@@ -78,7 +78,10 @@ def _weights(errors: Sequence[float]) -> tuple[Array, float]:
 
 
 def _merge(group: list[Detection], reference: float) -> Source:
-    frequencies = np.array([frequency for frequency, _ in group])
+    if len(group) == 1 and any(group[0][1].spectral_terms):
+        return group[0][1]
+    # A source that already has a spectrum was measured best at its own reference frequency.
+    frequencies = np.array([s.reference_frequency if any(s.spectral_terms) else f for f, s in group])
     sources = [source for _, source in group]
     east, ra_err = _weights([source.ra_err for source in sources])
     north, dec_err = _weights([source.dec_err for source in sources])

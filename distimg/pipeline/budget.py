@@ -4,7 +4,7 @@ import ctypes
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -18,6 +18,9 @@ CLIENT_BYTES = 400_000_000
 WORKER_BYTES = 280_000_000
 DASHBOARD_BYTES = 50_000_000
 LEAST_ARRAY_BYTES = 32_000_000
+# A worker that has a memory limit pauses at 80% of it.
+USABLE_SHARE = 0.75
+LEAST_WORKER_LIMIT = (WORKER_BYTES + LEAST_ARRAY_BYTES) / USABLE_SHARE
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
@@ -81,6 +84,7 @@ class _BlasLimit:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._users = 0
+        self._undo = ExitStack()
         self._threads: dict[str, int] = {}
         self._variables: dict[str, str | None] = {}
 
@@ -94,7 +98,7 @@ class _BlasLimit:
             os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
             controller = ThreadpoolController()
             self._threads = {pool.filepath: pool.num_threads for pool in controller.lib_controllers}
-            controller.limit(limits=1)
+            self._undo.enter_context(controller.limit(limits=1))
 
     def release(self) -> None:
         with self._lock:
@@ -107,7 +111,9 @@ class _BlasLimit:
                     os.environ[name] = value
             usual = max(self._threads.values(), default=1)
             for pool in ThreadpoolController().lib_controllers:
-                pool.set_num_threads(self._threads.get(pool.filepath, usual))
+                if pool.filepath not in self._threads:
+                    pool.set_num_threads(usual)
+            self._undo.close()
 
 
 _blas = _BlasLimit()

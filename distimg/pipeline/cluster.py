@@ -23,9 +23,6 @@ from distimg.core.units import format_bytes, parse_bytes
 from distimg.pipeline import budget
 from distimg.pipeline.local import LOOPBACK, local_client
 
-# Someone else's worker pauses at 80% of its limit.
-_USABLE_SHARE = 0.75
-
 
 @contextmanager
 def connect(resources: Resources, dashboard: DashboardOptions | None = None) -> Iterator[Runtime]:
@@ -38,6 +35,8 @@ def connect(resources: Resources, dashboard: DashboardOptions | None = None) -> 
     with ExitStack() as stack:
         # Graphs carry model images by design, once per major cycle.
         stack.enter_context(dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}))
+        # From this thread, as threadpoolctl heeds only the first that sets a limit.
+        stack.enter_context(budget.single_threaded_blas())
         if resources.scheduler:
             client = stack.enter_context(_remote_client(resources.scheduler))
         else:
@@ -106,7 +105,7 @@ def _start(resources: Resources, options: DashboardOptions) -> Iterator[Runtime]
     each = max((resources.threads or budget.available_threads()) // workers, 1)
     memory = budget.array_memory(resources.memory, processes, options.wanted())
     budget.return_freed_memory()
-    with budget.single_threaded_blas(), local_client(processes, each, options) as client:
+    with local_client(processes, each, options) as client:
         if processes:
             client.register_plugin(_Budget())
         yield Runtime(client, workers, workers * each, memory)
@@ -123,13 +122,13 @@ def _borrow(client: Client, resources: Resources) -> Iterator[Runtime]:
     except ImportError as error:
         raise InputError(f"distimg must be installed on the scheduler and every worker: {error}") from None
     try:
-        yield measure(client, resources)
+        yield _measure(client, resources)
     finally:
         with suppress(OSError, RuntimeError):  # the cluster is gone, and that error is on its way
             client.unregister_worker_plugin(name)
 
 
-def measure(client: Client, resources: Resources) -> Runtime:
+def _measure(client: Client, resources: Resources) -> Runtime:
     """The runtime of a cluster as it is now. Its smallest worker sets every worker's share."""
     workers = client.scheduler_info(n_workers=-1)["workers"]
     limits = {address: worker["memory_limit"] for address, worker in workers.items()}
@@ -138,13 +137,12 @@ def measure(client: Client, resources: Resources) -> Runtime:
         for address, free in client.run(budget.available_memory, workers=unlimited).items():
             limits[address] = free // neighbours[workers[address]["host"]]
     smallest = min(limits.values())
-    needed = (budget.WORKER_BYTES + budget.LEAST_ARRAY_BYTES) / _USABLE_SHARE
-    if smallest < needed:
+    if smallest < budget.LEAST_WORKER_LIMIT:
         raise InputError(
             f"a worker's memory limit of {format_bytes(smallest)} is too little: "
-            f"each needs at least {format_bytes(needed)}"
+            f"each needs at least {format_bytes(budget.LEAST_WORKER_LIMIT)}"
         )
-    memory = len(workers) * int(smallest * _USABLE_SHARE - budget.WORKER_BYTES)
+    memory = len(workers) * int(smallest * budget.USABLE_SHARE - budget.WORKER_BYTES)
     if resources.memory:
         memory = min(memory, parse_bytes(resources.memory))
     threads = sum(worker["nthreads"] for worker in workers.values())

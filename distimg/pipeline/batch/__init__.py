@@ -1,0 +1,1 @@
+"""Surveys as SLURM and PBS jobs. See docs/clusters.md."""

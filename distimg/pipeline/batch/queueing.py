@@ -1,0 +1,45 @@
+"""The batch system's own commands."""
+
+import getpass
+import os
+import re
+import shutil
+import subprocess
+
+from distimg.core.errors import InputError
+from distimg.core.site import Site
+from distimg.pipeline.batch.scripts import submit_command
+from distimg.pipeline.survey.workflow import Workflow
+
+
+def check_commands(workflow: Workflow, site: Site) -> None:
+    """Refuse at once on a machine that cannot submit."""
+    program = submit_command(workflow, site)[0]
+    if not shutil.which(program):
+        raise InputError(
+            f"{program} is not installed here: submit from a login node of a {site.system.upper()} cluster, "
+            "or use --dry-run to see the script, or 'distimg run' for this machine"
+        )
+
+
+def queue_job(workflow: Workflow, site: Site, script: str, wait: bool) -> tuple[str, int]:
+    """Submit a script. Returns the job's id and, after waiting for it, its exit status."""
+    waiting = ["--wait"] if site.system == "slurm" else ["-W", "block=true"]
+    command = submit_command(workflow, site) + (waiting if wait else [])
+    done = subprocess.run(command, input=os.fsencode(script), capture_output=True, check=False)
+    job = re.match(r"\d[^;\s]*", done.stdout.decode(errors="replace").strip())
+    if not job:
+        raise InputError(
+            f"{workflow.path}: the job was refused: {done.stderr.decode(errors='replace').strip()}"
+        )
+    return job[0], done.returncode
+
+
+def queued_jobs(site: Site) -> set[str] | None:
+    """The numbers of this user's waiting and running jobs, or None if the system does not answer."""
+    lister = ["squeue", "--noheader", "--format=%i"] if site.system == "slurm" else ["qselect"]
+    try:
+        done = subprocess.run([*lister, "-u", getpass.getuser()], capture_output=True, check=True, timeout=60)
+    except (OSError, KeyError, subprocess.SubprocessError):
+        return None
+    return set(re.findall(r"^\s*(\d+)", done.stdout.decode(errors="replace"), re.MULTILINE))

@@ -1,0 +1,163 @@
+"""A survey from start to finish: find what is left to do, do it, and combine the results."""
+
+import os
+import shlex
+import shutil
+import time
+import uuid
+from collections.abc import Callable, Collection
+from contextlib import AbstractContextManager
+from threading import Event
+from typing import Any
+
+from distimg.core.errors import InputError
+from distimg.core.grid import Grid
+from distimg.core.progress import log
+from distimg.core.runtime import Runtime
+from distimg.pipeline.run import prior_knowledge
+from distimg.pipeline.staging import SUMMARY, writing
+from distimg.pipeline.survey import plan
+from distimg.pipeline.survey.checkpoints import Paused, locked
+from distimg.pipeline.survey.dispatch import Dispatcher, cause_of
+from distimg.pipeline.survey.fingerprint import difference, fingerprint, settings_of
+from distimg.pipeline.survey.results import Failure, current_summary, publish
+from distimg.pipeline.survey.subband import Outline, Subband, image_subband, is_foreign, outline, read_record
+from distimg.pipeline.survey.workflow import FILES, Workflow
+
+Cluster = Callable[[], AbstractContextManager[Runtime]]
+
+SOME_FAILED = 3  # the exit status
+
+
+def run_survey(
+    workflow: Workflow,
+    cluster: Cluster,
+    *,
+    overwrite: bool = False,
+    command: str = "",
+    pause: Event | None = None,
+) -> dict[str, Any]:
+    """Run or resume a survey, and return its summary. `cluster` is opened only if a subband needs it."""
+    started = time.perf_counter()
+    subbands = subbands_of(workflow)
+    check_output(workflow, overwrite)
+    with locked(workflow.state):
+        pending, grid = what_is_left(subbands, overwrite)
+        if not pending and (summary := current_summary(workflow, subbands)):
+            log.info("%s is finished; nothing to do", workflow.output)
+            return summary
+        log.info("%d of %d subbands to image", len(pending), len(subbands))
+        failures: dict[str, Failure] = {}
+        if pending:
+            with cluster() as runtime:
+                _withdraw(workflow)
+                failures = _image(workflow, pending, grid, runtime, overwrite, pause or Event())
+        if len(failures) == len(subbands):
+            raise InputError(_all_failed(workflow, failures))
+        _withdraw(workflow)
+        command = command or shlex.join(["distimg", "run", str(workflow.path)])
+        summary = publish(workflow, subbands, failures, command, started)
+        if not failures:
+            shutil.rmtree(workflow.state / "checkpoints", ignore_errors=True)
+        return summary
+
+
+def subbands_of(workflow: Workflow) -> list[Subband]:
+    """The subbands with their fingerprints. A bad mask or sky model would fail them all, so it is refused."""
+    prior_knowledge(workflow.image)
+    settings = settings_of(workflow.image)
+    return [
+        Subband(name, source, workflow.output / name, fingerprint(source, settings))
+        for name, source in workflow.subbands.items()
+    ]
+
+
+def check_output(workflow: Workflow, overwrite: bool) -> None:
+    """Refuse a folder whose files a survey would replace but did not write."""
+    ours = (workflow.state / "claimed").exists() or (workflow.output / SUMMARY).exists()
+    if overwrite or (ours and not is_foreign(workflow.output)):
+        return
+    for name in reversed(FILES):
+        if os.path.lexists(workflow.output / name):
+            raise InputError(f"{workflow.output}: already holds {name}; use --overwrite to replace it")
+
+
+def what_is_left(subbands: Collection[Subband], overwrite: bool) -> tuple[list[Subband], Grid | None]:
+    """The subbands without a current result, and the grid of those that have one."""
+    pending, grid = [], None
+    for subband in subbands:
+        record = read_record(subband.folder)
+        if record is None:
+            change = "it was not made by a survey" if is_foreign(subband.folder) else ""
+        else:
+            change = difference(record.fingerprint, subband.fingerprint)
+            if not change and record.grid == (grid := grid or record.grid):
+                continue
+            change = change or "its grid is not that of the other subbands"
+        if change and not overwrite:
+            raise InputError(
+                f"{subband.folder}: holds finished output that does not fit this run: {change}. "
+                "Use --overwrite to image it again, or choose another output"
+            )
+        pending.append(subband)
+    return pending, grid
+
+
+def _withdraw(workflow: Workflow) -> None:
+    """Remove the combined products, summary first, as they are about to be out of date."""
+    with writing(workflow.output):
+        (workflow.state / "claimed").touch()
+        for name in reversed(FILES):
+            (workflow.output / name).unlink(missing_ok=True)
+
+
+def _image(
+    workflow: Workflow,
+    pending: list[Subband],
+    grid: Grid | None,
+    runtime: Runtime,
+    overwrite: bool,
+    pause: Event,
+) -> dict[str, Failure]:
+    outlines, failures = _scan(workflow, pending, runtime, pause)
+    if not outlines:
+        return failures
+    # Finished subbands fix the grid, so that adding or mending one does not void the others.
+    grid = grid or plan.common_grid([entry.grid for entry in outlines.values()], workflow.image)
+    options, needs = plan.on_grid(workflow.image, grid), plan.Needs.of(outlines.values(), grid)
+    by_name = {subband.name: subband for subband in pending}
+
+    def work(name: str, share: Runtime) -> None:
+        image_subband(by_name[name], options, share, workflow.state, pause, overwrite)
+
+    def width(now: Runtime) -> int:
+        return min(workflow.parallel or plan.at_a_time(now, needs, len(outlines)), len(outlines))
+
+    log.info("Imaging at %d × %d pixels, %d at a time", grid.size, grid.size, width(runtime))
+    causes = Dispatcher(runtime, work, width, pause).run(list(outlines))
+    return failures | {name: Failure(cause, outlines[name].bands) for name, cause in causes.items()}
+
+
+def _scan(
+    workflow: Workflow, pending: list[Subband], runtime: Runtime, pause: Event
+) -> tuple[dict[str, Outline], dict[str, Failure]]:
+    """Read the headers on the workers: one by one, a night's worth would keep the whole cluster idle."""
+    keys = [f"header-{uuid.uuid4().hex}" for _ in pending]
+    tasks = runtime.client.map(outline, [s.source for s in pending], options=workflow.image, key=keys)
+    outlines, failures = {}, {}
+    for subband, future in zip(pending, tasks, strict=True):
+        while not future.done():
+            if pause.wait(0.01):
+                raise Paused
+        if future.status == "error":
+            failures[subband.name] = Failure(cause_of(future.exception()), [])
+            log.warning("%s failed: %s", subband.name, failures[subband.name].cause)
+        else:
+            outlines[subband.name] = future.result()
+    return outlines, failures
+
+
+def _all_failed(workflow: Workflow, failures: dict[str, Failure]) -> str:
+    lines = [f"  {name}: {failure.cause}" for name, failure in failures.items()]
+    more = [f"  and {len(lines) - 3} more"] if len(lines) > 3 else []
+    return "\n".join([f"{workflow.path}: no subband could be imaged", *lines[:3], *more])

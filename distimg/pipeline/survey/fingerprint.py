@@ -1,0 +1,91 @@
+"""What a subband's result depends on, so that old results are never mixed with new ones."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from distimg.core.errors import InputError
+from distimg.core.options import ImageOptions
+from distimg.core.version import __version__
+from distimg.io.cube import is_url
+
+Fingerprint = dict[str, Any]
+
+# casacore writes its lock file even when it only reads.
+_IGNORED = ("table.lock",)
+_REMOTE_STAMPS = ("size", "ETag", "etag", "md5Hash", "LastModified", "last_modified", "mtime", "created")
+
+
+def settings_of(options: ImageOptions) -> Fingerprint:
+    """The version and the options. A file that an option names counts by its content, not its place."""
+    values = options.model_dump(mode="json")
+    for name, value in options:
+        if isinstance(value, Path):
+            values[name] = _content(value)
+    return {"version": __version__, **values}
+
+
+def fingerprint(source: str, settings: Fingerprint) -> Fingerprint:
+    """The settings, and a digest of the names, sizes and times of the input's files.
+
+    Reading a night's data to hash it would take as long as a major cycle.
+    """
+    try:
+        return {**settings, "input": digest(sorted(_remote(source) if is_url(source) else _local(source)))}
+    except (ImportError, OSError, ValueError) as error:
+        return {**settings, "input": f"unreadable: {type(error).__name__}"}  # the reader will say why
+
+
+def digest(value: Any) -> str:
+    """A short hash of JSON values."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]
+
+
+def difference(old: Fingerprint, new: Fingerprint) -> str:
+    """What changed, in words."""
+    changes = []
+    for name in sorted(name for name in old.keys() | new.keys() if old.get(name) != new.get(name)):
+        before, after = old.get(name), new.get(name)
+        if name == "input":
+            changes.append("the input was modified")
+        elif f"{before}{after}".count("sha256:") == 2:
+            changes.append(f"the {name} file was modified")
+        else:
+            changes.append(f"{name} was {json.dumps(before)} and is now {json.dumps(after)}")
+    return ", ".join(changes)
+
+
+def _content(path: Path) -> str:
+    if path.is_dir():
+        return f"sha256:{digest(sorted(_local(str(path))))}"
+    try:
+        with path.open("rb") as file:
+            return f"sha256:{hashlib.file_digest(file, 'sha256').hexdigest()[:32]}"
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it: {error.strerror}") from None
+
+
+def _local(source: str) -> Iterator[tuple[str, int, int]]:
+    root = Path(source)
+    if root.is_dir():
+        walk = os.walk(root, followlinks=True)
+        files = [Path(folder, name) for folder, _, names in walk for name in names if name not in _IGNORED]
+    else:
+        # A station file's settings may be in a header file beside it, named after it or its start time.
+        sidecars = {root.with_suffix(".h"), root.with_name(f"{root.name[:15]}_xst.h")}
+        files = [root, *filter(Path.is_file, sidecars)]
+    for path in files:
+        status = path.stat()
+        yield os.path.relpath(path, root), status.st_size, status.st_mtime_ns
+
+
+def _remote(url: str) -> Iterator[tuple[str, ...]]:
+    import fsspec
+
+    system, root = fsspec.url_to_fs(url)
+    system.invalidate_cache()
+    for name, info in system.find(root, detail=True).items():
+        yield name.removeprefix(root), *(str(info.get(key)) for key in _REMOTE_STAMPS)

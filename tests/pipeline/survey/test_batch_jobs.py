@@ -1,0 +1,100 @@
+"""Surveys as real SLURM jobs, and as PBS jobs on stand-ins for its commands."""
+
+import json
+import os
+import subprocess
+import sys
+
+import psutil
+import pytest
+from distributed import Client
+
+from distimg.cli.main import main
+from distimg.pipeline.survey import submit
+from tests.surveys import assert_same, finished, listening, summary_of, until, write_workflow
+
+SITE = '[cluster]\ncores = 2\nnode_memory = "4GB"\nhost = "127.0.0.1"\nwalltime = "30min"\n'
+AWKWARD = 'it\'s $HOME; `a` & "é"'
+
+
+def test_a_job_is_warned_requeued_and_finishes(slurm, subbands, reference, tmp_path):
+    workflow = write_workflow(tmp_path / AWKWARD, subbands / "*.zarr", more=SITE)
+    output = workflow.parent / "out"
+    job = submit(workflow, dashboard=True, dashboard_address="127.0.0.1:0", parallel=1).job
+    log = output / f"distimg-{job}.log"
+
+    def state():
+        return slurm("squeue", "--noheader", "--format=%T", f"--jobs={job}")
+
+    until(lambda: finished(output) or not state())
+    slurm("scancel", "--batch", "--signal=USR1", job)
+    until(lambda: state() in ("PENDING", ""))
+    before = finished(output)
+    assert state() and before and not (output / "summary.json").exists(), log.read_text()
+    slurm("scontrol", "update", f"JobId={job}", "StartTime=now")
+    until(lambda: not state())
+
+    assert "JobState=COMPLETED" in (shown := slurm("scontrol", "show", "job", job)), log.read_text()
+    assert "Restarts=1" in shown
+    assert "Dask dashboard: http://127.0.0.1:" in log.read_text() and "ssh -N -L" in log.read_text()
+    assert before.items() <= finished(output).items()
+    assert_same(output, reference)
+    assert not list(output.rglob("*.pem"))
+
+
+def test_worker_jobs_from_a_login_node_use_tls_and_are_replaced(slurm, subbands, reference, tmp_path):
+    workflow = write_workflow(tmp_path / AWKWARD, subbands / "*.zarr", more=SITE)
+    output = workflow.parent / "out"
+    command = [sys.executable, "-m", "distimg", "submit", workflow, "--mode", "login", "--cores", "1"]
+    with psutil.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        until(lambda: finished(output) or process.poll() is not None)
+        job = slurm("squeue", "--noheader", "--format=%i")
+        (file,) = output.rglob("scheduler.json")
+        address = json.loads(file.read_text())["address"]
+        members = [int(line.split()[0]) for line in slurm("scontrol", "listpids", job).splitlines()[1:]]
+        hosts = {each.ip for pid in (process.pid, *members) for each in listening(psutil.Process(pid))}
+        slurm("scancel", job)
+        assert address.startswith("tls://") and hosts == {"127.0.0.1"}
+        assert (file.parent / "tls.pem").stat().st_mode & 0o077 == 0
+        with pytest.raises(OSError):
+            Client(address.replace("tls://", "tcp://"), timeout=1)
+        log = process.communicate()[1]
+    assert process.returncode == 0 and "Replacing 1 worker jobs" in log, log
+    assert_same(output, reference)
+    until(lambda: not slurm("squeue", "--noheader"))
+
+
+@pytest.mark.parametrize("mode", ["job", "login"])
+def test_a_refused_job_is_bad_input(slurm, subbands, tmp_path, capsys, mode):
+    workflow = write_workflow(tmp_path, subbands / "sb0.zarr", more=SITE)
+    assert main(["submit", str(workflow), "--mode", mode, "--queue", "absent"]) == 2
+    assert "invalid partition" in capsys.readouterr().err
+
+
+def test_worker_jobs_that_cannot_start_end_the_wait(slurm, subbands, tmp_path, capsys):
+    workflow = write_workflow(tmp_path, subbands / "sb0.zarr", more=SITE)
+    assert main(["submit", str(workflow), "--mode", "login", "--python", "/absent/python"]) == 1
+    assert "every worker job has ended" in capsys.readouterr().err
+
+
+def test_a_pbs_job_submits_itself_again_and_reports_failed_subbands(
+    subbands, reference, tmp_path, monkeypatch
+):
+    stand_ins = {
+        # Runs the job at once. The first run finds its time already up.
+        "qsub": f"""\
+            echo 7.server; job='{tmp_path}/job.sh'
+            if [ "$3" = -v ]; then export "$4"; else cat > "$job"; export SECONDS=1800; fi
+            PBS_JOBID=7.server bash "$job" >> '{tmp_path}/log' 2>&1
+            echo $? >> '{tmp_path}/statuses'""",
+        "pbsdsh": 'shift; exec env -i "$@"',
+    }
+    for name, script in stand_ins.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    (tmp_path / "empty.ms").touch()
+    workflow = write_workflow(tmp_path, [subbands / "sb0.zarr", "empty.ms"], more=SITE)
+    assert submit(workflow, system="pbs").job == "7.server"
+    assert (tmp_path / "statuses").read_text().split() == ["3", "1"], (tmp_path / "log").read_text()
+    assert summary_of(tmp_path / "out")["done"] == 1

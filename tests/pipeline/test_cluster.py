@@ -1,0 +1,105 @@
+"""Getting a cluster, within one budget of threads and memory."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+from distributed import Client, LocalCluster, default_client, get_worker
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from distimg.core.dashboard import DashboardOptions
+from distimg.core.errors import InputError
+from distimg.core.options import Resources
+from distimg.pipeline import budget
+from distimg.pipeline.cluster import connect, tunnel_command
+from tests.surveys import listening
+
+
+def blas_threads():
+    return {pool["num_threads"] for pool in threadpool_info()}
+
+
+def own_cluster(memory_limit):
+    return LocalCluster(
+        n_workers=2,
+        threads_per_worker=3,
+        processes=False,
+        protocol="tcp",
+        host="127.0.0.1",
+        memory_limit=memory_limit,
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+    )
+
+
+def test_the_local_cluster_copies_nothing_and_leaves_nothing():
+    before, environment = listening(psutil.Process()), dict(os.environ)
+    with threadpool_limits(2):
+        with connect(Resources(threads=3, memory="1GB")) as runtime:
+            client = runtime.client
+            assert (runtime.workers, runtime.threads, runtime.memory) == (1, 3, 10**9 - budget.CLIENT_BYTES)
+            assert client.submit(blas_threads).result() == {1}
+            future = client.submit(np.ones, 10**6)
+            assert future.result() is future.result()
+            assert {address.ip for address in listening(psutil.Process()) - before} == {"127.0.0.1"}
+            scratch = Path(client.submit(lambda: get_worker().local_directory).result())
+        assert blas_threads() == {2}
+    assert not scratch.exists() and listening(psutil.Process()) <= before
+    assert dict(os.environ) == environment
+    with pytest.raises(ValueError, match="No clients"):
+        default_client()
+
+
+def test_the_caller_s_client_is_used_and_left_as_it_was():
+    with threadpool_limits(2), own_cluster("2GB") as cluster, Client(cluster) as client:
+        with connect(Resources()) as runtime:
+            assert (runtime.client, runtime.workers, runtime.threads) == (client, 2, 6)
+            assert runtime.memory == 2 * (1.5e9 - budget.WORKER_BYTES)
+            assert client.submit(blas_threads, pure=False).result() == {1}
+        assert client.submit(blas_threads, pure=False).result() == {2}
+
+
+def test_a_scheduler_s_address():
+    with own_cluster("2GB") as cluster, connect(Resources(scheduler=cluster.scheduler_address)) as runtime:
+        assert runtime.client.submit(abs, -1).result() == 1
+
+
+@pytest.mark.parametrize(
+    ("resources", "message"),
+    [
+        ({"memory": "100MB"}, r"--memory 100MB is too little: a run needs at least \d+ MB"),
+        ({"memory": "600MB", "workers": 4}, "with 4 worker processes"),
+        ({"scheduler": "absent.json"}, "no such scheduler file"),
+        ({"scheduler": "nonsense://"}, "cannot connect"),
+    ],
+)
+def test_refusals(resources, message):
+    with pytest.raises(InputError, match=message), connect(Resources.parse(resources)):
+        pass
+
+
+def test_limits_of_both_kinds_of_control_group(tmp_path):
+    (tmp_path / "cgroup").write_text("3:cpu:/x\n2:memory:/old\n0::/slurm/job/step\n")
+    files = {
+        "memory/old/memory.limit_in_bytes": 5,
+        "slurm/job/memory.max": 7,
+        "slurm/job/step/memory.max": "max",
+    }
+    for name, limit in files.items():
+        (tmp_path / name).parent.mkdir(parents=True)
+        (tmp_path / name).write_text(f"{limit}\n")
+    assert budget.cgroup_limits(tmp_path / "cgroup", tmp_path) == [5, 7]
+
+
+def test_a_bare_port_stays_on_loopback():
+    assert DashboardOptions.parse({"dashboard_address": ":9000"}).dashboard_address == "127.0.0.1:9000"
+
+
+def test_the_tunnel_goes_through_the_login_node(monkeypatch):
+    monkeypatch.setenv("LOGNAME", "ada")
+    monkeypatch.setenv("SLURM_SUBMIT_HOST", "login")
+    assert tunnel_command("n7", "127.0.0.1", 8787) == "ssh -N -L 8787:127.0.0.1:8787 -J ada@login ada@n7"
+    assert tunnel_command("login", "127.0.0.1", 8787) == "ssh -N -L 8787:127.0.0.1:8787 ada@login"
+    assert tunnel_command("n7", "0.0.0.0", 8787) == "ssh -N -L 8787:n7:8787 ada@login"

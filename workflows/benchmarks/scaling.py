@@ -1,0 +1,133 @@
+"""How memory and time grow with the data, the subbands and the workers. Linux, on an idle machine.
+
+    python workflows/benchmarks/scaling.py [--quick] [--only memory,survey,workers] [--folder DIR]
+
+--quick runs the same steps on small data, to check the script: its ratios mean little.
+"""
+
+import argparse
+import json
+import runpy
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from distimg.core.options import ImageOptions, Resources
+from distimg.core.units import format_bytes, parse_bytes
+from distimg.io.ms.write import write_ms
+from distimg.pipeline.cluster import connect
+from distimg.pipeline.run import image_to_folder
+from distimg.simulate import Scene, simulate
+
+EXAMPLE = Path(__file__).resolve().parents[1] / "survey" / "make_subbands.py"
+MEMORY = "1.5GB"
+
+
+def measurement_set(folder: Path, epochs: int) -> Path:
+    """64 antennas, 16 channels and four correlations, with 30 sources and two interferers."""
+    scene = {
+        "array": {"antennas": 64, "radius": 2500},
+        "duration": "8h",
+        "epochs": epochs,
+        "channels": 16,
+        "hands": 2,
+        "samples": 100000,
+        "population": {"count": 30, "brightest": 0.02, "decades": 2, "half_width": "15arcmin"},
+        "interferers": [{"inr": 10}, {"inr": 0}],
+    }
+    if not (path := folder / f"epochs{epochs}.ms").exists():
+        with connect(Resources()):
+            write_ms(simulate(Scene.parse(scene)), path)
+    return path
+
+
+def watch(*words: object) -> Iterator[int]:
+    """Run distimg, and yield the resident bytes of all its processes fifty times a second."""
+    process = psutil.Popen(
+        [sys.executable, "-m", "distimg", *map(str, words), "-q"], stdout=subprocess.DEVNULL
+    )
+    while process.poll() is None:
+        with suppress(psutil.NoSuchProcess):
+            children = sum(child.memory_info().rss for child in process.children(recursive=True))
+            yield process.memory_info().rss + children
+        time.sleep(0.02)
+    if process.returncode:
+        sys.exit(f"distimg {words[0]} ended with status {process.returncode}")
+
+
+def memory(folder: Path, quick: bool) -> None:
+    """A Measurement Set larger than --memory, against a tenth of it."""
+    epochs, size = (40, 256) if quick else (1600, 1024)
+    seconds = []
+    # The first run compiles the kernels, and is not counted.
+    for count in (epochs // 10, epochs // 10, epochs):
+        path, output = measurement_set(folder, count), folder / "image"
+        flags = ["--size", size, "--scale", "2.5arcsec", "--memory", MEMORY, "--no-report", "--overwrite"]
+        started = time.perf_counter()
+        peak = max(watch("image", path, "-o", output, *flags))
+        seconds.append(time.perf_counter() - started)
+        stored = sum(file.stat().st_size for file in path.rglob("*") if file.is_file())
+        cycles = json.loads((output / "summary.json").read_text())["major_cycles"]
+        if len(seconds) > 1:
+            print(f"  {format_bytes(stored)}: {seconds[-1]:.1f} s, {cycles} cycles, peak {peak / 1e6:.0f} MB")
+    print(f"Peak memory / --memory {MEMORY}: {peak / parse_bytes(MEMORY):.2f} (target: at most 1)")
+    print(f"Time for ten times the data: {seconds[2] / seconds[1]:.1f} × (target: at most 11)")
+
+
+def survey(folder: Path, quick: bool) -> None:
+    """The memory of one process that is client, scheduler and worker, as the subbands go by."""
+    count = 24 if quick else 200
+    runpy.run_path(str(EXAMPLE))["make_subbands"](folder / f"data{count}", count, spacing=2e6)
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        workflow, output = Path(scratch) / "survey.toml", Path(scratch) / "out"
+        workflow.write_text(
+            f'inputs = "../data{count}/*"\noutput = "out"\n[image]\nsize = 256\nscale = "3arcsec"'
+        )
+        peaks, done, started = np.zeros(count + 1), 0, time.perf_counter()
+        for sample, held in enumerate(watch("run", workflow, "--no-dashboard")):
+            if sample % 5 == 0:
+                done = len(list(output.glob("*/summary.json")))
+            peaks[done] = max(peaks[done], held)
+    early, late = peaks[: count // 4].max(), peaks[-count // 4 :].max()
+    print(f"  {count} subbands in {time.perf_counter() - started:.0f} s")
+    print(
+        f"  peak {early / 1e6:.0f} MB in the first quarter; {late / 1e6:.0f} MB in the last and while combining"
+    )
+    print(f"Client memory, last quarter / first: {late / early:.2f} (target: flat)")
+
+
+def workers(folder: Path, quick: bool) -> None:
+    """One single-thread worker process against two, after a run that starts and warms them."""
+    epochs, size, repeats = (40, 256, 1) if quick else (480, 1024, 3)
+    path, warm_up = measurement_set(folder, epochs), measurement_set(folder, epochs // 10)
+    options = ImageOptions.parse({"size": size, "scale": "2.5arcsec", "report": False})
+    seconds: dict[int, list[float]] = {1: [], 2: []}
+    for count in [1, 2] * repeats:
+        with connect(Resources.parse({"workers": count, "threads": count})) as runtime:
+            image_to_folder([warm_up], folder / "image", options, runtime, overwrite=True)
+            started = time.perf_counter()
+            image_to_folder([path], folder / "image", options, runtime, overwrite=True)
+            seconds[count].append(time.perf_counter() - started)
+    one, two = (float(np.median(times)) for times in seconds.values())
+    print(f"  one worker {one:.1f} s, two workers {two:.1f} s (medians of {repeats})")
+    print(f"Two workers against one: {one / two:.2f} × as fast (target: at least 1.7)")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (memory, survey, workers)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--quick", action="store_true", help="small data, to check the script")
+    parser.add_argument("--only", default=",".join(parts), help="some of " + ",".join(parts))
+    parser.add_argument("--folder", type=Path, help="keep the simulated data here, for the next run")
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as temporary:
+        (place := args.folder or Path(temporary)).mkdir(parents=True, exist_ok=True)
+        for name in args.only.split(","):
+            parts[name](place.resolve(), args.quick)
