@@ -10,6 +10,7 @@ import numpy as np
 from distimg.core.errors import InputError
 from distimg.core.geometry import Direction
 from distimg.core.observation import CROSS_HANDS, PARALLEL_HANDS, Header
+from distimg.core.units import format_bytes
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 VERSION_KEY = "distimg_cube_version"
 MATRIX = ("frequency", "epoch", "pol", "antenna1", "antenna2")
+_LARGEST_HEADER = 2**33
 _KINDS = {"complex": "c", "real": "fiu", "integer": "iu", "boolean": "b", "text": "OUT"}
 
 
@@ -133,6 +135,8 @@ def _variable(dataset: xr.Dataset, key: str, name: str) -> xr.Variable:
     if found.dims != expected.dims:
         found = found.set_dims({dim: dataset.sizes.get(dim, 1) for dim in expected.dims})
     if key not in MATRICES:
+        if found.nbytes > _LARGEST_HEADER:
+            raise InputError(f"{name}: '{key}' alone would need {format_bytes(found.nbytes)} of memory")
         found = found.compute()
         if expected.kind == "real" and not np.isfinite(found.values).all():
             raise InputError(f"{name}: '{key}' has missing or infinite values")

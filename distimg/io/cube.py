@@ -15,7 +15,7 @@ from distimg.core.errors import InputError
 from distimg.core.matrices import precision, to_matrices
 from distimg.core.observation import CHUNK_ENTRIES, Header, Loader, Observation, Visibilities
 from distimg.core.schema import MATRICES, MATRIX, VARIABLES, described
-from distimg.io.streaming import in_order, staged_folder
+from distimg.io.streaming import check_replaceable, in_order, staged_folder
 
 # Zarr reads an absent chunk as its fill value. This file says that no chunk was left out on purpose.
 # It is no attribute, because xarray would carry that into copies that do leave chunks out.
@@ -83,8 +83,7 @@ def _staged(path: str | Path, overwrite: bool) -> Iterator[str]:
     except (ImportError, ValueError) as error:
         raise InputError(f"{path}: {error}") from error
     if system.exists(place):
-        if not overwrite:
-            raise InputError(f"{path}: already exists; use --overwrite to replace it")
+        check_replaceable(path, overwrite, is_zarr(path))
         system.rm(place, recursive=True)
     try:
         yield str(path)
@@ -125,10 +124,10 @@ def _write(root: str, load: Loader, pols: tuple[str, ...], epochs: slice, channe
 
     piece = load()
     for key, values in zip(MATRICES, to_matrices(piece, pols), strict=True):
-        array = zarr.open_array(_store(root), path=key, mode="r+")
+        array: Any = zarr.open_array(_store(root), path=key, mode="r+")
         array = zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, {"write_empty_chunks": True}))
         array[channels, epochs] = values
-    return int(np.count_nonzero(piece.weight[:, :, :2])), piece.invalid
+    return int(np.count_nonzero(piece.weight)), piece.invalid
 
 
 def _finish(root: str, attrs: dict[str, Any]) -> None:

@@ -16,6 +16,7 @@ from distimg.core.errors import InputError
 T = TypeVar("T")
 # Results wait in the workers' memory, so their number is bounded however large the cluster is.
 MOST_AHEAD = 64
+_MARKS = ("table.dat", "zarr.json", ".zgroup")
 
 
 def _current_client() -> Any:
@@ -53,15 +54,25 @@ def _submitted(client: Any, calls: Iterator[Callable[[], T]]) -> Iterator[T]:
         raise
 
 
+def check_replaceable(path: str | Path, overwrite: bool, is_dataset: bool) -> None:
+    """Refuse to replace an existing output without leave, or anything that is not such an output."""
+    if not is_dataset:
+        raise InputError(f"{path}: exists and is neither a cube nor a Measurement Set, so it is not replaced")
+    if not overwrite:
+        raise InputError(f"{path}: already exists; use --overwrite to replace it")
+
+
 @contextmanager
 def staged_folder(path: Path, overwrite: bool) -> Iterator[Path]:
     """Give a name to build a folder under. It becomes `path` on success, and is removed otherwise."""
-    if path.exists() and not overwrite:
-        raise InputError(f"{path}: already exists; use --overwrite to replace it")
+    if path.exists():
+        ours = path.is_dir() and (any((path / key).exists() for key in _MARKS) or not any(path.iterdir()))
+        check_replaceable(path, overwrite, ours)
     path = path.absolute()
     staging, old = (path.with_name(f".{path.name}.{os.getpid()}.{state}") for state in ("partial", "old"))
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
+        shutil.rmtree(staging, ignore_errors=True)
         yield staging
         if path.exists():
             path.rename(old)

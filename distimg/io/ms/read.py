@@ -11,33 +11,44 @@ from distimg.core.errors import InputError
 from distimg.core.geometry import local_axes
 from distimg.core.options import ReadOptions
 from distimg.io.frames import Field, drift_field, sky_field
-from distimg.io.ms.tables import STOKES, MainTable, column, reading
+from distimg.io.ms.tables import STOKES, MainTable, column, reading, subtable
 from distimg.io.parts import chosen_windows
 from distimg.io.rows.epochs import BDA_MESSAGE
 from distimg.io.rows.layout import Window, find_layout
 from distimg.io.rows.observation import RowObservation, observe
-from distimg.io.rows.table import Antennas, scan
+from distimg.io.rows.table import Antennas, Runs, scan
 from distimg.io.selection import choose_field
 
 _KEYS = ("TIME", "FIELD_ID", "DATA_DESC_ID")
+# casacore's own numbering, for tables that do not carry one.
+_FRAME_CODES = {
+    0: "J2000",
+    1: "JMEAN",
+    2: "JTRUE",
+    3: "APP",
+    4: "B1950",
+    8: "GALACTIC",
+    10: "AZEL",
+    21: "ICRS",
+}
 
 
 def open_ms(path: Path, options: ReadOptions, cross_hands: bool) -> list[RowObservation]:
     """One observation for each chosen spectral window of the chosen field."""
     name, path = str(path), path.absolute()
     with reading(path, name) as main:
-        _check(main, path, name)
-        runs, (fields, descriptions) = scan(main.nrows(), lambda rows: [column(main, k, rows) for k in _KEYS])
-        with reading(path / "FIELD", name) as table:
+        _check(main, name)
+        runs, (fields, descriptions) = _scan(main, name)
+        with subtable(main, "FIELD", name) as table:
             labels = {int(k): table.getcell("NAME", int(k)) for k in np.unique(fields)}
             number = choose_field(labels, options.field, name)
             runs, descriptions = runs[fields == number], descriptions[fields == number]
-            antennas = _antennas(path, name)
+            antennas = _antennas(main, name)
             field = _field(table, number, name, float(np.median(runs.labels)), antennas.positions)
         firsts = {int(k): int(runs.starts[np.argmax(descriptions == k)]) for k in np.unique(descriptions)}
         data_column = _data_column(main, options.data_column, name, min(firsts.values()))
         windows = {_window(main, path, name, data_column, k, row): k for k, row in firsts.items()}
-        telescope, unit = _telescope(path, name), _unit(main, data_column)
+        telescope, unit = _telescope(main, name), _unit(main, data_column)
         parts = []
         for window, pols in chosen_windows(list(windows), options, cross_hands):
             layout = find_layout([window], runs[descriptions == windows[window]], antennas, field)
@@ -45,19 +56,36 @@ def open_ms(path: Path, options: ReadOptions, cross_hands: bool) -> list[RowObse
     return parts
 
 
-def _check(main: Any, path: Path, name: str) -> None:
+def _check(main: Any, name: str) -> None:
     if not {*_KEYS, "ANTENNA1", "ANTENNA2", "UVW", "FLAG"} <= set(main.colnames()):
         raise InputError(f"{name}: a casacore table, but not a Measurement Set")
     if main.nrows() == 0:
         raise InputError(f"{name}: the Measurement Set has no rows")
     if "BDA_FACTORS" in main.keywordnames():
-        with reading(path / "BDA_FACTORS", name) as table:
-            averaged = (
-                table.nrows()
-                and len({*zip(*map(table.getcol, ("FACTOR", "SPECTRAL_WINDOW_ID")), strict=True)}) > 1
+        with subtable(main, "BDA_FACTORS", name) as table:
+            averaged = table.nrows() > 1 and any(
+                np.ptp(table.getcol(key)) for key in ("FACTOR", "SPECTRAL_WINDOW_ID")
             )
         if averaged:
             raise InputError(f"{name}: {BDA_MESSAGE}")
+
+
+def _scan(main: Any, name: str) -> tuple[Runs, list[Array]]:
+    """Runs of rows with one time, field and data description."""
+    # A column costs a tenth of a microsecond per row, so those with one possible value are not read.
+    constant = set()
+    for key, target in (("FIELD_ID", "FIELD"), ("DATA_DESC_ID", "DATA_DESCRIPTION")):
+        with subtable(main, target, name) as table:
+            if table.nrows() == 1:
+                constant.add(key)
+
+    def read(rows: slice) -> list[Array]:
+        return [
+            np.zeros(rows.stop - rows.start, np.int8) if k in constant else column(main, k, rows)
+            for k in _KEYS
+        ]
+
+    return scan(main.nrows(), read)
 
 
 def _data_column(main: Any, wanted: str | None, name: str, row: int) -> str:
@@ -74,11 +102,11 @@ def _data_column(main: Any, wanted: str | None, name: str, row: int) -> str:
 
 
 def _window(main: Any, path: Path, name: str, data_column: str, description: int, row: int) -> Window:
-    with reading(path / "DATA_DESCRIPTION", name) as table:
+    with subtable(main, "DATA_DESCRIPTION", name) as table:
         number, setup = (table.getcell(key, description) for key in ("SPECTRAL_WINDOW_ID", "POLARIZATION_ID"))
-    with reading(path / "SPECTRAL_WINDOW", name) as table:
+    with subtable(main, "SPECTRAL_WINDOW", name) as table:
         frequencies, widths = (table.getcell(key, number) for key in ("CHAN_FREQ", "CHAN_WIDTH"))
-    with reading(path / "POLARIZATION", name) as table:
+    with subtable(main, "POLARIZATION", name) as table:
         correlations = tuple(STOKES.get(code, f"type {code}") for code in table.getcell("CORR_TYPE", setup))
     shape, found = (len(frequencies), len(correlations)), main.getcell(data_column, row).shape
     if found != shape or len(widths) != len(frequencies):
@@ -90,8 +118,8 @@ def _window(main: Any, path: Path, name: str, data_column: str, description: int
     return Window(number, rows, frequencies, widths, correlations, dtype)
 
 
-def _antennas(path: Path, name: str) -> Antennas:
-    with reading(path / "ANTENNA", name) as table:
+def _antennas(main: Any, name: str) -> Antennas:
+    with subtable(main, "ANTENNA", name) as table:
         if table.nrows() == 0:
             raise InputError(f"{name}: the ANTENNA table is empty")
         return Antennas(np.arange(table.nrows()), table.getcol("NAME"), table.getcol("POSITION"))
@@ -108,19 +136,6 @@ def _frame(table: Any, number: int) -> str:
     return str(dict(zip(codes, info.get("TabRefTypes", _FRAME_CODES.values()), strict=True)).get(code, code))
 
 
-# casacore's own numbering, for tables that do not carry one.
-_FRAME_CODES = {
-    0: "J2000",
-    1: "JMEAN",
-    2: "JTRUE",
-    3: "APP",
-    4: "B1950",
-    8: "GALACTIC",
-    10: "AZEL",
-    21: "ICRS",
-}
-
-
 def _field(table: Any, number: int, name: str, time: float, positions: Array) -> Field:
     label, frame = table.getcell("NAME", number), _frame(table, number)
     lon, lat = table.getcell("PHASE_DIR", number).reshape(-1)[:2]
@@ -132,8 +147,8 @@ def _field(table: Any, number: int, name: str, time: float, positions: Array) ->
     return drift_field(label, site, lon, lat, projected=True)
 
 
-def _telescope(path: Path, name: str) -> str:
-    with reading(path / "OBSERVATION", name) as table:
+def _telescope(main: Any, name: str) -> str:
+    with subtable(main, "OBSERVATION", name) as table:
         return str(table.getcell("TELESCOPE_NAME", 0)) if table.nrows() else ""
 
 

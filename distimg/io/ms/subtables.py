@@ -42,7 +42,7 @@ def fill_subtables(folder: Path, header: Header, correlations: tuple[str, ...]) 
 
 
 def add_history(folder: Path, message: str) -> None:
-    """Add a row to the HISTORY table."""
+    """Add a row to the HISTORY table, which a few writers leave out."""
     row = {
         "TIME": time.time() + _UNIX_EPOCH,
         "MESSAGE": message,
@@ -52,7 +52,8 @@ def add_history(folder: Path, message: str) -> None:
         "CLI_COMMAND": [""],
         "APP_PARAMS": [""],
     }
-    _append(folder / "HISTORY", [row])
+    if (folder / "HISTORY").is_dir():
+        _append(folder / "HISTORY", [row])
 
 
 def _append(path: Path, rows: list[dict[str, Any]]) -> None:

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
@@ -37,6 +37,13 @@ def reading(path: Path, name: str) -> Iterator[Any]:
         except (RuntimeError, ValueError, IndexError, KeyError) as error:
             cause = " ".join(str(error).split())
             raise InputError(f"{name}: the Measurement Set is truncated or damaged ({cause})") from error
+
+
+def subtable(main: Any, key: str, name: str) -> AbstractContextManager[Any]:
+    """Open a subtable. Those of a selection or concatenation lie in another Measurement Set."""
+    if key not in main.keywordnames():
+        raise InputError(f"{name}: the Measurement Set has no {key} table")
+    return reading(Path(main.getkeyword(key).removeprefix("Table: ")), name)
 
 
 @contextmanager

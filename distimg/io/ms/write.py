@@ -80,7 +80,8 @@ def _create(folder: Path, header: Header, correlations: int) -> Any:
         "SIGMA": ("float", [correlations], [correlations, 4096]),
         "UVW": ("double", [3], [3, 4096]),
     }
-    description, managers = tables.required_ms_desc("MAIN"), {}
+    description = tables.required_ms_desc("MAIN")
+    managers: dict[str, Any] = {}
     for key, (kind, shape, tiling) in tiled.items():
         storage = {"dataManagerType": "TiledColumnStMan", "dataManagerGroup": f"Tiled{key}"}
         fixed = {"valueType": kind, "ndim": len(shape), "shape": shape, "option": 4, "_c_order": True}
@@ -122,8 +123,8 @@ def _cells(piece: Visibilities, header: Header, correlations: tuple[str, ...]) -
             weight[..., k] = weights[:, :, header.pols.index(pol)].swapaxes(1, 2)
         else:
             weight[..., k] = weights.min(axis=2).swapaxes(1, 2)
-    data, weight = (array.reshape(-1, channels, len(correlations)) for array in (data, weight))
-    return {"DATA": data, "FLAG": weight == 0, "WEIGHT_SPECTRUM": weight}
+    cells = {"DATA": data, "FLAG": weight == 0, "WEIGHT_SPECTRUM": weight}
+    return {key: array.reshape(-1, channels, len(correlations)) for key, array in cells.items()}
 
 
 def _put(main: Any, header: Header, epochs: slice, channels: slice, cells: dict[str, Array]) -> None:

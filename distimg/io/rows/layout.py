@@ -44,6 +44,7 @@ class Layout:
     antennas: Antennas  # those that have cross-correlations, by rising number
     uvw: Array  # (epoch, antenna, 3) in the file's own frame
     measured: Array  # (epoch, antenna) false where `uvw` comes from the antenna positions
+    order: Array | None  # (2, row) antenna numbers, if all epochs have the same rows one after another
     warnings: tuple[str, ...]
 
 
@@ -51,17 +52,17 @@ def find_layout(windows: Sequence[Window], runs: Runs, listed: Antennas, field: 
     """Lay out runs, labelled by time, whose rows all the `windows` share."""
     table = windows[0].table
     runs, times, durations = find_epochs(table, runs)
-    order = np.argsort(listed.numbers, kind="stable")
-    numbers, positions = listed.numbers[order], np.nan_to_num(listed.positions[order], posinf=0, neginf=0)
-    uvw = field.predict(positions, times)
-    measured, used, error = np.zeros(uvw.shape[:2], bool), np.zeros(len(numbers), bool), 0.0
-    for span, block in runs.blocks(BLOCK_ROWS):
+    listed = _sorted(listed)
+    uvw = field.predict(listed.positions, times)
+    measured, used, error = np.zeros(uvw.shape[:2], bool), np.zeros(uvw.shape[1], bool), 0.0
+    order = np.stack(table.baselines(runs.between(slice(0, 1)).rows()[0]))
+    tidy = bool((np.diff(runs.starts) > 0).all() and np.ptp(np.bincount(runs.labels, runs.lengths)) == 0)
+    for span, block in runs.blocks(BLOCK_ROWS, least=len(used) ** 2 // 64):
         rows, epochs = block.rows()
-        first, second = (places(numbers, column) for column in table.baselines(rows))
-        if min(first.min(), second.min()) < 0:
-            raise InputError(f"{table.name}: some rows name an antenna that is not in the antenna table")
-        cross = first != second
-        here = np.zeros_like(used)
+        numbers = np.stack(table.baselines(rows))
+        tidy = tidy and bool((numbers.reshape(2, -1, order.shape[1]) == order[:, None]).all())
+        first, second = _known(listed, numbers, table.name)
+        cross, here = first != second, np.zeros_like(used)
         here[first[cross]] = here[second[cross]] = True
         if here.any():
             local = np.cumsum(here) - 1
@@ -70,10 +71,29 @@ def find_layout(windows: Sequence[Window], runs: Runs, listed: Antennas, field: 
             used |= here
     if not used.any():
         raise InputError(f"{table.name}: there are only autocorrelations, and no baselines to image")
-    names = _distinct([listed.names[k] for k in order], numbers)
-    antennas = Antennas(numbers[used], [names[k] for k in np.flatnonzero(used)], positions[used])
     uvw = uvw[:, used] - uvw[:, used].mean(axis=1, keepdims=True)
-    return Layout(runs, times, durations, antennas, uvw, measured[:, used], _warnings(uvw, measured, error))
+    antennas, notes = listed[np.flatnonzero(used)], _warnings(uvw, measured, error)
+    return Layout(runs, times, durations, antennas, uvw, measured[:, used], order if tidy else None, notes)
+
+
+def _sorted(listed: Antennas) -> Antennas:
+    """The antennas by rising number, with distinct names and finite positions."""
+    names = [name.strip() or str(number) for name, number in zip(listed.names, listed.numbers, strict=True)]
+    counts = Counter(names)
+    names = [
+        name if counts[name] == 1 else f"{name}#{k}" for name, k in zip(names, listed.numbers, strict=True)
+    ]
+    positions = np.where(np.abs(listed.positions) < LONGEST_BASELINE, listed.positions, 0)
+    return Antennas(listed.numbers, names, positions)[np.argsort(listed.numbers, kind="stable")]
+
+
+def _known(listed: Antennas, numbers: Array, name: str) -> Array:
+    found = places(listed.numbers, numbers)
+    if found.min() < 0:
+        raise InputError(
+            f"{name}: some rows have antenna {numbers[found < 0][0]}, which the file does not list"
+        )
+    return found
 
 
 def places(numbers: Array, wanted: Array) -> Array:
@@ -120,12 +140,6 @@ def _usable(windows: Sequence[Window], rows: Array) -> Array:
                 size = np.abs(data)
             usable[start : start + step] |= ((weight > 0) & (size > TINY) & (size < HUGE)).any(axis=(1, 2))
     return usable
-
-
-def _distinct(names: Sequence[str], numbers: Array) -> list[str]:
-    names = [name.strip() or str(number) for name, number in zip(names, numbers, strict=True)]
-    counts = Counter(names)
-    return [name if counts[name] == 1 else f"{name}#{k}" for name, k in zip(names, numbers, strict=True)]
 
 
 def _warnings(uvw: Array, measured: Array, error: float) -> tuple[str, ...]:

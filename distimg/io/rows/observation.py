@@ -35,9 +35,8 @@ class RowObservation:
         """What to take from the rows for a range of the header's channels."""
         window, pols = self.window, self.header.pols
         correlations = [window.correlations.index(pol) for pol in pols]
-        return Shape(
-            self.layout.antennas.numbers, np.argsort(window.frequencies)[channels], correlations, pols
-        )
+        chosen = np.argsort(window.frequencies)[channels]
+        return Shape(self.layout.antennas.numbers, chosen, correlations, pols, self.layout.order)
 
     def loader(self, epochs: slice, channels: slice) -> Loader:
         runs = self.layout.runs.between(epochs)
@@ -84,6 +83,7 @@ class Shape:
     channels: Array
     correlations: list[int]
     pols: tuple[str, ...]
+    order: Array | None  # as in `Layout`; it saves reading the antennas of every row
 
     @property
     def span(self) -> slice:
@@ -96,13 +96,14 @@ class Shape:
         An epoch has a slot for each pair and then for each antenna. Rows of other antennas have −1.
         """
         rows, epochs = runs.rows()
-        first, second = (places(self.antennas, column) for column in table.baselines(rows))
+        numbers = table.baselines(rows) if self.order is None else self.order
+        first, second = (places(self.antennas, column) for column in numbers)
         count = len(self.antennas)
         pairs = count * (count - 1) // 2
-        slots = np.where(first == second, pairs + first, pair_index(first, second, count))
-        slots += epochs * (pairs + count)
-        slots[(first < 0) | (second < 0)] = -1
-        return rows, slots, first > second
+        own = np.where(first == second, pairs + first, pair_index(first, second, count))
+        slots = own + (pairs + count) * epochs.reshape(-1, len(own))
+        slots[:, (first < 0) | (second < 0)] = -1
+        return rows, slots.ravel(), np.tile(first > second, len(slots))
 
 
 def _load(table: Table, runs: Runs, shape: Shape, dtype: np.dtype) -> Visibilities:

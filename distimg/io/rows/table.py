@@ -49,6 +49,9 @@ class Antennas:
     names: Sequence[str]
     positions: Array  # (antenna, 3) ITRF metres
 
+    def __getitem__(self, places: Array) -> "Antennas":
+        return Antennas(self.numbers[places], [self.names[k] for k in places], self.positions[places])
+
 
 @dataclass(frozen=True, eq=False)
 class Runs:
@@ -76,10 +79,10 @@ class Runs:
         skipped = runs.starts - (np.cumsum(runs.lengths) - runs.lengths)
         return np.arange(len(labels)) + np.repeat(skipped, runs.lengths), labels
 
-    def blocks(self, rows: int) -> Iterator[tuple[slice, "Runs"]]:
-        """Ranges of whole epochs with about `rows` rows at most, and their runs."""
+    def blocks(self, rows: int, least: int = 1) -> Iterator[tuple[slice, "Runs"]]:
+        """Ranges of whole epochs with about `rows` rows at most, each epoch counting as `least` or more."""
         counts = np.bincount(self.labels, self.lengths)
-        step = max(int(rows // counts.max()), 1)
+        step = max(int(rows // max(counts.max(), least)), 1)
         for start in range(0, len(counts), step):
             epochs = slice(start, min(start + step, len(counts)))
             yield epochs, self.between(epochs)

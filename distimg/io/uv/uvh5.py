@@ -49,6 +49,7 @@ class _Table:
     channels: Array  # the window's places on the file's frequency axis
     plane: tuple[int, ...]  # its place on the window axis that files before version 1 have
     dtype: np.dtype
+    counted: bool  # whether nsamples holds weights
 
     def baselines(self, rows: Rows) -> tuple[Array, Array]:
         with _opened(self.path, self.name) as file:
@@ -75,8 +76,7 @@ class _Table:
                 for key in ("visdata", "flags", "nsamples")
             )
             data = raw["r"] + 1j * raw["i"] if raw.dtype.names else raw
-            # A negative count is a writer's slip, not a flag: UVH5 has flags of its own.
-            weight = np.where(flags, 0, np.where(counts < 0, 1, counts))
+            weight = np.where(flags, 0, counts if self.counted else 1)
             return Cells(data.astype(self.dtype, copy=False), weight.astype(np.float32, copy=False))
 
 
@@ -88,7 +88,8 @@ def open_uvh5(path: Path, options: ReadOptions, cross_hands: bool) -> list[RowOb
         if "Header/time_array" not in file or "Data/visdata" not in file:
             raise InputError(f"{name}: an HDF5 file, but not UVH5")
         meta, header = reader(file), file["Header"]
-        windows = _windows(file, path, name)
+        counted = _counted(file)
+        windows = _windows(file, path, name, counted)
         site = erfa.gd2gc(
             1, *np.radians([header["longitude"][()], header["latitude"][()]]), header["altitude"][()]
         )
@@ -104,8 +105,8 @@ def open_uvh5(path: Path, options: ReadOptions, cross_hands: bool) -> list[RowOb
         )
         runs = runs[centres == number]
         field = _field(catalog[number], site, name, float(np.median(runs.labels)))
-        if (file["Data/nsamples"][0] < 0).any():
-            note = "the file's nsamples are negative; those visibilities are given a weight of 1"
+        if not counted:
+            note = "the file's nsamples are not positive, so all unflagged data were given equal weight"
             field = replace(field, warnings=(*field.warnings, note))
         telescope = str(meta.telescope_name)
         unit = unit_of(bytes(header["vis_units"][()]).decode() if "vis_units" in header else "")
@@ -120,7 +121,15 @@ def _keys(header: Any, rows: slice) -> list[Array]:
     return [times, header["phase_center_id_array"][rows] if listed else np.zeros(len(times), int)]
 
 
-def _windows(file: Any, path: Path, name: str) -> list[Window]:
+def _counted(file: Any) -> bool:
+    """Whether nsamples was filled in, by a sample of rows: some correlators leave it zero or negative."""
+    flags, counts = file["Data/flags"], file["Data/nsamples"]
+    rows = np.unique(np.linspace(0, len(flags) - 1, 16).astype(int))
+    unflagged = counts[rows][~flags[rows].astype(bool)]
+    return unflagged.size == 0 or bool((unflagged > 0).any())
+
+
+def _windows(file: Any, path: Path, name: str, counted: bool) -> list[Window]:
     header, data = file["Header"], file["Data/visdata"]
     frequencies, codes = np.atleast_2d(header["freq_array"][()]), header["polarization_array"][()]
     shape = (len(header["time_array"]), *frequencies.shape[4 - data.ndim :], len(codes))
@@ -139,7 +148,7 @@ def _windows(file: Any, path: Path, name: str) -> list[Window]:
         if len(channels):
             own = "flex_spw_polarization_array" in header
             pols = pol_names([header["flex_spw_polarization_array"][place]] if own else list(codes))
-            table = _Table(path, name, channels, (int(planes[0]),) * (data.ndim - 3), dtype)
+            table = _Table(path, name, channels, (int(planes[0]),) * (data.ndim - 3), dtype, counted)
             at = (planes, channels)
             windows.append(Window(int(number), table, frequencies[at], widths[at], pols, dtype))
     if not windows:
