@@ -13,6 +13,7 @@ from astropy.utils import iers
 from hypothesis import given
 from hypothesis import strategies as st
 
+import distimg
 from distimg.core.errors import InputError
 from distimg.core.layout import Layout, Site, numbered
 from distimg.io.voltages import VoltageOptions, is_voltage_file, open_voltages
@@ -116,6 +117,16 @@ def test_a_source_has_its_position_and_flux(voltages, form):
     distance, flux = peak(observation)
     assert distance <= 6  # of a beam of 450″
     assert flux == pytest.approx(FLUX, rel=0.02)
+
+
+def test_the_imager_finds_the_source_under_an_interferer(tmp_path):
+    np.save(tmp_path / "v.npy", record([(seen(SOURCE), 0.05), (towards(2.0, 0.0), 10.0)]))
+    np.savetxt(tmp_path / "array.txt", LAYOUT.positions)
+    given = options(layout=tmp_path / "array.txt", fft_channels=256, integration=1)
+    cube = distimg.ingest(tmp_path / "v.npy", tmp_path / "cube.zarr", **given.model_dump())
+    found = distimg.image(cube, size=128, scale="1.5arcmin", rank=1).isel(source=0)
+    assert SkyCoord(float(found.ra_deg), float(found.dec_deg), unit="deg").separation(SOURCE).arcsec < 10
+    assert float(found.flux) == pytest.approx(0.05, rel=0.05)
 
 
 def test_files_and_chunking_do_not_matter(voltages, tmp_path):

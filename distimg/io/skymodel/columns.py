@@ -74,10 +74,8 @@ def _is_over(heading: Row, rows: Sequence[Row]) -> bool:
 
 def _check_oskar_width(heading: Row, rows: Sequence[Row]) -> None:
     for row in rows:
-        if (len(heading.cells), len(row.cells)) == (12, 11):
-            raise row.error(
-                "there are 11 values under OSKAR's 12 column names, so it is unclear which is absent"
-            )
+        if len(row.cells) == 11 and heading.cell(8).lower().startswith(("rm", "rot")):
+            raise row.error("there are 11 values, but with a rotation measure OSKAR needs 12")
 
 
 def _check_shape(heading: Row, columns: Columns, rows: Sequence[Row]) -> None:
