@@ -126,6 +126,9 @@ class ImageOptions(ReadOptions):
         None, ge=0, description="stop at this many σ; 5 unless --threshold is given"
     )
     mask: Path | None = Field(None, description="FITS image; sources are sought where it is not zero")
+    refine: Literal["joint", "sequential", "likelihood"] = Field(
+        "joint", description="how CLEAN's sources are fitted: least squares, one at a time, or likelihood"
+    )
     selfcal: Literal["none", "phase", "complex"] = Field("none", description="solve for antenna gains")
     solint: int = Field(1, ge=1, description="epochs per gain solution")
     sky_model: Path | None = Field(None, description="known sources: the starting model, kept safe")

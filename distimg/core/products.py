@@ -56,7 +56,7 @@ class Diagnostics:
 
     rank: Array  # (epoch, channel, hand) dimensions nulled; −1 where there are no data
     abandoned: Array  # (epoch, channel, hand) flagged because it could not be saved
-    eigenvalue: Array  # (epoch, channel, hand) the largest, of the matrix with a unit diagonal; or NaN
+    eigenvalue: Array  # (epoch, channel, hand) the largest of data less sky model, diagonal 1; or NaN
 
 
 @dataclass(eq=False)

@@ -1,0 +1,104 @@
+"""Blocks: pieces of an observation, ready for imaging and small enough for a core's cache."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from distimg.core.arrays import Array
+from distimg.core.geometry import Direction, celestial_to_itrf, local_axes
+from distimg.core.grid import Grid
+from distimg.core.observation import Header, Visibilities
+from distimg.kernels.matrices import pair_product, squared
+
+BLOCK_ENTRIES = 2**16
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """What stays the same for every block of a run."""
+
+    grid: Grid
+    centre: Direction
+    channels: int
+    filter: str
+    rank: int | None  # None counts the interferers in each matrix
+    references: Array  # (antenna,) True for those that are left out of the image
+    matrices: bool  # the run needs each hand's matrix, and not just Stokes I visibilities
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """A range of epochs and channels. Both hands share their weights and flags."""
+
+    epochs: slice
+    channels: slice
+    uvw: Array  # (epoch, antenna, 3) metres
+    frequencies: Array  # (channel,)
+    samples: Array  # (epoch, channel)
+    zenith: Array | None  # (epoch, 3) in the uvw axes, for antennas that see the whole sky
+    data: Array  # (epoch, channel, hand, pair)
+    weight: Array  # (epoch, channel, pair)
+    power: Array  # (epoch, channel, hand, antenna), NaN if unknown
+
+    @property
+    def nbytes(self) -> int:
+        return self.data.nbytes + self.weight.nbytes + self.power.nbytes
+
+
+def make_blocks(
+    piece: Visibilities, header: Header, epochs: slice, channels: slice, setup: Setup
+) -> tuple[list[Block], dict[str, Any]]:
+    """Split a loaded piece, whose own header is given, and count what is in it."""
+    hands = header.hands
+    data, power = piece.data[:, :, :hands], piece.power[:, :, :hands]
+    weight = np.minimum(piece.weight[:, :, 0], piece.weight[:, :, hands - 1])
+    if setup.references.any() and setup.filter != "reference":
+        weight *= pair_product(~setup.references)
+    if setup.matrices:
+        power, impossible = _possible_powers(data, power)
+    else:
+        data, power, impossible = data.mean(axis=2, keepdims=True), power.mean(axis=2, keepdims=True), 0
+    zenith = _zenith(header) if header.all_sky else None
+    blocks = [
+        Block(
+            slice(epochs.start + k.start, epochs.start + k.stop),
+            slice(channels.start + f.start, channels.start + f.stop),
+            header.uvw[k],
+            header.frequencies[f],
+            header.samples[k, f] * (hands // data.shape[2]),
+            None if zenith is None else zenith[k],
+            data[k, f],
+            weight[k, f],
+            power[k, f],
+        )
+        for k, f in header.chunks(BLOCK_ENTRIES)
+        if weight[k, f].any()
+    ]
+    census: dict[str, Any] = {
+        "usable": int(np.count_nonzero(weight)) * hands,
+        "flagged": piece.flagged,
+        "invalid": piece.invalid,
+        "impossible": impossible,
+        "samples": float(header.samples[weight.any(axis=-1)].sum()) * hands,
+        "matrices": int(weight.any(axis=-1).sum()),
+        "with_power": int((weight.any(axis=-1) & np.isfinite(power).any(axis=(2, 3))).sum()),
+        "pair_weight": weight.sum(axis=(0, 1)).astype(float),
+        "channel_weight": np.zeros(setup.channels),
+    }
+    census["channel_weight"][channels] = weight.sum(axis=-1).sum(axis=0, dtype=float)
+    return blocks, census
+
+
+def _possible_powers(data: Array, power: Array) -> tuple[Array, int]:
+    """Forget the autocorrelations of matrices that break |R[i, j]|² ≤ R[i, i] R[j, j]."""
+    impossible = np.zeros(power.shape[:3], bool)
+    with np.errstate(invalid="ignore", over="ignore"):
+        for epoch in range(len(data)):
+            impossible[epoch] = (squared(data[epoch]) > 1.1 * pair_product(power[epoch])).any(axis=-1)
+    return np.where(impossible[..., None], np.nan, power), int(impossible.sum())
+
+
+def _zenith(header: Header) -> Array:
+    up = local_axes(header.positions.mean(axis=0))[2]
+    return up @ celestial_to_itrf(header.times) @ header.centre.axes().T

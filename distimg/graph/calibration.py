@@ -1,0 +1,34 @@
+"""The task that sums, per solution interval, what self-calibration needs."""
+
+import numpy as np
+
+from distimg.core.arrays import Array
+from distimg.graph.groups import Group
+from distimg.graph.sums import Sums, total
+from distimg.graph.views import Estimate, Filters, View, map_views
+from distimg.kernels.matrices import squared
+
+
+def gain_sums(group: Group, filters: Filters, estimate: Estimate, solint: int, trial: Array | None) -> Sums:
+    """Sums by interval, each (hand, pair), over weights w, the model M and the filter Π.
+
+    Without a `trial`: pull = Σ w conj(M) Π(R − M), norm = Σ w |M|², and the misfit and its count.
+    With a trial X (interval, hand, pair): pull = Σ w conj(M) Π(X ⊙ M), the paper's FᴴF applied to X.
+    """
+
+    def work(_: int, view: View) -> Sums:
+        assert view.sky is not None
+        intervals = np.arange(view.block.epochs.start, view.block.epochs.stop) // solint
+        weight, sky = view.natural[:, :, None], view.sky[:, :, None]
+        filtered = view.filtered(view.natural, None if trial is None else trial[intervals, None] * sky)
+        terms = {"pull": weight * sky.conj() * filtered}
+        if trial is None:
+            terms["norm"] = weight * squared(sky)
+            terms["misfit"] = (weight * squared(filtered)).sum(axis=-1, keepdims=True)
+            terms["count"] = (weight > 0).sum(axis=-1, keepdims=True)
+        return {
+            name: {int(n): values[intervals == n].sum(axis=(0, 1)) for n in np.unique(intervals)}
+            for name, values in terms.items()
+        }
+
+    return total(map_views(group, filters, estimate, work))

@@ -1,0 +1,67 @@
+"""Tasks that describe the matrices and their filters."""
+
+import numpy as np
+
+from distimg.graph.groups import Group
+from distimg.graph.sums import Sums, total
+from distimg.graph.views import Estimate, Filters, View, map_views
+from distimg.kernels.detection import excess_flux
+from distimg.kernels.matrices import pair_product, ratio, squared
+from distimg.kernels.noise import masked_median
+
+
+def excess_sums(group: Group, estimate: Estimate, stride: int) -> Sums:
+    """Each residual matrix's `excess_flux`, and the sums over time of every `stride`-th channel."""
+
+    def work(_: int, view: View) -> Sums:
+        block, shape = view.block, view.data.shape[:3]
+        live = (view.level > 0).any(axis=-1)
+        excess = np.where(live, excess_flux(view.dense_residual, view.level), np.nan)
+        present, level = (view.natural > 0)[:, :, None], view.level.reshape(*shape, -1)
+        return {
+            "excess": [(block.epochs, block.channels, excess.reshape(shape))],
+            "channels": {
+                channel: {
+                    "residual": (view.residual[:, f] * present[:, f]).sum(axis=0),
+                    "count": present[:, f].sum(axis=0),
+                    "level": level[:, f].sum(axis=0),
+                }
+                for f, channel in enumerate(range(block.channels.start, block.channels.stop))
+                if channel % stride == 0
+            },
+        }
+
+    return total(map_views(group, None, estimate, work))
+
+
+def filter_diagnostics(group: Group, filters: Filters, estimate: Estimate) -> Sums:
+    """Per-matrix results of the search, and sums per antenna."""
+
+    def work(_: int, view: View) -> Sums:
+        found, shape = view.found, view.data.shape[:3]
+        assert found is not None
+        alive, imaged = found.level > 0, pair_product(~view.setup.references)
+        rank = np.where(alive.any(axis=-1), found.rank, -1)
+        maps = [values.reshape(shape) for values in (rank, found.abandoned, found.eigenvalue)]
+        relative = ratio(found.level, np.nan_to_num(masked_median(found.level, alive)))
+        return {
+            "maps": [(view.block.epochs, view.block.channels, *maps)],
+            "noise": np.log(np.where(alive, relative, 1)).sum(axis=0, dtype=float),
+            "alive": alive.sum(axis=0),
+            "dropped": int(np.count_nonzero((view.block.weight > 0) & (view.natural == 0) & imaged))
+            * view.hands,
+            "signatures": _signature_sums(view),
+        }
+
+    return total(map_views(group, filters, estimate, work))
+
+
+def _signature_sums(view: View) -> Sums:
+    """Σ u uᴴ of the strongest signature, for one hand of the middle channel."""
+    _, channel, hand = np.unravel_index(view.nulled, view.data.shape[:3])
+    which = view.nulled[(hand == 0) & (view.block.channels.start + channel == view.setup.channels // 2)]
+    if view.found is None or not len(which):
+        return {}
+    vectors = view.found.factor[which, :, 0]
+    vectors = vectors * np.sqrt(ratio(1.0, squared(vectors).sum(axis=-1, keepdims=True)))
+    return {"outer": vectors.T @ vectors.conj(), "count": len(which)}

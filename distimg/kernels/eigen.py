@@ -1,0 +1,50 @@
+"""Both ends of the spectra of Hermitian matrices."""
+
+import numpy as np
+
+from distimg.core.arrays import Array
+from distimg.kernels.matrices import ratio
+
+# Lanczos finds the edges of a noise spectrum to a few per cent in this many steps, and
+# eigenvalues that stand clear of it to full precision.
+STEPS = 16
+DIRECT_UP_TO = 20
+
+
+def extreme_eigenpairs(matrices: Array, scale: Array, count: int) -> tuple[Array, Array, Array]:
+    """The ends of the spectrum of diag(scale) · matrix · diag(scale), for a stack (n, p, p).
+
+    Gives the lowest eigenvalue (n,), the highest `count` in falling order (n, count), and the
+    vectors of those (n, p, count).
+    """
+    if matrices.shape[-1] <= DIRECT_UP_TO:
+        values, vectors = np.linalg.eigh(matrices * scale[:, :, None] * scale[:, None, :])
+        return values[:, 0], values[:, ::-1][:, :count], vectors[:, :, ::-1][:, :, :count]
+    basis, tridiagonal = _lanczos(matrices, scale)
+    values, vectors = np.linalg.eigh(tridiagonal)
+    top = basis.swapaxes(1, 2) @ vectors[:, :, ::-1][:, :, :count].astype(basis.dtype)
+    return values[:, 0], values[:, ::-1][:, :count], top
+
+
+def _lanczos(matrices: Array, scale: Array) -> tuple[Array, Array]:
+    """A Krylov basis (n, step, p), and the lower triangle of the matrices in that basis."""
+    count, size, _ = matrices.shape
+    basis = np.zeros((count, STEPS, size), matrices.dtype)
+    tridiagonal = np.zeros((count, STEPS, STEPS), scale.dtype)
+    vector = np.exp(2j * np.pi * np.random.default_rng(0).random(size)).astype(matrices.dtype) * (scale > 0)
+    noise = 100 * np.finfo(scale.dtype).eps
+    largest = np.zeros(count, scale.dtype)
+    for step in range(STEPS):
+        length = np.sqrt(np.vecdot(vector, vector).real)
+        if step:
+            # A matrix of low rank exhausts its Krylov space; what is left is rounding.
+            length = np.where(length > noise * largest, length, 0)
+            tridiagonal[:, step, step - 1] = length
+            largest = np.maximum(largest, length)
+        basis[:, step] = vector * ratio(1.0, length)[:, None]
+        vector = scale * (matrices @ (scale * basis[:, step])[:, :, None])[:, :, 0]
+        known = basis[:, : step + 1]
+        overlaps = (known @ vector.conj()[:, :, None]).conj()
+        tridiagonal[:, step, step] = overlaps[:, step, 0].real
+        vector -= (overlaps.swapaxes(1, 2) @ known)[:, 0]
+    return basis, tridiagonal

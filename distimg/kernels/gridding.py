@@ -1,0 +1,75 @@
+"""Wide-field gridding and its adjoint, through ducc0."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from ducc0 import wgridder
+
+from distimg.core.arrays import Array
+from distimg.core.geometry import LIGHT_SPEED
+from distimg.core.grid import Grid
+
+# ducc0 needs double precision for smaller errors.
+SINGLE_LIMIT = 1e-5
+
+
+@dataclass(frozen=True)
+class Gridder:
+    """Direct sums between visibilities (row, channel) and an image, to a relative rms error `accuracy`."""
+
+    grid: Grid
+    accuracy: float
+    threads: int = 1
+    flat: bool = False  # leave out the w term
+
+    @property
+    def dtype(self) -> type[np.complexfloating[Any, Any]]:
+        """The type of the visibilities."""
+        return np.complex64 if self.accuracy >= SINGLE_LIMIT else np.complex128
+
+    def image(self, baselines: Array, frequencies: Array, visibilities: Array) -> Array:
+        """Σ Re V exp(−2πi (ul + vm + w(n − 1))) as (y, x), for baselines (row, 3) in metres."""
+        side, window = self._canvas()
+        image = wgridder.vis2dirty(
+            vis=visibilities.astype(self.dtype, copy=False),
+            npix_x=side,
+            npix_y=side,
+            **self._arguments(baselines, frequencies),
+        )
+        return image[window, window]
+
+    def predict(self, baselines: Array, frequencies: Array, image: Array) -> Array:
+        """The visibilities of an image of point fluxes."""
+        side, window = self._canvas()
+        canvas = np.zeros((side, side), np.finfo(self.dtype).dtype)
+        canvas[window, window] = image
+        return wgridder.dirty2vis(dirty=canvas, **self._arguments(baselines, frequencies))
+
+    def _canvas(self) -> tuple[int, slice]:
+        """ducc0 takes even sides of 32 or more."""
+        size = self.grid.size
+        side = max(32, size + size % 2)
+        start = side // 2 - size // 2
+        return side, slice(start, start + size)
+
+    def _arguments(self, baselines: Array, frequencies: Array) -> dict[str, Any]:
+        largest_w = np.abs(baselines[:, 2]).max(initial=0) * frequencies.max() / LIGHT_SPEED
+        # ducc0's first image axis is our y, and our x runs against l.
+        coordinates = baselines[:, [1, 0, 2]] * [-1, 1, 1]
+        return {
+            "uvw": np.ascontiguousarray(coordinates),
+            "freq": frequencies,
+            "pixsize_x": self.grid.scale,
+            "pixsize_y": self.grid.scale,
+            "epsilon": self.accuracy,
+            "do_wgridding": not self.flat and 2 * np.pi * largest_w * sag(self.grid) > self.accuracy,
+            "divide_by_n": False,
+            "nthreads": self.threads,
+        }
+
+
+def sag(grid: Grid) -> float:
+    """The largest 1 − n in the image."""
+    radius_squared = min(2 * (grid.size / 2 * grid.scale) ** 2, 1)
+    return float(radius_squared / (1 + np.sqrt(1 - radius_squared)))

@@ -1,0 +1,126 @@
+"""Stacks of Hermitian matrices, and their packed form: the entries i < j, row by row."""
+
+from collections.abc import Callable
+from functools import cache
+from math import isqrt
+
+import numpy as np
+
+from distimg.core.arrays import Array
+
+
+@cache
+def pair_indices(antennas: int) -> tuple[Array, Array]:
+    """The two antennas of each packed entry."""
+    first, second = np.triu_indices(antennas, 1)
+    return first, second
+
+
+@cache
+def _sources(antennas: int) -> Array:
+    """For each matrix entry, its place in [packed, conjugates, 0]."""
+    first, second = pair_indices(antennas)
+    places = np.full((antennas, antennas), 2 * len(first))
+    places[first, second] = np.arange(len(first))
+    places[second, first] = len(first) + np.arange(len(first))
+    return places
+
+
+def unpack(packed: Array) -> Array:
+    """Hermitian matrices (..., p, p) with a zero diagonal."""
+    pairs = packed.shape[-1]
+    values = np.empty((*packed.shape[:-1], 2 * pairs + 1), packed.dtype)
+    values[..., :pairs] = packed
+    values[..., pairs:-1] = packed.conj()
+    values[..., -1] = 0
+    return np.take(values, _sources((1 + isqrt(1 + 8 * pairs)) // 2), axis=-1, mode="clip")
+
+
+def pack(matrices: Array) -> Array:
+    """The entries above the diagonal (..., pair)."""
+    size = matrices.shape[-1]
+    first, second = pair_indices(size)
+    flat = matrices.reshape(*matrices.shape[:-2], size * size)
+    return np.take(flat, first * size + second, axis=-1, mode="clip")
+
+
+def pair_product(values: Array) -> Array:
+    """values[i] · conj(values[j]) for each pair, from (..., p)."""
+    first, second = pair_indices(values.shape[-1])
+    return np.take(values, first, axis=-1) * np.take(values.conj(), second, axis=-1)
+
+
+def adjoint(matrices: Array) -> Array:
+    """The conjugate transposes."""
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def diagonal(matrices: Array) -> Array:
+    """A writable view of the diagonals (..., p)."""
+    return np.einsum("...ii->...i", matrices)
+
+
+def squared(values: Array) -> Array:
+    """The squared moduli."""
+    return values.real**2 + values.imag**2
+
+
+def inner(first: Array, second: Array) -> Array:
+    """Re tr(firstᴴ second) for each matrix of a stack (n, ...)."""
+    return np.vecdot(first.reshape(len(first), -1), second.reshape(len(second), -1)).real
+
+
+def ratio(top: Array | float, bottom: Array) -> Array:
+    """top / bottom where bottom is positive, and 0 elsewhere."""
+    usable = bottom > 0
+    return top * usable.astype(bottom.dtype) / np.where(usable, bottom, 1)
+
+
+def antenna_weights(weight: Array) -> Array:
+    """ω (n, p) such that ω[i] ω[j] is close to weight (n, p, p) off the diagonal, with the same sum."""
+    rows = weight.sum(axis=-1)
+    total = rows.sum(axis=-1, keepdims=True)
+    return rows * np.sqrt(ratio(total, total**2 - (rows**2).sum(axis=-1, keepdims=True)))
+
+
+def inverse_root(gram: Array) -> Array:
+    """T with Tᴴ gram T = I; directions in which gram is zero or negative become zero columns."""
+    values, vectors = np.linalg.eigh(gram)
+    values = np.where(values > 16 * np.finfo(values.dtype).eps * values[..., -1:], values, 0)
+    return (vectors * np.sqrt(ratio(1.0, values))[..., None, :])[..., ::-1]
+
+
+def orthonormal(vectors: Array, metric: Array) -> Array:
+    """A basis U of the columns (n, p, q) with Uᴴ diag(metric) U = I. Zero columns go last."""
+    lengths = np.sqrt((metric[..., None] * squared(vectors)).sum(axis=-2, keepdims=True))
+    unit = vectors * ratio(1.0, lengths)
+    return unit @ inverse_root(adjoint(unit) @ (metric[..., None] * unit))
+
+
+def conjugate_gradient(
+    apply: Callable[[Array], Array],
+    target: Array,
+    precondition: Callable[[Array], Array],
+    tolerance: float,
+    iterations: int = 40,
+) -> Array:
+    """Solve apply(x) = target for a stack (n, a, b) of positive semidefinite systems.
+
+    Each system stops on its own, so that its solution does not depend on the rest of the stack.
+    """
+    solution, remainder = np.zeros_like(target), target.copy()
+    direction = precondition(remainder).copy()
+    size = inner(remainder, direction)
+    enough = tolerance**2 * size
+    for _ in range(iterations):
+        size = np.where(size > enough, size, 0)
+        if not size.any():
+            break
+        image = apply(direction)
+        step = ratio(size, inner(direction, image))[:, None, None]
+        solution += step * direction
+        remainder -= step * image
+        downhill = precondition(remainder)
+        size, before = inner(remainder, downhill) * (step[:, 0, 0] > 0), size
+        direction = downhill + ratio(size, before)[:, None, None] * direction
+    return solution

@@ -1,0 +1,42 @@
+"""The noise level of each antenna in each matrix."""
+
+import numpy as np
+
+from distimg.core.arrays import Array
+from distimg.kernels.matrices import antenna_weights, ratio, squared
+
+
+def masked_median(values: Array, usable: Array) -> Array:
+    """The lower median along the last axis of the usable values, as (..., 1); NaN if there are none."""
+    ordered = np.sort(np.where(usable, values, np.nan), axis=-1)
+    return np.take_along_axis(ordered, np.maximum(usable.sum(axis=-1, keepdims=True) - 1, 0) // 2, -1)
+
+
+def noise_level(remainder: Array, weight: Array, power: Array, samples: Array) -> Array:
+    """Each antenna's power (n, p) from receiver and sky together; 0 for a dead antenna.
+
+    `power` is the autocorrelation less the interference. Where that is NaN, the level comes from
+    `remainder` (n, p, p), as entry (i, j) of a sample covariance has variance level[i] level[j] / samples.
+    """
+    alive = weight.any(axis=-1)
+    with np.errstate(invalid="ignore"):
+        known = alive & (power > 0)
+    # A strong interferer's power is not known well enough to leave a small remainder exact.
+    level = np.where(known, np.maximum(power, 0.02 * masked_median(power, known)), 0)
+    gaps = np.flatnonzero((alive & ~known).any(axis=-1))
+    if len(gaps):
+        guess = _level_from_scatter(remainder[gaps], weight[gaps], samples[gaps])
+        match = np.nan_to_num(masked_median(ratio(level[gaps], guess), known[gaps]), nan=1.0)
+        level[gaps] = np.where(known[gaps], level[gaps], guess * match)
+    return level.astype(remainder.real.dtype)
+
+
+def _level_from_scatter(remainder: Array, weight: Array, samples: Array) -> Array:
+    relative = antenna_weights(weight.astype(float))
+    entries = (weight > 0).sum(axis=-1).astype(float)
+    variance = relative * ratio((squared(remainder) @ relative[..., None])[..., 0], entries)
+    typical = np.nan_to_num(masked_median(variance, entries > 0))
+    # One row holds few entries, so the file's weights are believed unless it is 3σ from them.
+    excess = np.where(variance > 0, ratio(variance, typical), 1)
+    excess = np.where(np.abs(np.log(np.maximum(excess, 1e-30))) * np.sqrt(entries) > 3, excess, 1)
+    return ratio(excess, relative) * np.sqrt(np.where(typical > 0, typical, 1) * samples[:, None])

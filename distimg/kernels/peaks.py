@@ -1,0 +1,54 @@
+"""Peaks of images."""
+
+import numpy as np
+
+from distimg.core.arrays import Array
+
+_DY, _DX = np.array([(0, 0), (-1, -1), (-1, 0), (-1, 1), (0, -1), (0, 1), (1, -1), (1, 0), (1, 1)]).T
+MOST_EXAMINED = 5000
+
+
+def _around(image: Array, y: Array, x: Array) -> tuple[Array, Array]:
+    """Each pixel and its eight neighbours, as (pixel, 9)."""
+    return (y[:, None] + _DY).clip(0, len(image) - 1), (x[:, None] + _DX).clip(0, len(image) - 1)
+
+
+def climb(image: Array, y: Array, x: Array) -> tuple[Array, Array]:
+    """The local maximum that each pixel reaches by steepest ascent."""
+    while True:
+        rows, columns = _around(image, y, x)
+        best = image[rows, columns].argmax(axis=1)[:, None]
+        if not best.any():
+            return y, x
+        y, x = np.take_along_axis(rows, best, 1)[:, 0], np.take_along_axis(columns, best, 1)[:, 0]
+
+
+def between_pixels(image: Array, y: Array, x: Array) -> tuple[Array, Array]:
+    """The tops of parabolas through local maxima."""
+    values = image[_around(image, y, x)]
+
+    def offset(before: Array, after: Array) -> Array:
+        bend = np.minimum(before + after - 2 * values[:, 0], -np.finfo(values.dtype).tiny)
+        return ((before - after) / (2 * bend)).clip(-0.5, 0.5)
+
+    return y + offset(values[:, 2], values[:, 7]), x + offset(values[:, 4], values[:, 5])
+
+
+def distinct_peaks(image: Array, psf: Array, floor: float, most: int) -> tuple[Array, Array]:
+    """Positions (y, x) of the maxima above `floor` that the sidelobes of higher ones cannot explain."""
+    y, x = np.nonzero(image > floor)
+    top = image[_around(image, y, x)].argmax(axis=1) == 0
+    order = np.argsort(-image[y[top], x[top]], kind="stable")[:MOST_EXAMINED]
+    y, x = y[top][order], x[top][order]
+    spare, chosen = image[y, x].astype(float), []
+    centre = len(psf) // 2
+    # Far away the beam is not known in detail, only how high it goes.
+    rim = np.abs(np.concatenate([psf[0], psf[-1], psf[:, 0], psf[:, -1]])).max()
+    for index in range(len(y)):
+        if spare[index] > floor and len(chosen) < most:
+            chosen.append(index)
+            rows, columns = y - y[index] + centre, x - x[index] + centre
+            inside = (np.minimum(rows, columns) >= 0) & (np.maximum(rows, columns) < len(psf))
+            sidelobes = np.abs(psf[_around(psf, rows, columns)]).max(axis=1)
+            spare -= 1.5 * image[y[index], x[index]] * np.where(inside, sidelobes, rim)
+    return between_pixels(image, y[chosen], x[chosen])

@@ -1,0 +1,60 @@
+"""Steering vectors, and the visibilities of a sky by direct summation."""
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from distimg.core.arrays import Array
+from distimg.core.geometry import LIGHT_SPEED
+from distimg.kernels.matrices import adjoint, pack, pair_indices, pair_product
+
+# Rounding grows along a run of channels made by repeated multiplication.
+LONGEST_RUN = 16
+SOURCES_AT_ONCE = 256
+
+
+def phasors(turns: Array, dtype: DTypeLike) -> Array:
+    """exp(−2πi turns). Whole turns go first, so that single precision keeps the phase."""
+    result = np.empty(turns.shape, dtype)
+    angle = (np.rint(turns) - turns).astype(result.real.dtype) * (2 * np.pi)
+    result.real, result.imag = np.cos(angle), np.sin(angle)
+    return result
+
+
+def steering(uvw: Array, frequencies: Array, lmn: Array, dtype: DTypeLike = np.complex128) -> Array:
+    """Vectors (epoch, channel, antenna, source) from uvw (epoch, antenna, 3) in metres and lmn (source, 3)."""
+    delay = uvw @ ((lmn - [0, 0, 1]).T / LIGHT_SPEED)
+    vectors = np.empty((len(uvw), len(frequencies), *delay.shape[1:]), dtype)
+    gaps = np.diff(frequencies)
+    even = len(gaps) > 1 and np.ptp(gaps) * np.abs(delay).max(initial=0) < 1e-9
+    step = phasors(delay * gaps[0], dtype) if even else None
+    for channel, frequency in enumerate(frequencies):
+        if step is not None and channel % LONGEST_RUN:
+            np.multiply(vectors[:, channel - 1], step, out=vectors[:, channel])
+        else:
+            vectors[:, channel] = phasors(delay * frequency, dtype)
+    return vectors
+
+
+def point_visibilities(uvw: Array, frequencies: Array, lmn: Array, flux: Array, dtype: DTypeLike) -> Array:
+    """Packed visibilities (epoch, channel, pair); flux broadcasts to (epoch, channel, source)."""
+    antennas = uvw.shape[1]
+    total = np.zeros((len(uvw), len(frequencies), antennas, antennas), dtype)
+    for start in range(0, len(lmn), SOURCES_AT_ONCE):
+        some = slice(start, start + SOURCES_AT_ONCE)
+        vectors = steering(uvw, frequencies, lmn[some], dtype)
+        total += (vectors * flux[..., None, some].astype(total.real.dtype)) @ adjoint(vectors)
+    return pack(total)
+
+
+def gaussian_visibilities(
+    uvw: Array, frequencies: Array, lmn: Array, spread: Array, dtype: DTypeLike
+) -> Array:
+    """Packed visibilities of one Gaussian of unit flux.
+
+    `spread` (3, 3) is the covariance of its brightness over unit vectors, in the uvw axes.
+    """
+    first, second = pair_indices(uvw.shape[1])
+    baselines = uvw[:, second] - uvw[:, first]
+    variance = np.vecdot(baselines @ spread, baselines)
+    taper = np.exp(-2 * (np.pi * frequencies[:, None] / LIGHT_SPEED) ** 2 * variance[:, None, :])
+    return (pair_product(steering(uvw, frequencies, lmn[None], dtype)[..., 0]) * taper).astype(dtype)

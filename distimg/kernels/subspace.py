@@ -1,0 +1,107 @@
+"""Weighted least-squares fits of an interference subspace to incomplete matrices.
+
+A missing entry, and the whole diagonal, has weight zero, so it is an unknown and not a zero. With
+equal weights and nothing missing, removing `fit_tangent` from a matrix Δ leaves the paper's PΔP.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from distimg.core.arrays import Array
+from distimg.kernels.matrices import (
+    adjoint,
+    antenna_weights,
+    conjugate_gradient,
+    inner,
+    inverse_root,
+    orthonormal,
+    ratio,
+)
+
+# Gauss-Newton converges quadratically for strong interferers, so a last step of this relative size
+# leaves about its square. For weak ones, what the cap leaves is far below the noise.
+LAST_STEP = 5e-4
+MOST_STEPS = 8
+
+
+def symmetric_product(basis: Array, partner: Array) -> Array:
+    """U Xᴴ + X Uᴴ."""
+    return np.concatenate([basis, partner], axis=-1) @ adjoint(np.concatenate([partner, basis], axis=-1))
+
+
+def _tolerance(values: Array) -> float:
+    return 1e-4 if values.dtype == np.complex64 else 1e-8
+
+
+def _normal_operator(weight: Array, basis: Array) -> Callable[[Array], Array]:
+    """X ↦ (weight ⊙ (U Xᴴ + X Uᴴ)) U."""
+    return lambda partner: (weight * symmetric_product(basis, partner)) @ basis
+
+
+def _solve_tangent(
+    normal: Callable[[Array], Array], target: Array, basis: Array, metric: Array, tolerance: float
+) -> Array:
+    inverse, dual = ratio(1.0, metric)[..., None], adjoint(basis) / 2
+    # The preconditioner is the exact inverse for separable weights with nothing missing.
+    return conjugate_gradient(normal, target, lambda x: inverse * x - basis @ (dual @ x), tolerance)
+
+
+def fit_tangent(matrices: Array, weight: Array, signatures: Array) -> Array:
+    """The matrix U Xᴴ + X Uᴴ closest to each of (n, p, p), for U spanning the signatures (n, p, q).
+
+    That is all that the interferers add, to first order in the error of their signatures.
+    """
+    metric = antenna_weights(weight)
+    basis = orthonormal(signatures, metric)
+    target = (weight * matrices) @ basis
+    partner = _solve_tangent(_normal_operator(weight, basis), target, basis, metric, _tolerance(target))
+    return symmetric_product(basis, partner)
+
+
+def fit_core(matrices: Array, weight: Array, signatures: Array) -> tuple[Array, Array]:
+    """U and M such that U M Uᴴ is closest to each matrix: the powers of known signatures."""
+    basis = orthonormal(signatures, antenna_weights(weight))
+
+    def reduce(full: Array) -> Array:
+        return adjoint(basis) @ (weight * full) @ basis
+
+    target = reduce(matrices)
+    core = conjugate_gradient(
+        lambda core: reduce(basis @ core @ adjoint(basis)), target, lambda x: x, _tolerance(target)
+    )
+    return basis, core
+
+
+def polish_factor(matrices: Array, present: Array, scale: Array, factor: Array) -> Array:
+    """Improve F (n, p, q) so that F Fᴴ fits the present entries, each weighted by scale[i]² scale[j]².
+
+    `matrices` is zero where `present` is. Columns of zeros stay so, and come last.
+    """
+    whitened, unwhiten = factor * scale[..., None], ratio(1.0, scale)[..., None]
+    active = np.arange(len(factor))
+    for _ in range(MOST_STEPS):
+        whitened[active], step = _gauss_newton(matrices, present, scale, whitened[active])
+        going = step > LAST_STEP
+        if not going.any():
+            break
+        if not going.all():
+            active, matrices, present, scale = (x[going] for x in (active, matrices, present, scale))
+    return whitened * unwhiten
+
+
+def _gauss_newton(matrices: Array, present: Array, scale: Array, factor: Array) -> tuple[Array, Array]:
+    """One step on a whitened factor, and the size of the step relative to the weakest column."""
+    metric = antenna_weights(present)
+    basis = orthonormal(factor, metric)
+    dual = metric[..., None] * basis
+    normal = _normal_operator(present, basis)
+    start = factor @ (adjoint(factor) @ dual) / 2
+    target = scale[..., None] * (matrices @ (scale[..., None] * basis)) - normal(start)
+    change = _solve_tangent(normal, target, basis, metric, 3e-3)
+    partner = start + change
+    # The rank-q matrix that agrees with U Xᴴ + X Uᴴ on the basis.
+    columns = partner + basis @ (adjoint(partner) @ dual)
+    root = inverse_root(adjoint(dual) @ columns)
+    relative = np.sqrt(metric)[..., None] * (change @ root @ adjoint(root))
+    return columns @ root, np.sqrt(inner(relative, relative))

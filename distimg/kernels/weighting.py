@@ -1,0 +1,37 @@
+"""Uniform and Briggs weights, from the density of samples in the uv plane."""
+
+import numpy as np
+
+from distimg.core.arrays import Array
+from distimg.core.geometry import LIGHT_SPEED
+from distimg.core.grid import Grid
+from distimg.kernels.matrices import pair_indices, ratio
+
+
+def uv_cells(uvw: Array, frequencies: Array, grid: Grid) -> Array:
+    """The cell (epoch, channel, pair) of each visibility in the half plane v ≥ 0.
+
+    A cell is one over the field of view wide. Samples that the pixels cannot hold share the rim.
+    """
+    first, second = pair_indices(uvw.shape[1])
+    u, v = np.moveaxis(uvw[:, second, :2] - uvw[:, first, :2], -1, 0)[:, :, None, :]
+    cells_per_metre = frequencies[:, None] / LIGHT_SPEED * grid.size * grid.scale
+    half = grid.size // 2
+    column = np.rint(np.where(v < 0, -u, u) * cells_per_metre).clip(-half, half)
+    row = np.rint(np.abs(v) * cells_per_metre).clip(0, half)
+    return (row * (2 * half + 1) + column + half).astype(np.intp)
+
+
+def cell_count(grid: Grid) -> int:
+    """The number of cells that `uv_cells` counts in."""
+    half = grid.size // 2
+    return (half + 1) * (2 * half + 1)
+
+
+def cell_tapers(density: Array, robust: float | None) -> Array:
+    """The factor on each cell's natural weights; uniform weighting if `robust` is None."""
+    if robust is None:
+        taper = ratio(1.0, density)
+    else:
+        taper = 1 / (1 + density * (5 * 10**-robust) ** 2 * density.sum() / (density**2).sum())
+    return (taper * density.sum() / (taper * density).sum()).astype(np.float32)

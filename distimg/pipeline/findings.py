@@ -1,0 +1,144 @@
+"""What a run has to say about its data: counts for the summary, and warnings."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from distimg.core.arrays import Array
+from distimg.core.observation import Header
+from distimg.core.products import Diagnostics, Gains
+from distimg.graph.measurement import Measurement
+from distimg.graph.sums import Sums, add
+from distimg.kernels.matrices import unpack
+from distimg.pipeline.deconvolution import Solution
+from distimg.solvers.allowance import is_short
+
+HOT = 5.0
+STOP_WARNINGS = {
+    "diverged": "Deconvolution diverged, and stopped at its best model. The data may need calibration.",
+    "stalled": "Deconvolution stopped making progress above the threshold.",
+    "niter": "Deconvolution reached --niter before the threshold.",
+    "nmiter": "Deconvolution reached --nmiter before the threshold.",
+}
+
+
+@dataclass(eq=False)
+class Findings:
+    """Gathered over the planes of a run."""
+
+    header: Header
+    references: Array
+    warnings: list[str]
+    sums: Sums = field(default_factory=dict)
+    diagnostics: Diagnostics | None = None
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+
+    def note_data(self, data: Measurement) -> None:
+        """Count what was read, and the time spent."""
+        census = {name: value for name, value in data.census.items() if name != "channel_weight"}
+        empty = int((data.census["channel_weight"] == 0).sum())
+        self.sums = add(self.sums, census | {"empty_channels": empty, "seconds": dict(data.seconds)})
+
+    def note_solution(self, data: Measurement, solution: Solution, channels: slice) -> None:
+        """Record the filters and the gains of one plane."""
+        state = solution.state
+        if message := STOP_WARNINGS.get(solution.stop_reason):
+            self.warn(message)
+        if state.known_scale != 1:
+            self.warn(f"The sky model's fluxes were multiplied by {state.known_scale:.4g} to match the data.")
+        if state.gains is not None:
+            self._note_gains(state.gains, unpack(data.census["pair_weight"]).any(axis=-1) & ~self.references)
+        if data.setup.filter != "none":
+            self._note_filters(data, channels)
+            if solution.cycles.undecided():
+                self.warn(self._undecided(data))
+
+    def _undecided(self, data: Measurement) -> str:
+        share = f"{data.tally.undecided / data.tally.matrices:.0%} of the matrices"
+        why = "The observation is too short to tell them" if is_short(self.header) else "They cannot be told"
+        return (
+            f"In {share}, eigenvalues above the noise were kept. {why} from the sky, so they may be steady "
+            "interference. If the image shows it, set --rank, and give the bright sources in --sky-model."
+        )
+
+    def _note_filters(self, data: Measurement, channels: slice) -> None:
+        sums = data.diagnostics()
+        if self.diagnostics is None:
+            shape = (len(self.header.times), len(self.header.frequencies), self.header.hands)
+            self.diagnostics = Diagnostics(
+                np.full(shape, -1, np.int16), np.zeros(shape, bool), np.full(shape, np.nan)
+            )
+        maps = self.diagnostics.rank, self.diagnostics.abandoned, self.diagnostics.eigenvalue
+        for epochs, within, *values in sums.pop("maps"):
+            for whole, part in zip(maps, values, strict=True):
+                whole[:, channels][epochs, within] = part
+        signatures = sums.pop("signatures")
+        steady = (
+            signatures.get("count", 0) > 10
+            and np.linalg.eigvalsh(signatures["outer"])[-1] > 0.7 * signatures["count"]
+        )
+        if steady and not is_short(self.header):
+            self.warn(
+                "What was nulled keeps the same signature as the Earth turns. It may be cross-talk, or an "
+                "uncalibrated source near the phase centre: compare with --filter none."
+            )
+        self.sums = add(self.sums, sums)
+
+    def _note_gains(self, gains: Gains, alive: Array) -> None:
+        flagged = gains.flagged[:, :, alive]
+        self.sums = add(self.sums, {"gains": flagged.size, "unsolved": int(flagged.sum())})
+        if flagged.any():
+            lost = int(flagged.all(axis=-1).any(axis=-1).sum())
+            self.warn(
+                f"{flagged.mean():.1%} of the gains, with {lost} of {len(flagged)} intervals whole, could not be "
+                "solved, and their data are left out. A longer --solint may help."
+            )
+        used, counts = np.unique(gains.reference[gains.reference >= 0], return_counts=True)
+        names = [self.header.antennas[index] for index in used[np.argsort(-counts)]]
+        self.sums = add(self.sums, {"phase_references": names})
+        if len(names) > 1:
+            self.warn(f"Phases refer to {names[0]}, and to {', '.join(names[1:])} where it has no solution.")
+
+    def summary(self) -> dict[str, Any]:
+        """The entries of summary.json that describe the data."""
+        sums, names = self.sums, np.array(self.header.antennas)
+        dead = names[~unpack(sums["pair_weight"]).any(axis=-1) & ~self.references].tolist()
+        hot = names[sums["noise"] > np.log(HOT) * sums["alive"]].tolist() if "noise" in sums else []
+        rank = np.zeros(1) if self.diagnostics is None else self.diagnostics.rank
+        abandoned = np.zeros(1, bool) if self.diagnostics is None else self.diagnostics.abandoned
+        kept = rank[(rank >= 0) & ~abandoned]
+        lost = sums["flagged"] + sums["invalid"]
+        for count, message in (
+            (
+                sums["invalid"],
+                "unflagged visibilities were NaN, infinite, absurdly large or zero, and were flagged.",
+            ),
+            (
+                sums["impossible"],
+                "matrices have autocorrelations too small for a covariance; those were not used.",
+            ),
+            (sums["empty_channels"], f"of {len(self.header.frequencies)} channels have no unflagged data."),
+            (abandoned.sum(), "matrices held more interferers than could be nulled, and were flagged."),
+            (len(dead), f"antennas have no usable data: {', '.join(dead)}."),
+            (len(hot), f"antennas have over {HOT:g} times the usual noise: {', '.join(hot)}."),
+        ):
+            if count:
+                self.warn(f"{count:,} {message}")
+        summary = {
+            "mean_rank": float(kept.mean()) if kept.size else 0.0,
+            "flagged_fraction": (lost + sums.get("dropped", 0)) / max(lost + sums["usable"], 1),
+            "abandoned_matrices": int(abandoned.sum()),
+            "invalid_visibilities": int(sums["invalid"]),
+            "dead_antennas": dead,
+            "hot_antennas": hot,
+            "warnings": self.warnings,
+            "stage_seconds": {stage: round(seconds, 3) for stage, seconds in sorted(sums["seconds"].items())},
+        }
+        if "gains" in sums:
+            summary["unsolved_gain_fraction"] = sums["unsolved"] / sums["gains"]
+            summary["phase_references"] = list(dict.fromkeys(sums["phase_references"]))
+        return summary

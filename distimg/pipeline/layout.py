@@ -1,0 +1,119 @@
+"""Choose the image grid, and check the options against the observation."""
+
+from math import ceil, floor, log2, log10
+
+import numpy as np
+
+from distimg.core.arrays import Array
+from distimg.core.errors import InputError
+from distimg.core.geometry import LIGHT_SPEED, zenith
+from distimg.core.grid import Grid
+from distimg.core.observation import Header, Observation
+from distimg.core.options import ImageOptions
+from distimg.core.rephase import rephased
+from distimg.core.units import ARCSEC, format_angle, parse_angle
+from distimg.graph.blocks import Setup
+from distimg.kernels.detection import highest_rank
+from distimg.kernels.gridding import sag
+
+PIXELS_PER_FRINGE = 4
+SMALLEST, LARGEST = 256, 2048
+MOST_W_PLANES = 20_000
+
+
+def _wants_all_sky(header: Header, options: ImageOptions) -> bool:
+    return options.all_sky or (header.all_sky and options.scale is None)
+
+
+def _baseline_range(header: Header) -> tuple[float, float]:
+    """The shortest and longest baseline in wavelengths, at the highest frequency."""
+    uvw = header.uvw[:: 1 + len(header.uvw) // 16]
+    first, second = np.triu_indices(uvw.shape[1], 1)
+    baselines = (uvw[:, second] - uvw[:, first]) * header.frequencies[-1] / LIGHT_SPEED
+    lengths = np.linalg.norm(baselines, axis=-1).max(axis=0)
+    if not (lengths > 0).any():
+        raise InputError(f"{header.name}: every baseline has zero length (the UVW coordinates are all zero)")
+    return float(np.quantile(lengths[lengths > 0], 0.02)), float(
+        np.hypot(baselines[..., 0], baselines[..., 1]).max()
+    )
+
+
+def _rounded(scale: float) -> float:
+    """Two digits in arcseconds."""
+    unit = 10.0 ** (floor(log10(scale / ARCSEC)) - 1) * ARCSEC
+    return floor(scale / unit) * unit
+
+
+def choose_grid(header: Header, options: ImageOptions) -> Grid:
+    """By default, pixels that sample the finest fringe well, over twice the field of the coarsest."""
+    shortest, longest = _baseline_range(header)
+    scale = parse_angle(options.scale) if options.scale else _rounded(1 / max(PIXELS_PER_FRINGE * longest, 1))
+
+    def size_for(field: float) -> int:
+        return int(np.clip(2 ** ceil(log2(field / scale)), SMALLEST, LARGEST))
+
+    if _wants_all_sky(header, options):
+        size = options.size or (2 * ceil(1 / scale) if options.scale else size_for(2))
+        return Grid(size, 2 / size, all_sky=True)
+    size = options.size or size_for(min(1 / shortest, 2))
+    return Grid(size, scale if options.scale else min(scale, 2 / size))
+
+
+def grid_warnings(header: Header, grid: Grid) -> list[str]:
+    """Refuses a grid that cannot be computed, and warns of one that is too coarse."""
+    longest = _baseline_range(header)[1]
+    planes = 4 * sag(grid) * np.ptp(header.uvw[..., 2], axis=1).max() * header.frequencies[-1] / LIGHT_SPEED
+    if planes > MOST_W_PLANES:
+        raise InputError(
+            f"{header.name}: a field of {format_angle(grid.size * grid.scale)} needs {planes:,.0f} w planes with "
+            f"these baselines, and the limit is {MOST_W_PLANES:,}. Lower --size or --scale"
+        )
+    if grid.scale * longest > 0.5:
+        return [
+            f"Pixels of {format_angle(grid.scale)} are too coarse for the longest baseline, so sources between "
+            f"pixels look too faint. Use {format_angle(1 / (3 * longest))} or less."
+        ]
+    return []
+
+
+def centred(observation: Observation, options: ImageOptions) -> Observation:
+    """The observation phased to the zenith of its middle, if the whole sky is wanted."""
+    header = observation.header
+    if not _wants_all_sky(header, options):
+        return observation
+    overhead = zenith(header.positions.mean(axis=0), (header.times[0] + header.times[-1]) / 2)
+    return (
+        observation if overhead.separation(header.centre) < 60 * ARCSEC else rephased(observation, overhead)
+    )
+
+
+def make_setup(header: Header, grid: Grid, options: ImageOptions) -> Setup:
+    """What the tasks need to know of the options."""
+    references, rank = _references(header, options), None if options.rank == "auto" else int(options.rank)
+    antennas = int((~references).sum())
+    if antennas < 2:
+        raise InputError(f"{header.name}: fewer than two antennas are left to image with")
+    if rank and options.filter != "none":
+        most = references.sum() if options.filter == "reference" else highest_rank(antennas)
+        if rank > most:
+            have = f"{most} reference" if options.filter == "reference" else antennas
+            raise InputError(
+                f"{header.name}: --rank {rank} is too high; {have} antennas can null at most {most}"
+            )
+    matrices = options.filter != "none" or options.selfcal != "none" or options.refine == "likelihood"
+    matrices = matrices or options.method in ("aml", "mvdr", "aar")
+    return Setup(grid, header.centre, len(header.frequencies), options.filter, rank, references, matrices)
+
+
+def _references(header: Header, options: ImageOptions) -> Array:
+    chosen = np.zeros(len(header.antennas), bool)
+    if options.filter == "reference" and not options.reference_antennas:
+        raise InputError(f"{header.name}: --filter reference needs --reference-antennas")
+    labels = {str(number): n for n, number in enumerate(header.numbers)}
+    labels |= {name: n for n, name in enumerate(header.antennas)}
+    for label in filter(None, map(str.strip, (options.reference_antennas or "").split(","))):
+        if label not in labels:
+            known = ", ".join(header.antennas[:6]) + (", …" if len(header.antennas) > 6 else "")
+            raise InputError(f"{header.name}: no antenna '{label}' has data; there are {known}")
+        chosen[labels[label]] = True
+    return chosen

@@ -1,0 +1,73 @@
+"""How much of an eigenvalue the sky outside the model could explain; see docs/filtering.md."""
+
+import warnings
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from distimg.core.arrays import Array
+from distimg.core.model import Model
+from distimg.core.observation import Header
+from distimg.graph.measurement import Measurement
+from distimg.graph.sums import Sums
+from distimg.kernels.detection import excess_flux
+from distimg.kernels.matrices import ratio, unpack
+from distimg.kernels.noise import masked_median
+
+# In less time than this, the Earth's turning may not take a transmitter out of the image.
+SHORT_SECONDS = 3600
+NEIGHBOURS = 8
+# Several sources, or one between pixels, give more than the peak.
+IMAGE_MARGIN = 3
+SPECTRUM_MARGIN = 2
+MOST_SUMMED_ENTRIES = 4_000_000
+
+
+def is_short(header: Header) -> bool:
+    """Whether the image alone cannot tell sky from interference."""
+    return bool(np.ptp(header.times) < SHORT_SECONDS)
+
+
+def sky_allowance(data: Measurement, model: Model, peak: float, uncalibrated: bool = False) -> Array:
+    """The flux (channel, hand) up to which an eigenvalue is kept, given the residual image's peak."""
+    header = data.header
+    allowance = np.full((len(header.frequencies), header.hands), IMAGE_MARGIN * max(peak, 0))
+    if data.setup.rank is not None or not (is_short(header) or uncalibrated):
+        return allowance
+    sums = data.excess(model, 1 + allowance.size * header.pairs // MOST_SUMMED_ENTRIES)
+    # Sky that the image misses, being uncalibrated or outside it, still stays put from epoch to epoch.
+    allowance = np.fmax(allowance, SPECTRUM_MARGIN * _steady_level(sums["channels"], allowance.shape))
+    if not is_short(header):
+        return allowance
+    # And the sky can be no more than what the quiet epochs and the neighbouring channels show.
+    return np.fmin(allowance, SPECTRUM_MARGIN * _quiet_level(sums["excess"], header))
+
+
+def _steady_level(channels: Sums, shape: tuple[int, ...]) -> Array:
+    """The excess of the mean matrix over time; NaN where there is none to go by."""
+    levels = np.full(shape, np.nan)
+    for channel, sums in channels.items():
+        if sums["count"].any():
+            mean = sums["residual"] * ratio(1.0, sums["count"].astype(sums["level"].dtype))
+            levels[channel] = excess_flux(unpack(mean), sums["level"])
+    sampled = np.flatnonzero(np.isfinite(levels[:, 0]))
+    if len(sampled):
+        smooth = _among_neighbours(levels[sampled])
+        levels = np.transpose([np.interp(np.arange(len(levels)), sampled, hand) for hand in smooth.T])
+    return levels
+
+
+def _quiet_level(pieces: list[tuple[slice, slice, Array]], header: Header) -> Array:
+    excess = np.full((len(header.times), len(header.frequencies), header.hands), np.nan)
+    for epochs, channels, values in pieces:
+        excess[epochs, channels] = values
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # channels without data
+        return _among_neighbours(np.nanquantile(excess, 0.25, axis=0, method="lower"))
+
+
+def _among_neighbours(levels: Array) -> Array:
+    """The running median along the channels."""
+    padded = np.pad(levels, ((NEIGHBOURS, NEIGHBOURS), (0, 0)), constant_values=np.nan)
+    windows = sliding_window_view(padded, 2 * NEIGHBOURS + 1, axis=0)
+    return masked_median(windows, np.isfinite(windows))[..., 0]

@@ -1,0 +1,178 @@
+"""The major cycle: filter, image the exact residual, extend the model, calibrate, and again."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from distimg.core.arrays import Array
+from distimg.core.model import Model, Points
+from distimg.core.options import ImageOptions
+from distimg.core.products import Cycle
+from distimg.core.progress import log
+from distimg.graph.measurement import Gridded, Measurement
+from distimg.kernels.restoring import robust_rms
+from distimg.solvers.allowance import sky_allowance
+from distimg.solvers.selfcal import calibrate
+from distimg.solvers.state import State
+
+DEFAULT_SIGMAS = 5.0
+# Below this share of the first peak, a residual is the rounding of the model's visibilities.
+PRECISION = 1e-6
+# Noise alone leaves this share of the matrices undecided now and then.
+UNDECIDED = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Residual:
+    """What a major cycle sees."""
+
+    gridded: Gridded
+    flat: Array  # the image over the root of the response, so with even noise; 0 outside the mask
+    peak: float  # of `flat`
+    rms: float
+    sky_peak: float  # the highest flux anywhere
+    threshold: float  # where to stop, for `flat`
+
+
+class Method(Protocol):
+    """A way to grow the model."""
+
+    def look(self, state: State, allowance: Array | None) -> Residual:
+        """The residual, after making new filters if there is an allowance."""
+        ...
+
+    def extend(self, state: State, residual: Residual) -> str | None:
+        """Add to the model and set `state.expected`; or give the reason to stop."""
+        ...
+
+
+def describe(
+    gridded: Gridded,
+    state: State,
+    data: Measurement,
+    mask: Array | None,
+    options: ImageOptions,
+    sigmas: float,
+) -> Residual:
+    """Measure a residual image. `sigmas` is the threshold if the options give none."""
+    visible = data.grid.visible()
+    root = None if state.response is None else np.sqrt(usable_response(state.response))
+    flat = gridded.image if root is None else gridded.image / root
+    if not visible.all():
+        flat = flat * visible
+    rms = robust_rms(flat, visible)
+    sky_peak = float((flat if root is None else flat / root).max())
+    flat = flat if mask is None else flat * mask
+    peak = float(max(flat.max(), -flat.min()))
+    if options.auto_threshold is not None or options.threshold:
+        sigmas = options.auto_threshold or 0
+    noise_floor = sigmas * rms
+    if not state.cycles and sigmas * gridded.noise < peak / 2:
+        # With few baselines, the rms of a dirty image is that of its sidelobes and not its noise.
+        noise_floor = min(noise_floor, peak / 2)
+    flux_floor = options.threshold * (1 if root is None else float(np.median(root[::8, ::8])))
+    rounding = PRECISION * (state.cycles[0].peak if state.cycles else 0)
+    return Residual(gridded, flat, peak, rms, sky_peak, max(noise_floor, flux_floor, rounding))
+
+
+def usable_response(response: Array) -> Array:
+    """The response, held up inside the nulls, where dividing by it would only raise what is left."""
+    return np.maximum(response, max(0.5 * float(np.median(response[::4, ::4])), 1e-3))
+
+
+@dataclass(eq=False)
+class MajorCycles:
+    """Runs a method to its end."""
+
+    data: Measurement
+    method: Method
+    options: ImageOptions
+    state: State
+    save: Callable[[State], None]
+    label: str = ""
+    allowance: Array | None = None  # that the filters were made with
+
+    def settle(self) -> Residual:
+        """Filter and image. Strong interference hides weak, so repeat while the image's peak falls."""
+        data, state = self.data, self.state
+        while True:
+            if data.setup.filter != "none":
+                uncalibrated = self.options.selfcal != "none" and state.gains is None
+                self.allowance = sky_allowance(data, state.model, state.sky_peak, uncalibrated)
+            residual = self.method.look(state, self.allowance)
+            if not (self.undecided() and 0 < residual.sky_peak < state.sky_peak / 2):
+                return residual
+            state.sky_peak = residual.sky_peak
+
+    def undecided(self) -> bool:
+        """Whether a better sky model might show more interference."""
+        return self.data.tally.undecided > UNDECIDED * self.data.tally.matrices
+
+    def run(self, enough: Callable[[], bool] = lambda: False) -> tuple[Residual, str]:
+        """Cycle until the method stops, or until the model is good `enough` for another purpose."""
+        state = self.state
+        while True:
+            residual = self.settle()
+            if self._diverged(residual):
+                state.model, state.failures = state.before, state.failures + 1
+                state.sky_peak, state.depth = state.cycles.pop().peak, max(state.depth, 0.25) ** 0.5
+                state.expected = 0.0
+                continue
+            self._record(residual)
+            reason = self._reason_to_stop(enough)
+            before = state.model
+            if reason := reason or self.method.extend(state, residual):
+                return residual, reason
+            state.before, state.sky_peak = before, state.expected * residual.sky_peak / residual.peak
+            state.sky_peak = max(state.sky_peak, state.expected)
+            if self.options.selfcal != "none":
+                state.gains = calibrate(self.data, state.model, self.options)
+            self.save(state)
+
+    def _diverged(self, residual: Residual) -> bool:
+        if not (self.state.cycles and self.state.expected):
+            return False
+        last = self.state.cycles[-1]
+        return not (
+            residual.peak < 1.5 * last.peak and (residual.peak < last.peak or residual.rms < 1.1 * last.rms)
+        )
+
+    def _record(self, residual: Residual) -> None:
+        model, rank = self.state.model, self.data.tally.mean_rank
+        flux = model.flux(float(self.data.header.frequencies.mean()))
+        prefix = f"{self.label}: " if self.label else ""
+        log.info(
+            "%scycle %d: peak %.4g, rms %.3g, %d components, mean rank %.2f",
+            *(prefix, len(self.state.cycles), residual.peak, residual.rms, len(model), rank),
+        )
+        self.state.cycles.append(Cycle(residual.peak, residual.rms, flux, len(model), rank))
+
+    def _reason_to_stop(self, enough: Callable[[], bool]) -> str | None:
+        state = self.state
+        if enough():
+            return "filters settled"
+        if state.failures > 2:
+            return "diverged"
+        if len(state.cycles) > self.options.nmiter:
+            return "nmiter"
+        recent, earlier = state.cycles[-3:], state.cycles[:-3]
+        if earlier and all(
+            min(getattr(c, size) for c in recent) > 0.97 * min(getattr(c, size) for c in earlier)
+            for size in ("peak", "rms")
+        ):
+            return "stalled"
+        return None
+
+
+def merged(first: Points, second: Points) -> Points:
+    """The sum of two sets of components, with one row per position."""
+    both = first + second
+    positions, index = np.unique(both.table[:, 1:], axis=0, return_inverse=True)
+    return Points.of(np.bincount(index.ravel(), both.flux, len(positions)), *positions.T)
+
+
+def with_pixels(model: Model, more: Points) -> Model:
+    """The model with more CLEAN components."""
+    return replace(model, pixels=merged(model.pixels, more))

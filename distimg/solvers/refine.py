@@ -1,0 +1,184 @@
+"""Fit the fluxes and positions of point sources jointly, off the pixel grid, by Fisher scoring."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from distimg.core.arrays import Array
+from distimg.core.grid import Beam
+from distimg.core.model import Model, Points
+from distimg.graph.fitting import Request
+from distimg.graph.measurement import Measurement
+from distimg.graph.sums import Sums
+
+MOST_SOURCES = 500
+MOST_STEPS = 40
+# Operations to spend on the information in one pass.
+INFORMATION_BUDGET = 3e8
+
+
+@dataclass(eq=False)
+class Fit:
+    """Fitted points, with errors in the same layout: rows of (flux, l, m)."""
+
+    points: Points
+    errors: Array
+    values: list[float] = field(default_factory=list)  # of the objective after each step
+    overstated: float = float("nan")  # the file's samples per covariance over what the scatter shows
+
+
+def power_ceiling(model: Model, data: Measurement) -> float:
+    """A diagonal that keeps the model's covariance positive definite, in any channel."""
+    edges = data.header.frequencies[[0, -1]]
+    flux = np.concatenate([model.pixels.flux, model.points.flux])
+    known = [source.spectrum(edges) for source in model.known]
+    flux = np.append(flux, [spectrum[np.abs(spectrum).argmax()] for spectrum in known])
+    return float(flux.clip(0).sum() - (len(data.header.antennas) - 1) * flux.clip(None, 0).sum())
+
+
+def separations(points: Points, beam: Beam) -> Array:
+    """Distances (source, source) in beam widths; infinite on the diagonal."""
+    offsets = points.table[:, None, 1:] - points.table[None, :, 1:]
+    distances = np.sqrt(np.vecdot(offsets @ np.linalg.inv(beam.covariance()), offsets) / (8 * np.log(2)))
+    np.fill_diagonal(distances, np.inf)
+    return distances
+
+
+@dataclass(frozen=True, eq=False)
+class Refiner:
+    """`objective` is joint or sequential least squares, or likelihood."""
+
+    data: Measurement
+    beam: Beam
+    objective: str
+
+    def fit(self, model: Model, sigmas: float, tolerance: float = 0.0) -> Fit:
+        """Fit the model's points, and drop those under `sigmas`.
+
+        Steps stop when they move the image by less than `tolerance`, a flux, or by a small part of σ.
+        """
+        while True:
+            fit = self.climb(model, tolerance)
+            significance = fit.points.flux / fit.errors[:, 0]
+            close = separations(fit.points, self.beam) < 2
+            # Two points on one source share their errors, so only the lesser goes.
+            lesser = close & (significance[None, :] < significance[:, None])
+            dropped = (significance < sigmas) & ~lesser.any(axis=1)
+            fit.points, fit.errors = fit.points[~dropped], fit.errors[~dropped]
+            if not close[dropped].any():
+                return fit
+            model = replace(model, points=fit.points)
+
+    def climb(self, model: Model, tolerance: float = 0.0) -> Fit:
+        """Step uphill. A step that would lower the objective is shortened."""
+        points = model.points
+        if not len(points):
+            return Fit(points, np.zeros((0, 3)))
+        request = Request(self._share(len(points)), power_ceiling(model, self.data))
+        sums = self._sums(model, request)
+        shape, values = _Curvature(sums, points), [sums["value"]]
+        for _ in range(MOST_STEPS):
+            step = self._step(sums["score"], shape.at(points), points)
+            errors = shape.errors(points, sums)
+            size = (np.abs(step) / errors).max(axis=1)
+            if ((size < self._enough) | (size * errors[:, 0] < tolerance)).all():
+                if self.objective == "joint":
+                    points = Points(points.table + step)
+                break
+            for length in (1, 0.3, 0.1, 0.03):
+                trial = Points(points.table + length * step)
+                anew = shape.outdated(trial, self.beam, self.objective)
+                asked = replace(request, share=request.share * anew, anchor=points)
+                better = self._sums(replace(model, points=trial), asked)
+                if (gain := better["value"] + better.get("shift", 0) - sums["value"]) > 0:
+                    break
+            else:
+                break
+            points, sums, shape = trial, better, _Curvature(better, trial) if anew else shape
+            values.append(values[-1] + gain)
+        overstated = sums["misfit"] / sums.get("expected", sums["freedom"])
+        return Fit(points, shape.errors(points, sums), values, overstated)
+
+    @property
+    def _enough(self) -> float:
+        """The step, in σ, at which to stop. Joint least squares takes it unchecked, and is then far closer."""
+        return {"joint": 1.0, "sequential": 0.03, "likelihood": 0.1}[self.objective]
+
+    def _sums(self, model: Model, request: Request) -> Sums:
+        return self.data.fit_sums(model, request, self.objective == "likelihood")
+
+    def _share(self, sources: int) -> float:
+        antennas = len(self.data.header.antennas)
+        wanted = np.clip(INFORMATION_BUDGET / (antennas * (antennas + 3 * sources) ** 2), 48, 2000)
+        return float(min(wanted / self.data.census["matrices"], 1))
+
+    def _step(self, score: Array, curvature: Array, points: Points) -> Array:
+        """Rows of (flux, l, m). No flux turns negative, and nothing moves more than half a beam."""
+        count = len(points)
+        curvature = curvature + np.diag(1e-7 * np.diag(curvature) + (np.diag(curvature) == 0))
+        solve = _sweep if self.objective == "sequential" else _solve
+        step, held = solve(curvature, score), np.zeros(count, bool)
+        while (falling := (step[:count] < -0.9 * points.flux) & ~held).any():
+            held |= falling
+            free = np.tile(~held, 3)
+            step = np.concatenate([-0.9 * points.flux * held, np.zeros(2 * count)])
+            step[free] = solve(curvature[np.ix_(free, free)], (score - curvature @ step)[free])
+        rows = step.reshape(3, count).T
+        moves = np.sqrt(np.vecdot(rows[:, 1:] @ np.linalg.inv(self.beam.covariance()), rows[:, 1:]))
+        rows[:, 1:] /= np.maximum(moves, 1)[:, None]
+        rows[np.hypot(*(points.table + rows)[:, 1:].T) >= 1, 1:] = 0
+        return rows
+
+
+def _solve(matrix: Array, target: Array) -> Array:
+    scale = np.abs(np.diag(matrix)) ** -0.5
+    return scale * np.linalg.solve(matrix * np.outer(scale, scale), scale * target)
+
+
+def _sweep(matrix: Array, target: Array) -> Array:
+    """The paper's re-estimation: each source in turn, given the latest values of the others."""
+    count, step = len(target) // 3, np.zeros(len(target))
+    for source in range(count):
+        own = source + count * np.arange(3)
+        step[own] = _solve(matrix[np.ix_(own, own)], target[own] - matrix[own] @ step)
+    return step
+
+
+class _Curvature:
+    """The information at some points, which serves nearby ones once it is scaled by their fluxes."""
+
+    def __init__(self, sums: Sums, points: Points) -> None:
+        scale = sums["mass"] / sums["sampled"] / np.outer(_levers(points), _levers(points))
+        self._points, self._curvature = points, sums["curvature"] * scale
+        information = sums.get("information", sums["curvature"]) * scale
+        norm = np.maximum(np.diag(information), np.finfo(float).tiny) ** -0.5
+        values, vectors = np.linalg.eigh(information * np.outer(norm, norm))
+        self._errors = norm * np.sqrt(vectors**2 @ (1 / np.maximum(values, 1e-9)))
+
+    def at(self, points: Points) -> Array:
+        return self._curvature * np.outer(_levers(points), _levers(points))
+
+    def errors(self, points: Points, sums: Sums) -> Array:
+        """Scaled by the measured scatter, so they hold whatever the file says of weights and samples."""
+        scatter = np.sqrt(max(sums["misfit"], 0) / max(sums["freedom"] - 3 * len(points), 1))
+        errors = (scatter * self._errors / _levers(points)).reshape(3, -1).T
+        # Data without noise still have their rounding.
+        return np.maximum(errors, 1e-7 * points.flux.max() * self._errors_by_flux(points))
+
+    def _errors_by_flux(self, points: Points) -> Array:
+        errors = (self._errors / _levers(points)).reshape(3, -1).T
+        return errors / errors[:, :1].min()
+
+    def outdated(self, points: Points, beam: Beam, objective: str) -> bool:
+        """Whether the points have moved too far from where the information was summed."""
+        moves = np.hypot(*(points.table - self._points.table)[:, 1:].T) / beam.minor
+        crowded = separations(points, beam).min(axis=1) < 2
+        # In the likelihood a bright source is its own noise.
+        changed = (
+            np.abs(points.flux - self._points.flux).max() / points.flux.max() * (objective == "likelihood")
+        )
+        return bool((moves[crowded] > 0.01).any() or changed > 0.1)
+
+
+def _levers(points: Points) -> Array:
+    return np.concatenate([np.ones(len(points)), points.flux, points.flux])

@@ -1,0 +1,109 @@
+"""Self-calibration: antenna gains from the filtered data and the sky model."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from distimg.core.arrays import Array
+from distimg.core.model import Model
+from distimg.core.options import ImageOptions
+from distimg.core.products import Gains
+from distimg.graph.measurement import Measurement
+from distimg.kernels.gains import iterate_gains, rank_one_gains, refer_phases, relative_errors
+from distimg.kernels.matrices import conjugate_gradient, ratio, unpack
+
+# A gain with a larger relative error is not solved.
+WORST_ERROR = 1 / 3
+MOST_PASSES = 6
+
+
+def direct_gains(data: Measurement, model: Model, solint: int) -> tuple[Array, Array]:
+    """The paper's algebraic solution (interval, hand, antenna), and the weights (n, p, p) of its entries.
+
+    X is fitted to all the epochs of an interval, entry by entry, and then by g gᴴ. With filters the
+    entries are coupled, and conjugate gradients solve for them without the p² × p² matrix. What the
+    filters of an interval all null stays as the model has it.
+    """
+    sums = data.gain_sums(model, solint)
+    pull = sums["pull"].astype(complex)
+    norm = np.broadcast_to(sums["norm"], pull.shape).astype(float)
+    inverse = ratio(1.0, norm)
+    if data.tally.rank:
+        change = conjugate_gradient(
+            lambda trial: data.gain_sums(model, solint, trial)["pull"], pull, lambda x: x * inverse, 0.03, 5
+        )
+    else:
+        change = pull * inverse
+    quotient, weight = (unpack(values.reshape(-1, values.shape[-1])) for values in (1 + change, norm))
+    gains = iterate_gains(quotient * weight, weight, rank_one_gains(quotient, weight), phase_only=False)
+    return gains.reshape(*pull.shape[:2], -1), weight
+
+
+def model_scale(data: Measurement, model: Model) -> float:
+    """The factor that brings a model in other units to the data, whatever the antennas' phases."""
+    gains, weight = direct_gains(data, model, len(data.header.times))
+    usable = weight.any(axis=-1).reshape(gains.shape)
+    return float(np.median(np.abs(gains[usable]) ** 2)) if usable.any() else 1.0
+
+
+def calibrate(data: Measurement, model: Model, options: ImageOptions, absolute: bool = False) -> Gains:
+    """Improve `data.gains`. The mean amplitude stays as it is, unless the model is `absolute`."""
+    phase_only, previous = options.selfcal == "phase", data.gains
+    values = direct_gains(data, model, options.solint)[0] if previous is None else previous.values
+    values = np.exp(1j * np.angle(values)) if phase_only else np.where(np.abs(values) > 0, values, 1)
+    gains = _unflagged(values, data.header.times, options.solint)
+    for _ in range(MOST_PASSES):
+        data.gains = gains
+        change, errors = _improvement(data.gain_sums(model, options.solint), phase_only)
+        solved = (errors < WORST_ERROR).reshape(values.shape)
+        change = np.where(solved, change.reshape(values.shape), 1)
+        gains = replace(gains, values=gains.values * change)
+        # Only the filters' refill lags behind, so a change near the noise is the last that matters.
+        if (
+            not solved.any()
+            or np.median(np.abs(change - 1)[solved] / errors.reshape(values.shape)[solved]) < 2
+        ):
+            break
+    level = (
+        None if absolute else 1.0 if previous is None else _mean_amplitude(previous.values, ~previous.flagged)
+    )
+    data.gains = _finished(gains, solved, level)
+    return data.gains
+
+
+def _unflagged(values: Array, times: Array, solint: int) -> Gains:
+    centres = np.array([times[start : start + solint].mean() for start in range(0, len(times), solint)])
+    return Gains(values, np.zeros(values.shape, bool), np.zeros(values.shape[:2], int), centres, solint)
+
+
+def _improvement(sums: dict[str, Array], phase_only: bool) -> tuple[Array, Array]:
+    """Factors (n, p) on the gains, and their errors.
+
+    The nulled dimensions are refilled from the model, which makes this an EM step.
+    """
+    pull = sums["pull"].astype(complex)
+    norm = unpack(np.broadcast_to(sums["norm"], pull.shape).reshape(-1, pull.shape[-1]).astype(float))
+    pulls = unpack(pull.reshape(-1, pull.shape[-1]))
+    change = iterate_gains(norm + pulls, norm, np.ones(norm.shape[:2], complex), phase_only)
+    count = np.broadcast_to(sums["count"], sums["misfit"].shape).ravel()
+    variance = ratio(sums["misfit"].ravel().astype(float), count.astype(float))
+    errors = relative_errors(norm, change, variance)
+    # Fewer than three antennas fit any data.
+    errors[(errors < WORST_ERROR).sum(axis=-1) < 3] = np.inf
+    return change, np.maximum(errors, 1e-7)
+
+
+def _mean_amplitude(values: Array, solved: Array) -> float:
+    return float(np.exp(np.log(np.abs(values[solved])).mean())) if solved.any() else 1.0
+
+
+def _finished(gains: Gains, solved: Array, level: float | None) -> Gains:
+    """Fix the two things that the data leave open: a common phase, and the mean amplitude."""
+    flat = (-1, gains.values.shape[-1])
+    values, reference = refer_phases(gains.values.reshape(flat), solved.reshape(flat))
+    values = values.reshape(solved.shape)
+    if level is not None:
+        values = values * level / _mean_amplitude(values, solved)
+    # Unsolved gains take the mean amplitude, so that the next solution starts them at the right size.
+    values = np.where(solved, values, _mean_amplitude(values, solved))
+    return replace(gains, values=values, flagged=~solved, reference=reference.reshape(solved.shape[:2]))
