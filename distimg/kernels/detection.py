@@ -125,7 +125,7 @@ def _next_columns(
         sky = (evidence.allowance * (scale**2).sum(axis=-1))[:, None]
         margin = 0 if evidence.sky is None else _model_margin(evidence.sky, scale, vectors)
         detected = highest > ceiling + sky + margin
-        found.undecided[active] = ((highest > ceiling) & ~detected).any(axis=-1)
+        found.undecided[active] = ((highest > ceiling + margin) & ~detected).any(axis=-1)
         order = np.argsort(~detected, axis=-1, kind="stable")
         highest = np.take_along_axis(highest, order, -1)
         vectors = np.take_along_axis(vectors, order[:, None, :], -1)

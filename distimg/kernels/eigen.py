@@ -43,8 +43,10 @@ def _lanczos(matrices: Array, scale: Array) -> tuple[Array, Array]:
             largest = np.maximum(largest, length)
         basis[:, step] = vector * ratio(1.0, length)[:, None]
         vector = scale * (matrices @ (scale * basis[:, step])[:, :, None])[:, :, 0]
+        tridiagonal[:, step, step] = np.vecdot(basis[:, step], vector).real
+        # The recurrence takes nearly all of the vector, so orthogonality needs a second pass.
+        for back in {step, max(step - 1, 0)}:
+            vector -= tridiagonal[:, step, back, None] * basis[:, back]
         known = basis[:, : step + 1]
-        overlaps = (known @ vector.conj()[:, :, None]).conj()
-        tridiagonal[:, step, step] = overlaps[:, step, 0].real
-        vector -= (overlaps.swapaxes(1, 2) @ known)[:, 0]
+        vector -= (np.vecdot(known, vector[:, None])[:, None] @ known)[:, 0]
     return basis, tridiagonal

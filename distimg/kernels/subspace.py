@@ -42,9 +42,17 @@ def _normal_operator(weight: Array, basis: Array) -> Callable[[Array], Array]:
 def _solve_tangent(
     normal: Callable[[Array], Array], target: Array, basis: Array, metric: Array, tolerance: float
 ) -> Array:
-    inverse, dual = ratio(1.0, metric)[..., None], adjoint(basis) / 2
-    # The preconditioner is the exact inverse for separable weights with nothing missing.
-    return conjugate_gradient(normal, target, lambda x: inverse * x - basis @ (dual @ x), tolerance)
+    inverse, dual = ratio(1.0, metric)[..., None], adjoint(basis)
+
+    def precondition(x: Array) -> Array:
+        """The exact pseudo-inverse for separable weights with nothing missing.
+
+        X = U A changes nothing if A = −Aᴴ. Rounding in those directions must not be solved for.
+        """
+        along = dual @ x
+        return inverse * x - basis @ (0.75 * along - 0.25 * adjoint(along))
+
+    return conjugate_gradient(normal, target, precondition, tolerance)
 
 
 def fit_tangent(matrices: Array, weight: Array, signatures: Array) -> Array:
