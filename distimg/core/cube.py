@@ -17,7 +17,7 @@ from distimg.core.arrays import Array
 from distimg.core.errors import InputError
 from distimg.core.geometry import Direction, antenna_uvw
 from distimg.core.matrices import from_matrices, precision, to_matrices
-from distimg.core.observation import CHUNK_ENTRIES, Header, Loader, Observation, Visibilities
+from distimg.core.observation import CHUNK_ENTRIES, PARALLEL_HANDS, Header, Loader, Observation, Visibilities
 from distimg.core.rephase import Delayed
 from distimg.core.schema import MATRICES, described, header_of, validated
 
@@ -166,6 +166,7 @@ def cube_from_covariances(
         centre=centre,
         unit=unit,
     )
+    _check_hermitian(matrices, flagged, labels, name)
     weight = np.broadcast_to(np.float32(1), matrices.shape)
     raw = from_dataset(described(header, {"covariance": matrices, "flag": flagged, "weight": weight}), name)
     return to_dataset(raw if phased else Delayed(raw, raw.header, raw.header.uvw[..., 2]))
@@ -183,6 +184,16 @@ def _user_matrices(covariances: ArrayLike, flags: ArrayLike, name: str) -> tuple
     except ValueError:
         raise InputError(f"{name}: flags of shape {np.shape(flags)} do not fit the covariances") from None
     return (matrices, flagged) if matrices.ndim == 5 else (matrices[:, :, None], flagged[:, :, None])
+
+
+def _check_hermitian(matrices: Array, flagged: Array, pols: tuple[str, ...], name: str) -> None:
+    """Only the upper triangle is used, so a matrix stored in another way would pass unnoticed."""
+    hands = [k for k, pol in enumerate(pols) if pol in PARALLEL_HANDS]
+    for channel, flags in zip(matrices, flagged, strict=True):
+        values = np.where(flags | flags.swapaxes(-1, -2) | ~np.isfinite(channel), np.nan, channel)[:, hands]
+        mirror = values.swapaxes(-1, -2).conj()
+        if np.nansum(np.abs(values - mirror)) > 1e-4 * np.nansum(np.abs(values)):
+            raise InputError(f"{name}: the covariances are not Hermitian in their last two axes")
 
 
 def _fitted(values: ArrayLike, shape: tuple[int, ...], what: str, name: str) -> Array:

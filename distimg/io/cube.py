@@ -71,8 +71,8 @@ def write_cube(
 
 @contextmanager
 def _staged(path: str | Path, overwrite: bool) -> Iterator[str]:
-    if not is_url(path):
-        with staged_folder(Path(path), overwrite) as folder:
+    if not is_url(local := str(path).removeprefix("file://")):
+        with staged_folder(Path(local), overwrite) as folder:
             yield str(folder)
         return
     import fsspec
@@ -101,6 +101,8 @@ def _create(root: str, header: Header, dtype: np.dtype, tile: tuple[slice, slice
 
     small = described(header, {})
     attrs, small.attrs = small.attrs, {}
+    for variable in small.variables.values():
+        variable.encoding["compressors"] = (Crc32cCodec(),)
     small.to_zarr(_store(root), mode="w", zarr_format=3, consolidated=False, write_empty_chunks=True)
     matrix = (len(header.pols), len(header.antennas), len(header.antennas))
     group = zarr.open_group(_store(root), mode="r+")

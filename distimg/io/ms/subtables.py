@@ -37,6 +37,7 @@ def fill_subtables(folder: Path, header: Header, correlations: tuple[str, ...]) 
     _append(folder / "POLARIZATION", [setup])
     _append(folder / "DATA_DESCRIPTION", [{"SPECTRAL_WINDOW_ID": 0, "POLARIZATION_ID": 0}])
     _append(folder / "OBSERVATION", [about])
+    _write_location(folder / "OBSERVATION", header)
     _write_field(folder / "FIELD", header)
     add_history(folder, f"Written from {header.name}")
 
@@ -107,6 +108,14 @@ def _window(header: Header) -> dict[str, Any]:
         "MEAS_FREQ_REF": _TOPOCENTRIC,
         "NET_SIDEBAND": 1,
     }
+
+
+def _write_location(path: Path, header: Header) -> None:
+    """Without this extra column pyuvdata downloads a list of sites, and so fails offline."""
+    tables, key = casacore(), "TELESCOPE_LOCATION"
+    with tables.table(str(path), readonly=False, ack=False) as table:
+        table.addcols(tables.makearrcoldesc(key, 0.0, shape=[3]))
+        table.putcell(key, 0, header.positions.mean(axis=0))
 
 
 def _write_field(path: Path, header: Header) -> None:

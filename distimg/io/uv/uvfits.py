@@ -29,6 +29,8 @@ def open_uvfits(path: Path, options: ReadOptions, cross_hands: bool) -> list[Row
         )
         runs = Runs(runs.starts, runs.lengths, runs.labels - _ahead_of_utc(tables["AIPS AN"][0].header))
         listed = {int(row["ID. NO."]): row for table in tables.get("AIPS SU", ()) for row in table.data}
+        if np.ptp(sources) and not listed:
+            raise InputError(f"{name}: the table 'AIPS SU' is missing; the UVFITS file may be truncated")
         labels = {
             int(k): str(listed[k]["SOURCE"] if k in listed else header.get("OBJECT", "")).strip()
             for k in np.unique(sources)
@@ -66,11 +68,22 @@ def _contents(path: Path, name: str) -> tuple[Any, Groups, dict[str, list[Any]]]
         for hdu in hdus[1:]:
             if hdu.name in ("AIPS AN", "AIPS FQ", "AIPS SU") and len(hdu.data):
                 tables.setdefault(hdu.name, []).append(hdu)
+        last = hdus[-1].fileinfo()
+        _check_end(path, name, last["datLoc"] + hdus[-1].size, last["datLoc"] + last["datSpan"])
     needed = {"AIPS AN": True, "AIPS FQ": groups.length("IF") > 1}
     for key in needed:
         if needed[key] and key not in tables:
             raise InputError(f"{name}: the table '{key}' is missing; the UVFITS file may be truncated")
     return header, groups, tables
+
+
+def _check_end(path: Path, name: str, used: int, padded: int) -> None:
+    """astropy passes over a last table that is cut short, and the defaults might then be wrong."""
+    with path.open("rb") as file:
+        file.seek(padded)
+        rest = file.read(8)
+    if path.stat().st_size < used or (rest and b"XTENSION".startswith(rest)):
+        raise InputError(f"{name}: the UVFITS file is truncated in one of its tables")
 
 
 def _ahead_of_utc(header: Any) -> float:

@@ -1,0 +1,176 @@
+"""UVFITS and UVH5, against pyuvdata as the writer and as the judge of phasing."""
+
+from dataclasses import replace
+
+import h5py
+import numpy as np
+import pytest
+from astropy.coordinates import FK5, SkyCoord
+from astropy.io import fits
+from astropy.utils import data, iers
+
+from distimg.core.errors import InputError
+from distimg.core.geometry import zenith
+from distimg.io.ms import write_ms
+from tests.visibilities import SITE, SOURCE, InMemory, assert_same, dirty, load, observation, read, without
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+TRUTH = without(observation(channels=4), np.s_[1, 2, :, 3])
+WRITERS = {"uvfits": "write_uvfits", "uvh5": "write_uvh5"}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def offline():
+    with (
+        data.conf.set_temp("allow_internet", False),
+        iers.conf.set_temp("auto_download", False),
+        iers.conf.set_temp("auto_max_age", None),
+    ):
+        yield
+
+
+@pytest.fixture(scope="module")
+def original(offline, tmp_path_factory):
+    from pyuvdata import UVData
+
+    path = tmp_path_factory.mktemp("uv") / "a.ms"
+    write_ms(InMemory(replace(TRUTH.header, telescope="test array"), TRUTH.whole), path)
+    return UVData.from_file(str(path), ignore_single_chan=False)
+
+
+@pytest.fixture
+def uv(original, monkeypatch):
+    # pyuvdata 3.2 pads the names of group parameters with blanks, which astropy 8 does not accept.
+    make = fits.GroupData
+    monkeypatch.setattr(
+        fits,
+        "GroupData",
+        lambda data, parnames, **more: make(data, parnames=[n.strip() for n in parnames], **more),
+    )
+    return original.copy()
+
+
+@pytest.fixture(params=WRITERS)
+def save(request, tmp_path):
+    def write(uv, name="misleading.dat"):
+        getattr(uv, WRITERS[request.param])(str(tmp_path / name))
+        return tmp_path / name
+
+    return write
+
+
+def test_three_formats_give_the_same(uv, save):
+    found = read(save(uv))
+    assert_same(found, TRUTH, atol=1e-6, metres=1e-4)
+    np.testing.assert_allclose(found.header.positions, TRUTH.header.positions, rtol=0, atol=1e-3)
+    assert dirty(found, [SOURCE]) == pytest.approx(dirty(TRUTH, [SOURCE]), rel=1e-6)
+    assert (load(found).flagged, load(found).invalid, found.header.warnings) == (4, 0, ())
+
+
+def test_rows_in_any_order_and_direction(uv, save):
+    uv.conjugate_bls(np.arange(1, uv.Nblts, 3))
+    uv.reorder_blts(np.random.default_rng(0).permutation(uv.Nblts))
+    uv.reorder_freqs(channel_order="-freq")
+    assert_same(read(save(uv)), TRUTH, atol=1e-6, metres=1e-4)
+
+
+def test_spectral_windows(uv, save):
+    uv.Nspws, uv.spw_array, uv.flex_spw_id_array = 2, np.array([0, 1]), np.array([0, 0, 1, 1])
+    path = save(uv)
+    assert_same(read(path), TRUTH, atol=1e-6, metres=1e-4)
+    np.testing.assert_array_equal(load(read(path, spw="1")).data, TRUTH.whole.data[:, 2:])
+
+
+def test_fields_are_never_mixed(uv, save):
+    uv.phase(lon=1.1, lat=0.8, cat_name="other", select_mask=uv.time_array > uv.time_array.mean())
+    path = save(uv)
+    with pytest.raises(InputError, match=r"\(target\), \d \(other\); choose one with --field"):
+        read(path)
+    found = read(path, field="other").header
+    assert (len(found.times), found.centre.ra) == (2, pytest.approx(1.1))
+
+
+def test_b1950(uv, save):
+    """pyuvdata moves the phase centre to a B1950 position; the source must stay where it is."""
+    uv.set_uvws_from_antenna_positions(update_vis=True)
+    uv.phase(lon=0.99, lat=0.89, phase_frame="fk4", epoch=1950.0, cat_name="old")
+    found = read(save(uv))
+    centre = SkyCoord(0.99, 0.89, unit="rad", frame="fk4").transform_to(FK5())
+    assert (found.header.centre.ra, found.header.centre.dec) == pytest.approx(
+        (centre.ra.rad, centre.dec.rad), abs=1e-7
+    )
+    l, m, _ = found.header.centre.to_lmn(*TRUTH.header.centre.to_radec(*SOURCE))
+    # Against the axes of J2000 those of B1950 are turned by 0.007 rad; the rest is aberration and UT1.
+    np.testing.assert_allclose(found.header.uvw, rotated(TRUTH.header, found.header.centre), atol=0.05)
+    assert dirty(found, [(l, m)]) == pytest.approx(2, abs=0.03)
+
+
+def rotated(header, centre):
+    return header.uvw @ header.centre.axes() @ centre.axes().T
+
+
+def test_a_drift_scan_is_phased_as_pyuvdata_phases_it(uv, tmp_path):
+    uv.set_uvws_from_antenna_positions()
+    uv.unproject_phase()
+    uv.write_uvh5(tmp_path / "drift.uvh5")
+    found = read(tmp_path / "drift.uvh5")
+    centre = found.header.centre
+    assert centre.separation(zenith(SITE, found.header.times.mean())) < 2e-4
+    uv.phase(lon=centre.ra, lat=centre.dec, cat_name="zenith")
+    uv.write_uvh5(tmp_path / "phased.uvh5")
+    expected = read(tmp_path / "phased.uvh5")
+    # Without IERS tables the sky may be turned by 14″: 7e-5 of a 400 m baseline, at a wavelength of 2 m.
+    assert_same(found, expected, metres=0.03, atol=2.3 * 2 * np.pi * 0.03 / 2)
+
+
+def test_drift_scans_in_several_files_share_a_centre(uv, tmp_path):
+    uv.unproject_phase()
+    uv.write_uvh5(tmp_path / "all.uvh5")
+    for k, times in enumerate(np.unique(uv.time_array).reshape(2, 2)):
+        uv.select(times=times, inplace=False).write_uvh5(tmp_path / f"{k}.uvh5")
+    assert_same(read(tmp_path / "1.uvh5", tmp_path / "0.uvh5"), read(tmp_path / "all.uvh5"), atol=1e-5)
+    late = read(tmp_path / "all.uvh5", epochs="2:").header.centre
+    assert late.separation(read(tmp_path / "1.uvh5").header.centre) < 1e-12
+
+
+@pytest.mark.parametrize("count", [0, -1e12])
+def test_unfilled_nsamples(uv, tmp_path, count):
+    uv.write_uvh5(tmp_path / "a.uvh5")
+    with h5py.File(tmp_path / "a.uvh5", "r+") as file:
+        file["Data/nsamples"][...] = count
+    found = read(tmp_path / "a.uvh5")
+    np.testing.assert_array_equal(load(found).weight, TRUTH.whole.weight > 0)
+    assert "nsamples" in found.header.warnings[0]
+
+
+@pytest.mark.parametrize("share", [0.001, 0.1, 0.5, 0.9])
+def test_truncated_files(uv, save, share):
+    path = save(uv)
+    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
+    with pytest.raises(InputError, match=r"misleading\.dat: .*truncated"):
+        read(path)
+
+
+def test_a_file_cut_after_it_was_opened(uv, save):
+    path = save(uv)
+    found = read(path)
+    path.write_bytes(path.read_bytes()[:9000])
+    with pytest.raises(InputError, match=r"misleading\.dat: .*truncated"):
+        load(found)
+
+
+def test_a_header_that_claims_terabytes(uv, tmp_path):
+    uv.write_uvfits(str(tmp_path / "a.uvfits"))
+    content = (tmp_path / "a.uvfits").read_bytes()
+    (tmp_path / "a.uvfits").write_bytes(content.replace(b"GCOUNT  = %20d" % 60, b"GCOUNT  = %20d" % 10**11))
+    with pytest.raises(InputError, match=r"claims .* TB"):
+        read(tmp_path / "a.uvfits")
+
+
+def test_other_files_of_these_containers(tmp_path):
+    fits.writeto(tmp_path / "image.fits", np.zeros((4, 4)))
+    with pytest.raises(InputError, match="without visibility groups"):
+        read(tmp_path / "image.fits")
+    h5py.File(tmp_path / "solutions.h5", "w").close()
+    with pytest.raises(InputError, match="not UVH5"):
+        read(tmp_path / "solutions.h5")
