@@ -69,3 +69,14 @@ def browser(program, tmp_path_factory):
     # With the driver's path given, selenium downloads nothing.
     with webdriver.Chrome(options, webdriver.ChromeService(program("chromedriver"))) as driver:
         yield driver
+
+
+@pytest.fixture(scope="module")
+def cli():
+    """Run a command line in this process, on one cluster per test file, and give its exit status."""
+    from distimg.cli.main import main
+    from distimg.core.options import Resources
+    from distimg.pipeline.cluster import connect
+
+    with connect(Resources(threads=2)):
+        yield lambda *words: main([str(word) for word in words])

@@ -32,8 +32,7 @@ def run_demo(runtime: Runtime) -> dict[str, Products]:
     runs = {}
     for name, observation, options in (
         ("without_interference", quiet, {"filter": "none"}),
-        # CLEAN would go on for long, explaining the interference with sources that are not there.
-        ("with_interference", spoilt, {"filter": "none", "niter": 100}),
+        ("with_interference", spoilt, {"filter": "none"}),
         ("filtered", spoilt, {"rank": 1}),
     ):
         log.info("Demo: imaging the sky %s", name.replace("filtered", "through the filter").replace("_", " "))

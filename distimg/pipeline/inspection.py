@@ -18,7 +18,8 @@ from distimg.pipeline.layout import choose_grid
 
 LEADING = 6  # eigenvalues kept per matrix
 _ENTRIES = 2**23  # of all sampled matrices of one hand
-_MOST_MATRICES, _MOST_EPOCHS, _WINDOWS = 2**15, 128, 4
+_MOST_MATRICES, _MOST_EPOCHS = 2**15, 256
+_EPOCH_RUNS, _CHANNEL_RUNS = 8, 4
 _ODD_POWER = 10  # times the median power, or its inverse
 
 
@@ -49,14 +50,14 @@ class _Look:
 def inspect_observation(observation: Observation) -> Inspection:
     """Read a spread of epochs and channels, whose size does not grow with the observation's."""
     header = observation.header
-    epochs, windows = _sample(header)
+    spans, windows = _sample(header)
     rows = []
-    with step("Sampling", len(epochs)) as advance:
-        for epoch in map(int, epochs):
-            rows.append([_look(observation.loader(slice(epoch, epoch + 1), part)()) for part in windows])
+    with step("Sampling", len(spans)) as advance:
+        for span in spans:
+            rows.append([_look(observation.loader(span, part)()) for part in windows])
             advance()
     eigenvalues = np.concatenate([np.concatenate([look.eigenvalues for look in row], axis=1) for row in rows])
-    channels = np.concatenate([np.arange(part.start, part.stop) for part in windows])
+    epochs, channels = np.r_[*spans], np.r_[*windows]
     warnings = list(header.warnings)
     try:
         grid = choose_grid(header, ImageOptions.parse({}))
@@ -75,18 +76,20 @@ def inspect_observation(observation: Observation) -> Inspection:
     return Inspection(header, epochs, channels, eigenvalues, grid, summary)
 
 
-def _sample(header: Header) -> tuple[Array, list[slice]]:
-    """Epochs, and windows of channels. Whole spectra come first, as transmitters are narrow."""
+def _sample(header: Header) -> tuple[list[slice], list[slice]]:
+    """Runs of epochs and of channels. Whole spectra come first, as transmitters are narrow."""
     epochs, channels = header.samples.shape
-    matrices = int(np.clip(_ENTRIES // len(header.antennas) ** 2, 4 * _WINDOWS, _MOST_MATRICES))
+    matrices = int(np.clip(_ENTRIES // len(header.antennas) ** 2, 16, _MOST_MATRICES))
     wide = min(channels, matrices // min(epochs, 4))
-    chosen = np.linspace(0, epochs - 1, min(epochs, matrices // wide, _MOST_EPOCHS)).round().astype(int)
-    if wide == channels:
-        return chosen, [slice(0, channels)]
-    width = wide // _WINDOWS
-    return chosen, [
-        slice(int(start), int(start) + width) for start in np.linspace(0, channels - width, _WINDOWS)
-    ]
+    long = min(epochs, matrices // wide, _MOST_EPOCHS)
+    return _runs(epochs, long, _EPOCH_RUNS), _runs(channels, wide, 1 if wide == channels else _CHANNEL_RUNS)
+
+
+def _runs(length: int, wanted: int, most: int) -> list[slice]:
+    """`wanted` indices in a few runs, from end to end: every read of a cube costs a whole chunk."""
+    runs = np.array_split(np.arange(wanted), min(most, wanted))
+    gaps = np.linspace(0, length - wanted, len(runs)).astype(int)
+    return [slice(int(run[0] + gap), int(run[-1] + gap + 1)) for run, gap in zip(runs, gaps, strict=True)]
 
 
 def _look(piece: Visibilities) -> _Look:

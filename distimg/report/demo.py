@@ -59,7 +59,7 @@ def draw_demo(runs: dict[str, Products], path: Path) -> None:
         l, m = np.divide(grid.to_lm(*2 * [np.array([-0.5, grid.size - 0.5])]), ARCSEC)
         shown = axes.imshow(image, palette, vmin=scale.low, vmax=scale.high, origin="lower", extent=(*l, *m))
         axes.set(title=_PANELS[name][0], xlabel="Offset east (arcsec)", ylabel="Offset north (arcsec)")
-        picture.colorbar(shown, label="mJy/beam")
+        picture.colorbar(shown, label="mJy/beam", shrink=0.8)
     picture.savefig(path, dpi=110)
 
 
