@@ -111,14 +111,18 @@ def test_fsspec_urls(tmp_path):
     assert_same(read(url), TRUTH)
 
 
-def test_loaders_are_small(tmp_path):
+def test_loaders_stay_small_after_use(tmp_path):
     write_cube(observation(20, 50), tmp_path / "a.zarr")
-    assert len(pickle.dumps(read(tmp_path / "a.zarr").loader(slice(0, 50), slice(0, 3)))) < 10000
+    loader = read(tmp_path / "a.zarr").loader(slice(0, 50), slice(0, 3))
+    loader()
+    assert len(pickle.dumps(loader)) < 10000
 
 
 def test_on_a_cluster_with_one_thread(tmp_path):
     """A task that waited for another one would hang here."""
-    with Client(n_workers=1, threads_per_worker=1, processes=False, dashboard_address=None) as client:
+    with Client(
+        n_workers=1, threads_per_worker=1, processes=False, dashboard_address="127.0.0.1:0"
+    ) as client:
         lazy = to_dataset(TRUTH, entries=40)
         for dataset in (lazy, client.persist(lazy)):
             write_cube(from_dataset(dataset), tmp_path / "a.zarr", overwrite=True, entries=60)
