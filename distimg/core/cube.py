@@ -93,7 +93,7 @@ def _load_piece(pieces: list[Any], pols: tuple[str, ...]) -> Visibilities:
     import dask
 
     # xarray keeps what it has read, so read through a throwaway view: loaders outlive their data.
-    lazy = [piece if hasattr(piece, "dask") else piece[...].values for piece in pieces]
+    lazy = [piece if hasattr(piece, "dask") else np.asarray(piece[...]) for piece in pieces]
     # Unoptimised, the three arrays share the task that reads them.
     covariance, flag, weight = dask.compute(*lazy, scheduler="synchronous", optimize_graph=False)
     return from_matrices(covariance, flag, weight, pols)

@@ -120,9 +120,8 @@ def test_loaders_stay_small_after_use(tmp_path):
 
 def test_on_a_cluster_with_one_thread(tmp_path):
     """A task that waited for another one would hang here."""
-    with Client(
-        n_workers=1, threads_per_worker=1, processes=False, dashboard_address="127.0.0.1:0"
-    ) as client:
+    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with Client(n_workers=1, threads_per_worker=1, processes=False, **local) as client:
         lazy = to_dataset(TRUTH, entries=40)
         for dataset in (lazy, client.persist(lazy)):
             write_cube(from_dataset(dataset), tmp_path / "a.zarr", overwrite=True, entries=60)
