@@ -12,6 +12,7 @@ from distimg.graph.views import Estimate, Filters, View, map_views
 from distimg.kernels.gridding import Gridder
 from distimg.kernels.likelihood import candidate_terms, likelihood_gain, likelihood_weights, power_sums
 from distimg.kernels.matrices import diagonal, inner, pack, ratio, unpack
+from distimg.kernels.noise import trusted_level
 from distimg.kernels.steering import steering
 
 Terms = list[tuple[Array, Array, Array]]  # per block: α, β − α and N
@@ -34,8 +35,13 @@ class Likelihood:
 
         measured = np.isfinite(view.power.reshape(alive.shape)).any(axis=-1, keepdims=True)
         lowest = ceiling * (1 + np.maximum(0.02, 4 / np.sqrt(self.samples)))[:, None]
-        power = np.where(measured, np.maximum(view.level, lowest), view.level + ceiling) * alive
-        sky = np.zeros_like(view.dense_residual) if view.sky is None else view.stack(unpack(view.sky))
+        level = trusted_level(view.level)
+        power = np.where(measured, np.maximum(level, lowest), level + ceiling) * alive
+        sky = (
+            np.zeros_like(view.dense_residual)
+            if view.sky is None
+            else view.stack(unpack(view.sky.astype(view.data.dtype)))
+        )
         factor = view.found.factor * alive[..., None] if view.found else sky[:, :, :0]
         self.inverse, self._logdet = likelihood_weights(sky, power, factor, view.setup.filter == "project")
 

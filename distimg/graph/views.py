@@ -16,8 +16,12 @@ from distimg.graph.prediction import GroupSky
 from distimg.kernels.detection import Evidence, Interference, find_interference
 from distimg.kernels.filters import apply_filter
 from distimg.kernels.matrices import adjoint, pack, pair_product, ratio, squared, unpack
+from distimg.kernels.noise import hot_receiver_weights, trusted_level
 from distimg.kernels.reference import find_with_references
 from distimg.kernels.weighting import uv_cells
+
+# Beyond this ratio of interference to noise, single precision would round weaker interferers away.
+STRONGEST_IN_SINGLE = 1e4
 
 T = TypeVar("T")
 Filters = list[Interference] | None  # one per block of a group, before the gains are taken out
@@ -45,6 +49,8 @@ class View:
     ) -> None:
         self.block, self.setup, self.sky, self._tapers = block, setup, sky, tapers
         self.data, self.power, self._weight = block.data, block.power, block.weight
+        if found is not None:
+            self.data = self.data.astype(found.factor.dtype, copy=False)
         self.hands = block.data.shape[2]
         self.gains: Array | None = None  # (matrix, antenna)
         if gains is not None:
@@ -98,6 +104,10 @@ class View:
             self.found = find_with_references(evidence, setup.references, setup.rank)
         else:
             self.found = find_interference(evidence, setup.rank)
+        if self.data.dtype == np.complex64 and self.found.strength().max() > STRONGEST_IN_SINGLE:
+            self.data = self.data.astype(complex)
+            del self.residual, self.dense_residual
+            return self.search(allowance)
         return self.found if self.gains is None else _scaled(self.found, self.gains)
 
     @cached_property
@@ -117,10 +127,13 @@ class View:
             weight = weight * ~self.found.abandoned.reshape(shape).any(axis=2, keepdims=True)
         if self.setup.filter == "reference":
             weight = weight * pair_product((self.level.reshape(*shape, -1) > 0).all(axis=2))
+        level = self.level.reshape(*shape, -1).mean(axis=2)
         if self.setup.filter == "whiten":
-            inverse = ratio(1.0, self.level.reshape(*shape, -1).mean(axis=2))
+            inverse = ratio(1.0, trusted_level(level))
             relative = ratio(inverse, inverse.mean(axis=-1, keepdims=True)).astype(np.float32)
-            weight = (weight > 0) * weight.mean(axis=-1, keepdims=True) * pair_product(relative)
+            return (weight > 0) * weight.mean(axis=-1, keepdims=True) * pair_product(relative)
+        if (level.max(axis=-1) > 2 * np.median(level, axis=-1)).any() or np.ptp(weight, axis=-1).any():
+            return weight * pair_product(hot_receiver_weights(level, unpack(weight)).astype(np.float32))
         return weight
 
     @cached_property

@@ -8,11 +8,12 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.kernels.eigen import extreme_eigenpairs
 from distimg.kernels.matrices import adjoint, ratio, squared
-from distimg.kernels.noise import noise_level
+from distimg.kernels.noise import noise_level, trusted_level
 from distimg.kernels.subspace import polish_factor
 
 FOUND_AT_ONCE = 4
-# A remainder this correlated, relative to the antennas' power, is more interference.
+# A remainder this correlated, relative to the antennas' power, is more interference. A fifth of it is
+# enough once a quarter of the dimensions are gone, as the fit then hides much of the rest.
 HOPELESS = 0.5
 
 
@@ -54,6 +55,10 @@ class Interference:
         factor = np.zeros((count, size, 0), evidence.residual.dtype)
         abandoned, undecided = np.zeros((2, count), bool)
         return cls(factor, level, np.zeros(count, np.int16), abandoned, undecided, np.full(count, np.nan))
+
+    def strength(self) -> Array:
+        """Each matrix's interference over its noise, summed over the antennas."""
+        return (squared(self.factor).sum(axis=-1) * ratio(1.0, self.level)).sum(axis=-1)
 
 
 def highest_rank(antennas: Array | int) -> Array:
@@ -116,7 +121,7 @@ def _next_columns(
     lowest, highest, vectors = extreme_eigenpairs(remainder, scale, FOUND_AT_ONCE)
     if not have.any():
         found.eigenvalue[active] = np.where(np.isfinite(evidence.power).any(-1), 1 + highest[:, 0], np.nan)
-    rounding = 100 * np.finfo(scale.dtype).eps * (squared(found.factor[active]).sum(-1) * scale**2).sum(-1)
+    rounding = 8 * np.finfo(scale.dtype).eps * found.strength()[active]
     ceiling = (noise_ceiling(lowest, alive - have, evidence.samples) + rounding)[:, None]
     if rank is not None:
         counts = np.clip((highest > ceiling).sum(axis=-1), 1, rank - have) * (highest[:, 0] > 0)
@@ -124,25 +129,26 @@ def _next_columns(
     else:
         sky = (evidence.allowance * (scale**2).sum(axis=-1))[:, None]
         margin = 0 if evidence.sky is None else _model_margin(evidence.sky, scale, vectors)
-        detected = highest > ceiling + sky + margin
+        detected = highest > np.hypot(ceiling, sky) + margin
         found.undecided[active] = ((highest > ceiling + margin) & ~detected).any(axis=-1)
         order = np.argsort(~detected, axis=-1, kind="stable")
         highest = np.take_along_axis(highest, order, -1)
         vectors = np.take_along_axis(vectors, order[:, None, :], -1)
         room = np.minimum(alive // 2, highest_rank(alive)) - have
         counts = np.minimum(detected.sum(axis=-1), room)
-        crowded = (counts == 0) & (have > 0) & _still_correlated(evidence, scale, lowest + sky[:, 0])
+        crowded = (counts == 0) & (have > 0) & _still_correlated(evidence, level, have, -lowest)
         lost = (detected.any(axis=-1) & (room == 0) & (have > 0)) | crowded
     found.abandoned[active] = lost & (alive > 0)
     return vectors * np.sqrt(highest.clip(0)[:, None, :] * level[:, :, None]), counts * ~lost
 
 
-def _still_correlated(evidence: Evidence, scale: Array, lowest: Array) -> Array:
-    """Many interferers together look like noise, but far more of it than the samples explain."""
-    explained = 6 * np.sqrt(scale.shape[-1] / evidence.samples)
-    if evidence.sky is not None:
-        explained = explained + np.abs(evidence.sky[:, 0]).max(axis=-1) * (scale**2).sum(axis=-1)
-    return (-lowest > np.maximum(HOPELESS, explained)) & np.isfinite(evidence.power).any(axis=-1)
+def _still_correlated(evidence: Evidence, level: Array, have: Array, spread: Array) -> Array:
+    """Many interferers together look like noise, but far more of it than samples and sky explain."""
+    alive = (level > 0).sum(axis=-1)
+    sky = evidence.allowance + (0 if evidence.sky is None else np.abs(evidence.sky[:, 0]).max(axis=-1))
+    explained = 6 * np.sqrt(alive / evidence.samples) + sky * ratio(1.0, trusted_level(level)).sum(axis=-1)
+    hopeless = np.where(4 * have < alive, HOPELESS, HOPELESS / 5)
+    return (spread > np.maximum(hopeless, explained)) & np.isfinite(evidence.power).any(axis=-1)
 
 
 def _grow(evidence: Evidence, found: Interference, active: Array, columns: Array, counts: Array) -> Array:

@@ -40,3 +40,17 @@ def _level_from_scatter(remainder: Array, weight: Array, samples: Array) -> Arra
     excess = np.where(variance > 0, ratio(variance, typical), 1)
     excess = np.where(np.abs(np.log(np.maximum(excess, 1e-30))) * np.sqrt(entries) > 3, excess, 1)
     return ratio(excess, relative) * np.sqrt(np.where(typical > 0, typical, 1) * samples[:, None])
+
+
+def trusted_level(level: Array) -> Array:
+    """Levels to weight by. An antenna with far less power than the rest is more likely deaf than quiet."""
+    typical = np.nan_to_num(masked_median(level, level > 0))
+    return np.where((level > 0) & (level < typical / 2), typical, level)
+
+
+def hot_receiver_weights(level: Array, weight: Array) -> Array:
+    """Factors (n, p), at most 1, that leave no antenna with over twice the noise that its weights allow for."""
+    noise = level * antenna_weights(weight)
+    return np.where(
+        noise > 0, np.minimum(ratio(2 * np.nan_to_num(masked_median(noise, noise > 0)), noise), 1), 1
+    )

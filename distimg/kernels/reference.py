@@ -6,7 +6,7 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.kernels.detection import Evidence, Interference, find_interference
-from distimg.kernels.matrices import adjoint, inner, ratio, squared
+from distimg.kernels.matrices import adjoint, diagonal, inner, inverse_root, ratio, squared
 from distimg.kernels.noise import noise_level
 from distimg.kernels.subspace import fit_core
 
@@ -26,14 +26,13 @@ def find_with_references(evidence: Evidence, references: Array, rank: int | None
     columns = evidence.residual[:, :, references] * usable[:, :, None]
 
     found, remainder = _subtract(main, columns)
-    signatures, counts = _strongest(columns, found.level, evidence.power[:, references], remainder, main)
+    signatures, counts = _strongest(columns, found.level, _among(evidence, references), remainder, main)
     counts = counts if rank is None else np.minimum(rank, working.sum(axis=-1))
     wanted = np.arange(signatures.shape[-1]) < counts[:, None]
     found, remainder = _subtract(main, signatures * wanted[:, None, :])
     found.rank[:] = counts
-    found.eigenvalue = (
-        1 + (squared(found.factor) * ratio(1.0, np.nan_to_num(main.power))[..., None]).sum(1)[:, 0]
-    )
+    strongest = (squared(found.factor[..., 0]) * ratio(1.0, np.nan_to_num(main.power))).sum(axis=-1)
+    found.eigenvalue = np.where(np.isfinite(main.power).any(axis=-1), np.maximum(strongest, 1), np.nan)
     if rank is None:
         power = np.where(np.isnan(main.power), np.nan, found.level)
         beyond = find_interference(replace(main, residual=remainder, power=power), None)
@@ -54,14 +53,23 @@ def _subtract(evidence: Evidence, signatures: Array) -> tuple[Interference, Arra
     return found, remainder
 
 
+def _among(evidence: Evidence, references: Array) -> Array:
+    """The references' own covariance, with NaN where it is unknown."""
+    among = np.ix_(np.arange(len(evidence.power)), references, references)
+    covariance = np.where(evidence.weight[among] > 0, evidence.residual[among], np.nan).astype(complex)
+    diagonal(covariance)[...] = evidence.power[:, references]
+    return covariance
+
+
 def _strongest(
-    columns: Array, level: Array, reference_power: Array, remainder: Array, main: Evidence
+    columns: Array, level: Array, among: Array, remainder: Array, main: Evidence
 ) -> tuple[Array, Array]:
     """The columns' singular vectors, and how many of them stand above the noise."""
     scale = np.sqrt(ratio(1.0, level))
-    measured = np.isfinite(reference_power).all(axis=-1)
-    reference_scale = np.sqrt(ratio(1.0, np.nan_to_num(reference_power, nan=1.0).astype(scale.dtype)))
-    vectors, values, _ = np.linalg.svd(columns * scale[:, :, None] * reference_scale[:, None, :], False)
+    measured = np.isfinite(among).all(axis=(1, 2))
+    # Whitening among the references lifts a weak interferer from under a strong one.
+    root = inverse_root(np.where(measured[:, None, None], among, np.eye(among.shape[-1])))
+    vectors, values, _ = np.linalg.svd((columns * scale[:, :, None] @ root).astype(columns.dtype), False)
     whitened = remainder * scale[:, :, None] * scale[:, None, :]
     scatter = np.sqrt(ratio(inner(whitened, whitened), (main.weight > 0).sum(axis=(1, 2)).astype(float)))
     # Interference that no reference hears raises the scatter; the stated samples then do better.

@@ -15,6 +15,7 @@ from distimg.pipeline.deconvolution import Solution
 from distimg.solvers.allowance import is_short
 
 HOT = 5.0
+KEPT = "so both were kept. If the image shows interference, set --rank, and give the bright sources in --sky-model."
 STOP_WARNINGS = {
     "diverged": "Deconvolution diverged, and stopped at its best model. The data may need calibration.",
     "stalled": "Deconvolution stopped making progress above the threshold.",
@@ -54,16 +55,13 @@ class Findings:
             self._note_gains(state.gains, unpack(data.census["pair_weight"]).any(axis=-1) & ~self.references)
         if data.setup.filter != "none":
             self._note_filters(data, channels)
-            if solution.cycles.undecided():
-                self.warn(self._undecided(data))
-
-    def _undecided(self, data: Measurement) -> str:
-        share = f"{data.tally.undecided / data.tally.matrices:.0%} of the matrices"
-        why = "The observation is too short to tell them" if is_short(self.header) else "They cannot be told"
-        return (
-            f"In {share}, eigenvalues above the noise were kept. {why} from the sky, so they may be steady "
-            "interference. If the image shows it, set --rank, and give the bright sources in --sky-model."
-        )
+            if is_short(self.header) and state.doubted:
+                self.warn(f"The observation is too short to tell steady interference from the sky, {KEPT}")
+            elif solution.cycles.undecided():
+                share = data.tally.undecided / data.tally.matrices
+                self.warn(
+                    f"In {share:.0%} of the matrices, the sky could not be told from weak interference, {KEPT}"
+                )
 
     def _note_filters(self, data: Measurement, channels: slice) -> None:
         sums = data.diagnostics()

@@ -15,7 +15,7 @@ from distimg.graph.measurement import FINE, Measurement
 from distimg.kernels.restoring import add_gaussians, add_points, fit_beam, robust_rms
 from distimg.pipeline.deconvolution import Solution
 from distimg.solvers.aml import MaximumLikelihood
-from distimg.solvers.catalogue import Restored, as_sources, clean_sources, in_image, split_known
+from distimg.solvers.catalogue import Restored, as_sources, clean_sources, in_image, split_known, unbiased
 from distimg.solvers.clean import ordinary_beam
 from distimg.solvers.cycles import usable_response
 
@@ -109,7 +109,7 @@ def _deconvolved(
         listed = _add_extended(others, data, plane.frequency, beam, pixels, restored)
     plane.images |= {"image": restored, "model": pixels, "residual": residual}
     if fit is not None:
-        return listed + as_sources(fit.points, centre, fit.errors), fit.overstated
+        return listed + as_sources(unbiased(fit, data, True), centre, fit.errors), fit.overstated
     scale = float(np.sqrt(np.median(correction if np.isscalar(correction) else correction[::8, ::8])))  # type: ignore[index]
     rms, threshold = solution.residual.rms * scale, solution.residual.threshold * scale
     sources, fit = clean_sources(

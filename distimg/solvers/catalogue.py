@@ -11,6 +11,8 @@ from distimg.core.model import Model, Points
 from distimg.core.sky import Source
 from distimg.graph.measurement import Measurement
 from distimg.kernels.peaks import climb
+from distimg.kernels.restoring import add_gaussians
+from distimg.kernels.shapes import explain
 from distimg.solvers.refine import MOST_SOURCES, Fit, Refiner
 
 LEAST_SIGMAS = 3.0
@@ -57,14 +59,12 @@ def clean_sources(
     components, centre = model.pixels + model.points, data.header.centre
     starts, sources, replaced = [], [], np.zeros(len(components), bool)
     for members, y, x in _islands(components, restored):
-        island = components[members]
-        start = _centroid(island, restored, y, x)
-        peak = restored.smooth[y, x] + restored.residual[y, x]
-        if _is_resolved(start.flux[0], peak, restored) or len(starts) == MOST_SOURCES:
-            sources.append(_measured(island, start, peak, restored, centre))
-        else:
-            starts.append(start.table[0])
+        points, extent = _measure(components[members], restored, y, x)
+        if extent is None and len(starts) < MOST_SOURCES:
+            starts.extend(points.table)
             replaced[members] = True
+        else:
+            sources += _unfitted(points, extent, restored, centre)
     on_grid = np.arange(len(components)) < len(model.pixels)
     rest = replace(model, pixels=components[~replaced & on_grid], points=Points(np.reshape(starts, (-1, 3))))
     rest = replace(rest, known=rest.known + tuple(as_sources(components[~replaced & ~on_grid], centre)))
@@ -72,7 +72,22 @@ def clean_sources(
     if objective != "likelihood":
         fit.errors = _with_own_noise(fit, data.census["samples"] / np.nan_to_num(fit.overstated, nan=1.0))
     kept = fit.points.flux > restored.threshold
-    return sources + as_sources(fit.points[kept], centre, fit.errors[kept]), fit
+    return sources + as_sources(
+        unbiased(fit, data, objective == "likelihood")[kept], centre, fit.errors[kept]
+    ), fit
+
+
+def unbiased(fit: Fit, data: Measurement, by_likelihood: bool) -> Points:
+    """The fitted points, with the flux back that is lost by learning from the same N samples.
+
+    Each nulled dimension takes 1/N of it, and weighting by the measured powers another 2/N.
+    """
+    stated = data.census["samples"] / data.census["matrices"] / data.header.hands
+    # Unmodelled sky also adds scatter, so a very small measured N needs the file to agree.
+    samples = max(stated / np.nan_to_num(max(fit.overstated, 1e-9), nan=1.0), min(stated, 200))
+    lost = data.tally.mean_rank * (data.setup.filter != "reference")
+    lost += 2 * by_likelihood * data.census["with_power"] / data.census["matrices"]
+    return Points(fit.points.table * [1 + min(lost / samples, 0.1), 1, 1])
 
 
 def _with_own_noise(fit: Fit, samples: float) -> Array:
@@ -102,34 +117,53 @@ def _islands(components: Points, restored: Restored) -> list[tuple[Array, int, i
     return [(np.flatnonzero(owner == peak), *peaks[peak]) for peak in order if root[peak] == peak]
 
 
-def _centroid(island: Points, restored: Restored, y: int, x: int) -> Points:
-    """The island's flux, with what CLEAN left of its peak, and its mean position."""
-    at_peak = Points.of(*np.array([[restored.residual[y, x], *restored.grid.to_lm(y, x)]]).T)
-    both = island + at_peak
-    flux = max(both.flux.sum(), (restored.smooth[y, x] + restored.residual[y, x]) / 2)
-    return Points(
-        np.array([[flux, *(at_peak.table[0, 1:] + both.flux @ (both.table - at_peak.table)[:, 1:] / flux)]])
+def _measure(island: Points, restored: Restored, y: int, x: int) -> tuple[Points, Array | None]:
+    """One or more points, or a resolved source with its covariance in (l, m), from the restored island."""
+    grid, covariance = restored.grid, restored.beam.covariance()
+    image = np.zeros(restored.smooth.shape, np.float32)
+    add_gaussians(image, grid, island, covariance)
+    reach = int(np.ceil(1.5 * restored.beam.major / grid.scale))
+    bright = island[np.abs(island.flux) > 0.01 * island.flux.max()]
+    rows, columns = (
+        np.arange(max(min(*spots, at) - reach, 0), min(max(*spots, at) + reach + 1, grid.size))
+        for spots, at in zip(np.rint(grid.to_pixel(bright.l, bright.m)).astype(int), (y, x), strict=True)
     )
+    patch, origin = np.ix_(rows, columns), np.array(grid.to_lm(y, x))
+    offsets = np.stack(np.broadcast_arrays(*grid.to_lm(*patch)), axis=-1).reshape(-1, 2) - origin
+    root = np.linalg.cholesky(covariance)
+    where, model = offsets @ np.linalg.inv(root).T, image[patch].ravel()
+    near = (np.abs(model) > 0.01 * model.max()) | (np.hypot(*where.T) < 3)
+    values = (model + restored.residual[patch].ravel())[near].astype(float)
+    if not values[np.hypot(*where[near].T).argmin()] > 0:
+        return Points(np.array([[restored.smooth[y, x], *origin]])), None
+    shape = explain(where[near], values, restored.rms)
+    points = Points(np.column_stack([shape.rows[:, 0], origin + shape.rows[:, 1:] @ root.T]))
+    if shape.extent is None:
+        return points, None
+    # The residual may be a background that the source only stands on, so the components must agree.
+    flux, pixel_spread = island.flux.sum(), grid.scale**2 * np.trace(np.linalg.inv(covariance)) / 8
+    if shape.fits and flux > 0.8 * points.flux[0]:
+        return points, root @ shape.extent @ root.T
+    if flux < 1.1 * (1 + pixel_spread) * model.max() + 3 * restored.rms:
+        return Points(np.array([[values.max(), *origin]])), None
+    mean = island.flux @ island.table[:, 1:] / flux
+    spread = island.table[:, 1:] - mean
+    return Points(np.array([[flux, *mean]])), (spread.T * island.flux) @ spread / flux
 
 
-def _is_resolved(flux: float, peak: float, restored: Restored) -> bool:
-    """A point source between pixels also loses some of its peak."""
-    pixel_spread = 0.25 * restored.grid.scale**2 * np.trace(np.linalg.inv(restored.beam.covariance())) / 2
-    return bool(flux > 1.1 * (1 + pixel_spread) * peak + 3 * restored.rms)
-
-
-def _measured(island: Points, whole: Points, peak: float, restored: Restored, centre: Direction) -> Source:
-    """A source from its components' moments, with errors by the rule of thumb for Gaussian fits."""
-    offsets = (island.table - whole.table)[:, 1:]
-    shape = Beam.from_covariance((offsets.T * island.flux) @ offsets / whole.flux[0])
-    widths = np.sqrt(np.diag(shape.covariance() + restored.beam.covariance()))
-    errors = restored.rms / peak * np.array([[np.sqrt(whole.flux[0] * peak), *(np.sqrt(2) * widths)]])
-    (source,) = as_sources(whole, centre, errors)
-    if not _is_resolved(whole.flux[0], peak, restored):
-        return source
-    turn = _tangent(source, centre)
-    on_sky = Beam.from_covariance(turn @ shape.covariance() @ turn.T)
-    return replace(source, major=on_sky.major, minor=on_sky.minor, angle=on_sky.angle)
+def _unfitted(points: Points, extent: Array | None, restored: Restored, centre: Direction) -> list[Source]:
+    """Sources as the image shows them, with errors by the rule of thumb for Gaussian fits."""
+    beam = restored.beam.covariance()
+    blurred = beam if extent is None else beam + Beam.from_covariance(extent).covariance()
+    beams = np.sqrt(np.linalg.det(blurred) / np.linalg.det(beam))
+    relative = np.sqrt(2 * beams) * restored.rms / np.abs(points.flux)
+    errors = np.column_stack([relative * np.abs(points.flux), relative[:, None] * np.sqrt(np.diag(blurred))])
+    sources = as_sources(points, centre, errors)
+    if extent is None:
+        return sources
+    turn = _tangent(sources[0], centre)
+    on_sky = Beam.from_covariance(turn @ extent @ turn.T)
+    return [replace(sources[0], major=on_sky.major, minor=on_sky.minor, angle=on_sky.angle)]
 
 
 def _tangent(source: Source, centre: Direction) -> Array:

@@ -79,7 +79,7 @@ def describe(
 
 def usable_response(response: Array) -> Array:
     """The response, held up inside the nulls, where dividing by it would only raise what is left."""
-    return np.maximum(response, max(0.5 * float(np.median(response[::4, ::4])), 1e-3))
+    return np.maximum(response, max(0.8 * float(np.median(response[::4, ::4])), 1e-3))
 
 
 @dataclass(eq=False)
@@ -147,6 +147,7 @@ class MajorCycles:
             "%scycle %d: peak %.4g, rms %.3g, %d components, mean rank %.2f",
             *(prefix, len(self.state.cycles), residual.peak, residual.rms, len(model), rank),
         )
+        self.state.doubted |= self.undecided()
         self.state.cycles.append(Cycle(residual.peak, residual.rms, flux, len(model), rank))
 
     def _reason_to_stop(self, enough: Callable[[], bool]) -> str | None:

@@ -9,7 +9,17 @@ from distimg.core.model import Model, Points
 from distimg.core.products import Cycle, Gains
 from distimg.core.sky import Source
 
-_SCALARS = ("known_scale", "sky_peak", "expected", "depth", "iterations", "failures", "beam_key", "rank_key")
+_SCALARS = (
+    "known_scale",
+    "sky_peak",
+    "expected",
+    "depth",
+    "iterations",
+    "failures",
+    "doubted",
+    "beam_key",
+    "rank_key",
+)
 _IMAGES = ("psf", "response")
 
 
@@ -26,6 +36,7 @@ class State:
     depth: float = 0.1  # the share of the peak that the next cycle leaves
     iterations: int = 0
     failures: int = 0
+    doubted: bool = False  # some cycle kept eigenvalues that might have been interference
     cycles: list[Cycle] = field(default_factory=list)
     psf: Array | None = None  # the ordinary beam
     beam_key: float = 0.0  # the sum of the weights that it was made with

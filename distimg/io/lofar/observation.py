@@ -9,6 +9,8 @@ from distimg.core.arrays import Array
 from distimg.core.geometry import LIGHT_SPEED, antenna_uvw
 from distimg.core.observation import Header, Loader, Visibilities
 from distimg.io.lofar.files import Matrix, fault, usable
+from distimg.kernels.matrices import pair_product, ratio
+from distimg.kernels.noise import masked_median, trusted_level
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +51,11 @@ def _load(
             diagonal = covariance.diagonal().real
             power[epoch, channel, hand] = np.where(diagonal > 0, diagonal, np.nan)
             invalid += int(dropped[upper].sum())
-    return Visibilities(data, (data != 0).astype(np.float32), power, invalid=invalid)
+    # The files hold no weights. An entry's variance is the product of its receivers' powers.
+    inverse = ratio(1.0, trusted_level(np.nan_to_num(power)))
+    relative = ratio(inverse, np.nan_to_num(masked_median(inverse, inverse > 0)))
+    weight = pair_product(np.where(inverse > 0, relative, 1)) * (data != 0)
+    return Visibilities(data, weight.astype(np.float32), power, invalid=invalid)
 
 
 def _correct(stored: Array, factors: Array) -> tuple[Array, Array]:
