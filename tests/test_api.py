@@ -1,7 +1,9 @@
 """The Python API."""
 
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -99,3 +101,10 @@ def test_inspect_reads_a_bounded_sample():
 def test_a_misspelt_keyword_is_refused():
     with pytest.raises(distimg.InputError, match="did you mean 'weight'"):
         distimg.image("any.ms", weigth="uniform")
+
+
+def test_the_examples_in_the_docs_run(capsys):
+    page = (Path(__file__).parents[1] / "docs" / "python.md").read_text(encoding="utf-8")
+    # The last example makes a client of its own; this file's is already the default.
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[:-1]), {})
+    assert "SkyCoord" in capsys.readouterr().out

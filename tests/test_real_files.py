@@ -1,6 +1,7 @@
 """Real telescope files through the command line, against WSClean and their known answers."""
 
 import json
+import os
 import shutil
 import subprocess
 import warnings
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
+from astropy.utils import data as download
 from astropy.utils import iers
 from astropy.wcs import WCS
 from scipy.ndimage import maximum_filter
@@ -46,7 +48,16 @@ def peaks(image, sky, count):
     filled = np.nan_to_num(image, nan=-np.inf)
     y, x = np.nonzero((filled == maximum_filter(filled, 5)) & np.isfinite(image))
     top = np.argsort(-image[y, x])[:count]
-    return sky.pixel_to_world(x[top], y[top])
+    y, x = y[top], x[top]
+    # Near the horizon a pixel spans a degree, so place each peak by a parabola through its neighbours.
+    around = np.pad(image, 1, constant_values=np.nan)
+    across = _vertex(around[y + 1, x], image[y, x], around[y + 1, x + 2])
+    up = _vertex(around[y, x + 1], image[y, x], around[y + 2, x + 1])
+    return sky.pixel_to_world(x + across, y + up)
+
+
+def _vertex(before, peak, after):
+    return np.nan_to_num((after - before) / (2 * (2 * peak - before - after)))
 
 
 def caltable(data, station):
@@ -55,14 +66,17 @@ def caltable(data, station):
 
 @pytest.mark.parametrize(
     ("pattern", "scale"),
-    [("ms-wsrt/*", 60), ("ms-lofar/*generic*", 20), ("ms-vla/*", 0.5), ("ms-lwa/2018*", 1200)],
+    # Pixels that sample every baseline: WSClean drops those that they do not.
+    [("ms-wsrt/*", 10), ("ms-lofar/*generic*", 2), ("ms-vla/*", 0.5), ("ms-lwa/2018*", 1200)],
 )
 def test_the_dirty_image_is_wscleans(imaged, locate, program, tmp_path, pattern, scale):
     ours, sky = imaged(pattern, *PLAIN, "--size", 128, "--scale", f"{scale}arcsec", "--no-report")
     copy = shutil.copytree(locate(pattern), tmp_path / "copy.ms")
     flags = f"-j 1 -use-wgridder -no-small-inversion -weight natural -size 128 128 -scale {scale}asec"
     words = [program("wsclean"), *flags.split(), copy]
-    subprocess.run(words, cwd=tmp_path, check=True, capture_output=True, env={"OPENBLAS_NUM_THREADS": "1"})
+    subprocess.run(
+        words, cwd=tmp_path, check=True, capture_output=True, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    )
     theirs, header = fits.getdata(tmp_path / "wsclean-dirty.fits", header=True)
     assert np.abs(ours - theirs[0, 0]).max() < 1e-3 * np.abs(theirs).max()
     with warnings.catch_warnings(action="ignore"):
@@ -97,7 +111,7 @@ def test_nulling_real_transmitters_uncovers_cyg_a(imaged, data):
         RS509,
         ("lofar-lv614/*072042_xst.dat", "--station", "LV614"),
         ("lofar-lv614/*071514_xst.dat", "--station", "LV614"),
-        ("ms-alma/*", "--field", 0),
+        ("ms-alma/*", "--field", 1),
         *[(f"ms-{name}*",) for name in ("wsrt/", "lofar/*generic", "vla/", "lwa/2018", "lwa/test")],
         *[(f"uv-{name}",) for name in ("hera/*.uvfits", "hera/*HH.uvh5", "hera/*34569.uvh5", "mwa/*.uvh5")],
         *[(f"uv-{name}*",) for name in ("aavs/aavs3", "aavs/chan", "vlba/", "ata/")],
@@ -126,7 +140,7 @@ def test_the_sun_is_where_it_was(imaged, tmp_path, pattern):
     tilt, longitude = np.radians([23.439, longitude])
     ra = np.arctan2(np.cos(tilt) * np.sin(longitude), np.cos(longitude))
     sun = SkyCoord(ra, np.arcsin(np.sin(tilt) * np.sin(longitude)), unit="rad")
-    assert found.separation(sun).deg < 0.35 + 0.16  # the known answer, and half a pixel's diagonal
+    assert found.separation(sun).deg < 0.35
 
 
 @pytest.mark.parametrize(
@@ -164,8 +178,16 @@ def test_missing_and_truncated_files_leave_no_product(cli, locate, tmp_path, cap
     assert cut.name in message and "truncated" in message and not (tmp_path / "out").exists()
 
 
-def test_one_observation_in_three_formats_gives_one_image(cli, tmp_path):
+def test_one_observation_in_three_formats_gives_one_image(cli, tmp_path, monkeypatch):
     from pyuvdata import UVData
+
+    # pyuvdata 3.2 pads the names of group parameters with blanks, which astropy 8 does not accept.
+    make = fits.GroupData
+    monkeypatch.setattr(
+        fits,
+        "GroupData",
+        lambda data, parnames, **more: make(data, parnames=[*map(str.strip, parnames)], **more),
+    )
 
     sources = "".join(
         f'[[sources]]\nflux = {f}\neast = "{e}arcsec"\nnorth = "{n}arcsec"\n'
@@ -173,7 +195,11 @@ def test_one_observation_in_three_formats_gives_one_image(cli, tmp_path):
     )
     (tmp_path / "scene.toml").write_text(f"epochs = 20\nchannels = 2\nhands = 2\nsamples = 100000\n{sources}")
     assert cli("simulate", tmp_path / "scene.toml", "-o", tmp_path / "a.ms") == 0
-    with warnings.catch_warnings(action="ignore"), iers.conf.set_temp("auto_download", False):
+    with (
+        warnings.catch_warnings(action="ignore"),
+        iers.conf.set_temp("auto_download", False),
+        download.conf.set_temp("allow_internet", False),
+    ):
         data = UVData.from_file(str(tmp_path / "a.ms"), ignore_single_chan=False)
         data.write_uvfits(str(tmp_path / "a.uvfits"))
         data.write_uvh5(str(tmp_path / "a.uvh5"))

@@ -5,7 +5,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 
 from distimg.core.progress import Advance, log, showing
 
@@ -101,8 +101,14 @@ class _Bars:
         with self._lock:
             task = self._progress.add_task(description, total=total)
             self._progress.start()
+
+        def advance() -> None:
+            # Dask's callbacks may come after an error or Ctrl-C has ended the step.
+            with suppress(KeyError):
+                self._progress.advance(task)
+
         try:
-            yield lambda: self._progress.advance(task)
+            yield advance
         finally:
             with self._lock:
                 self._progress.remove_task(task)

@@ -44,7 +44,7 @@ def _quality(summary: dict[str, Any]) -> list[tuple[str, str]]:
     facts = [
         ("Longest baseline", f"{summary['longest_baseline_m']:,.0f} m"),
         ("Samples", f"{summary['samples']:,.0f} per covariance"),
-        ("Looked at", "all the data" if share == 1 else f"{100 * share:.2g}% of the data, evenly spread"),
+        ("Looked at", "all the data" if share == 1 else f"{100 * share:.2g}% of the data, from start to end"),
         (
             "Flagged",
             f"{summary['flagged_fraction']:.1%}; {summary['absent_fraction']:.1%} of baselines absent",

@@ -104,7 +104,8 @@ def _index_ticks(values: Array) -> Ticks:
         return [
             (float(np.interp(at, values, cells)), text) for at, text in linear_ticks(values[0], values[-1])
         ]
-    return [(cell, number(values[cell], 6)) for cell in _spread(cells, 5)]
+    digits = 3 if values[0] == 0 else 6  # elapsed times need fewer than frequencies
+    return [(cell, number(values[cell], digits)) for cell in _spread(cells, 5)]
 
 
 def _spread(values: Array, most: int) -> Array:

@@ -37,7 +37,8 @@ def result_facts(products: Products) -> Facts:
     beams = [plane.beam for plane in products.planes if plane.beam is not None]
     if beams:
         facts.append(("Beam", beam_text(beams[0]) + (" in the first plane" if len(beams) > 1 else "")))
-    facts.append(("Residual rms", flux_text(summary["residual_rms"], header.unit, "/beam")))
+    noise = "Image rms" if products.sources is None else "Residual rms"
+    facts.append((noise, flux_text(summary["residual_rms"], header.unit, "/beam")))
     facts.append(("Flagged", f"{summary['flagged_fraction']:.1%} of the data"))
     if products.diagnostics is not None:
         facts.append(("Interference", f"{summary['mean_rank']:.2f} dimensions nulled per matrix, on average"))

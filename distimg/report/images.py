@@ -31,15 +31,17 @@ class SkyFigures:
         self._field = products.header, products.grid
         self.planes = [plane for plane in products.planes if plane.beam is not None] or products.planes
         self.names = set.intersection(*(set(plane.images) for plane in self.planes))
-        self.noise = float(np.nan_to_num(np.linalg.norm([plane.rms for plane in self.planes]))) / len(
-            self.planes
-        )
+        self.noise = self._noise()
 
     def before_and_after(self) -> list[Figure]:
         """The dirty image without and with the filter, on one colour scale."""
         after = self._shown("dirty")
-        if "unfiltered" not in self.names or self.products.diagnostics is None:
-            caption = f"The ordinary dirty image, with no filter. {self._peak(after)}"
+        seen = self.products.diagnostics
+        if "unfiltered" not in self.names or seen is None:
+            made = "No filter was used" if seen is None else "The filter found nothing to remove"
+            if seen is not None and (seen.rank > 0).any():
+                made = "The interference is removed"
+            caption = f"{made}. {self._peak(after)}"
             return [Figure("Dirty image", caption, self._flux_plot(after, [after]))]
         before = self._shown("unfiltered")
         return [
@@ -76,6 +78,8 @@ class SkyFigures:
             return []
         response = shrink_image(self._mean("response"), np.inf)
         low, high = extremes(response)
+        if 0.999 < low <= high < 1.001:
+            return []
         caption = (
             f"The sensitivity left in each direction, from {low:.2f} to {high:.2f}; 1 means no loss. "
             "It dips where the sky looks like an interferer to the array."
@@ -87,7 +91,11 @@ class SkyFigures:
         """The middle of the point spread function."""
         grid, beam = self.products.grid, self.planes[0].beam
         middle = grid.size // 2
-        half = int(min(max(8 * beam.major / grid.scale if beam else 0, 16), middle - 1, 300))
+        half = int(
+            min(
+                max(8 * beam.major / grid.scale if beam else 0, 16), middle - 1, 300, max(0.6 / grid.scale, 1)
+            )
+        )
         cut = slice(middle - half, middle + half + 1)
         reach = (half + 0.5) * grid.scale / ARCSEC
         size, unit = (3600, "°") if reach > 7200 else (60, "′") if reach > 240 else (1, "″")
@@ -96,13 +104,19 @@ class SkyFigures:
         plot.axes(f"Offset east ({unit})", f"Offset north ({unit})")
         return Figure("Point spread function", "The dirty image of a unit source at the phase centre.", plot)
 
+    def _noise(self) -> float:
+        """Measured anew for a mean of planes, as sidelobes do not average down."""
+        if len(self.planes) == 1:
+            return float(np.nan_to_num(self.planes[0].rms))
+        sample = self._mean("residual" if "residual" in self.names else "dirty")[::3, ::3]
+        sample = sample[np.isfinite(sample)]
+        return 1.4826 * float(np.median(np.abs(sample - np.median(sample)))) if sample.size else 0.0
+
     def _residual(self) -> Figure:
         size, unit = flux_unit(5 * self.noise, self.products.header.unit, "/beam")
         reach = 5 * self.noise / size or 1.0
         plot = sky_plot(self._shown("residual") / size, *self._field, Scale(-reach, reach, SIGNED), unit)
-        caption = (
-            "What the model does not explain, over ±5 times its rms. After a good run it looks like noise."
-        )
+        caption = "What the model leaves, over ±5 times its rms: ideally noise, and any diffuse emission."
         return Figure("Residual", caption, plot)
 
     def _flux_plot(

@@ -48,6 +48,9 @@ def _filter_text(diagnostics: Diagnostics | None, antennas: int) -> str:
             f"Dimensions were nulled in {np.count_nonzero(ranks):,} of {ranks.size:,} matrices, "
             f"at most {ranks.max()} of the {antennas} in any one."
         )
+    if np.isfinite(diagnostics.eigenvalue).any():
+        largest = extremes(diagnostics.eigenvalue)[1]
+        text += f" The largest eigenvalue was {largest:.3g}, where noise alone gives a little over 1."
     if diagnostics.abandoned.any():
         text += f" Matrices flagged because they could not be saved: {diagnostics.abandoned.sum():,}."
     return text
@@ -55,18 +58,17 @@ def _filter_text(diagnostics: Diagnostics | None, antennas: int) -> str:
 
 def _interference(products: Products) -> list[Figure]:
     seen, header = products.diagnostics, products.header
-    if seen is None:
+    if seen is None or header.samples.size == 1:  # one point is no plot; the text has it
         return []
     rank = np.fmax.reduce(np.where(seen.rank >= 0, seen.rank, np.nan), axis=2)
     eigenvalue = np.fmax.reduce(seen.eigenvalue, axis=2)
     hands = " The greater of the two polarisations is shown." if seen.rank.shape[2] > 1 else ""
-    highest = f" The highest is {extremes(eigenvalue)[1]:.3g}." if np.isfinite(eigenvalue).any() else ""
     gaps = " Blanks have no data." if np.isnan(rank).any() else ""
-    return [
+    figures = [
         Figure(
             "Largest eigenvalue",
-            "Of each matrix before filtering, less the sky model and scaled to a unit diagonal. Noise alone "
-            f"gives a little over 1; interference or unmodelled sky raises it.{highest}{hands}",
+            "Of each matrix before filtering, less the sky model and scaled to a unit diagonal. "
+            f"Interference raises it, and so does sky that the model lacks.{hands}",
             charts.waterfall(eigenvalue, header, "Eigenvalue"),
         ),
         Figure(
@@ -75,6 +77,7 @@ def _interference(products: Products) -> list[Figure]:
             charts.waterfall(rank, header, "Dimensions", counts=True),
         ),
     ]
+    return figures if np.isfinite(eigenvalue).any() else figures[1:]
 
 
 def _convergence(products: Products) -> list[Figure]:

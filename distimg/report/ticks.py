@@ -21,7 +21,8 @@ def number(value: float, digits: int = 3) -> str:
     """A short form, with a true minus sign; a dash if unknown."""
     if not math.isfinite(value):
         return "–"
-    text = f"{value:.0f}" if 10**digits <= abs(value) + 0.5 < 1e6 else f"{value + 0.0:.{digits}g}"
+    rounded = float(f"{value:.{digits}g}") + 0.0  # which also clears the sign of zero
+    text = f"{rounded:.0f}" if 10**digits <= abs(rounded) < 1e5 else f"{rounded:.{digits}g}"
     return text.replace("e+0", "e").replace("e+", "e").replace("e-0", "e-").replace("-", "−")
 
 
@@ -32,7 +33,7 @@ def linear_ticks(low: float, high: float, *, most: int = 6, whole: bool = False)
     step = next(power * digit for digit in (1, 2, 5, 10) if span / (power * digit) <= most)
     step = max(step, 1) if whole else step
     counts = range(math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9) + 1)
-    return [(count * step, number(count * step, 9 if 1e-4 <= step < 1e5 else 3)) for count in counts]
+    return [(count * step, number(count * step, 9 if 1e-4 <= step < 1e4 else 3)) for count in counts]
 
 
 def log_ticks(low: float, high: float) -> Ticks:

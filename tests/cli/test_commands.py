@@ -1,7 +1,9 @@
 """Each command from end to end, on simulated data."""
 
 import json
+import os
 import shlex
+import shutil
 import subprocess
 import sys
 
@@ -96,16 +98,30 @@ def test_a_plain_run_imports_nothing_it_does_not_need(ms, tmp_path):
     }
 
 
-def test_wsclean_predicts_the_sky_from_the_model(cli, ms, tmp_path, program):
-    (tmp_path / "sky.toml").write_text("exact = true\n" + SCENE.partition("[[interferers]]")[0])
-    assert cli("simulate", tmp_path / "sky.toml", "-o", tmp_path / "sky.ms") == 0
+def test_wsclean_predicts_the_direct_sum_from_the_model(cli, ms, tmp_path, program):
+    copy = shutil.copytree(ms, tmp_path / "copy.ms")
     assert cli("image", ms, "-o", tmp_path, *GRID, "--rank", 1, "--no-report") == 0
-    (tmp_path / "model.fits").rename(tmp_path / "w-model.fits")
-    words = [program("wsclean"), "-j", "1", "-predict", "-use-wgridder", "-name", "w", "sky.ms"]
-    subprocess.run(words, cwd=tmp_path, check=True, capture_output=True, env={"OPENBLAS_NUM_THREADS": "1"})
-    cross = column(tmp_path / "sky.ms", "ANTENNA1") != column(tmp_path / "sky.ms", "ANTENNA2")
-    true, predicted = (column(tmp_path / "sky.ms", name)[cross, :, 0] for name in ("DATA", "MODEL_DATA"))
-    assert np.linalg.norm(predicted - true) < 0.05 * np.linalg.norm(true)
+    model = fits.getdata((tmp_path / "model.fits").rename(tmp_path / "w-model.fits"))[0, 0]
+    words = [
+        program("wsclean"),
+        "-j",
+        "1",
+        "-predict",
+        "-use-wgridder",
+        "-no-small-inversion",
+        "-name",
+        "w",
+        copy,
+    ]
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    subprocess.run(words, cwd=tmp_path, check=True, capture_output=True, env=environment)
+    y, x = np.nonzero(model)
+    l, m = np.radians(4 / 3600) * np.array([32 - x, y - 32])
+    cross = column(copy, "ANTENNA1") != column(copy, "ANTENNA2")
+    uvw = column(copy, "UVW")[cross] * column(copy / "SPECTRAL_WINDOW", "CHAN_FREQ")[0, 0] / 299792458
+    direct = np.exp(2j * np.pi * uvw @ [l, m, np.sqrt(1 - l**2 - m**2) - 1]) @ model[y, x]
+    assert model[SOURCE] == model.max() and model.sum() == pytest.approx(0.01, rel=0.1)
+    assert np.abs(column(copy, "MODEL_DATA")[cross, 0, 0] - direct).max() < 1e-3 * model.sum()
 
 
 def test_a_mask_keeps_clean_out(cli, ms, tmp_path):

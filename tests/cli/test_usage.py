@@ -33,13 +33,16 @@ def test_help_imports_nothing_heavy():
 
 
 @pytest.mark.parametrize("command", COMMANDS)
-def test_every_flag_is_documented(command, capsys):
-    pages = DOCS.glob("*.md") if command in ("run", "submit") else [DOCS / "commands.md"]
-    text = "".join(page.read_text(encoding="utf-8") for page in pages)
-    flags = set(re.findall(r"^  (?:-\w[^,\n]*, )?--([a-z-]+)", help_text(command, capsys), re.MULTILINE))
-    assert {
-        flag for flag in flags if f"--{flag}" not in text and f"`{flag.replace('-', '_')}`" not in text
-    } == set()
+def test_every_command_has_help(command, capsys):
+    assert f"usage: distimg {command}" in help_text(command, capsys)
+
+
+@pytest.mark.parametrize("command", [name for name, (module, _) in COMMANDS.items() if module != "survey"])
+def test_every_flag_is_in_the_reference(command, capsys):
+    flags = set(re.findall(r"--[a-z][a-z-]*[a-z](?!-)\b", help_text(command, capsys).partition("\n\n")[0]))
+    assert flags and flags <= set(
+        re.findall(r"--[a-z-]+", (DOCS / "commands.md").read_text(encoding="utf-8"))
+    )
 
 
 @pytest.mark.parametrize(
@@ -92,5 +95,6 @@ def test_bars_are_drawn_only_on_a_terminal(terminal, monkeypatch):
     with reporting(), step("Gridding [/x].ms", 2) as advance:
         advance()
         log.info("halfway")
+    advance()  # a late callback
     shown = screen.getvalue()
     assert "halfway" in shown and ("\x1b[" in shown) == ("Gridding [/x].ms" in shown) == terminal
