@@ -97,9 +97,7 @@ def survey(folder: Path, quick: bool) -> None:
             peaks[done] = max(peaks[done], held)
     early, late = peaks[: count // 4].max(), peaks[-count // 4 :].max()
     print(f"  {count} subbands in {time.perf_counter() - started:.0f} s")
-    print(
-        f"  peak {early / 1e6:.0f} MB in the first quarter; {late / 1e6:.0f} MB in the last and while combining"
-    )
+    print(f"  peak {early / 1e6:.0f} MB in the first quarter, {late / 1e6:.0f} MB from the last on")
     print(f"Client memory, last quarter / first: {late / early:.2f} (target: flat)")
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import dask
-from distributed import Client, Security
+from distributed import Client, Security, Status
 
 from distimg.core.errors import InputError, require
 from distimg.core.options import Resources
@@ -42,8 +42,7 @@ def worker_jobs(workflow: Workflow, site: Site) -> Iterator[Runtime]:
     """A runtime as soon as the first worker job runs. Jobs that end are replaced until the block does."""
     dashboard = workflow.dashboard.on_by_default()
     with ExitStack() as stack:
-        # The keeper, not Dask, decides when a job is lost.
-        stack.enter_context(dask.config.set(SETTINGS | {"distributed.deploy.lost-worker-timeout": "365d"}))
+        stack.enter_context(dask.config.set(SETTINGS))
         stack.enter_context(quiet_dask())
         shared = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="job.", dir=workflow.state)))
         refusals: list[str] = []
@@ -59,14 +58,14 @@ def _cluster(workflow: Workflow, site: Site, shared: Path, refusals: list[str]) 
 
     def job_script(job: Any) -> str:
         # dask-jobqueue's own script quotes nothing, and differs from the self-contained job's.
-        return worker_script(workflow, site, shared, job.name)
+        return worker_script(workflow, site, shared)
 
     async def start(job: Any) -> None:
         try:
             await kind.job_cls.start(job)
         except (RuntimeError, ValueError) as error:
             refusals.append(str(error).rpartition("stderr:")[2].strip())
-            raise
+            job.status = Status.failed  # raising here would break the cluster's shutdown
 
     command = shlex.join(submit_command(workflow, site))
     methods = {"job_script": job_script, "start": start, "submit_command": command}
@@ -145,8 +144,7 @@ class _Keeper:
         if ended and self._connected and self._spare >= len(ended):
             log.info("Replacing %d worker jobs that ended", len(ended))
             self._spare -= len(ended)
-            for name in ended:
-                self._cluster.worker_spec.pop(name, None)
+            self._cluster.sync(self._cluster.scale_down, ended)
             self._cluster.scale(jobs=self._wanted)
         elif len(ended) == self._wanted:
             return OSError(f"every worker job has ended; their logs are in {self._workflow.output}")

@@ -48,8 +48,7 @@ class Job:
 def job_script(workflow: Workflow, site: Site, overwrite: bool) -> str:
     """The script of a self-contained job."""
     dashboard = workflow.dashboard.on_by_default()
-    # One node needs no network.
-    host = site.host or (LOOPBACK if site.nodes == 1 and not site.interface else None)
+    host = _scheduler_host(site)
     scheduler = ["--port", 0, "--protocol", protocol(site), *_flag("host", host), *_dashboard(dashboard)]
     run = [
         workflow.path,
@@ -69,10 +68,10 @@ def job_script(workflow: Workflow, site: Site, overwrite: bool) -> str:
     )
 
 
-def worker_script(workflow: Workflow, site: Site, shared: Path, name: str) -> str:
+def worker_script(workflow: Workflow, site: Site, shared: Path) -> str:
     """The script of one worker job. It hands its data to the others before its time limit."""
     lifetime = site.limit_seconds - site.warning_seconds
-    arguments = [*_worker(site), "--name", name, "--lifetime", f"{lifetime}s"]
+    arguments = [*_worker(site), "--lifetime", f"{lifetime}s"]
     arguments += ["--lifetime-stagger", f"{min(site.warning_seconds, lifetime) // 2}s"]
     return _render("worker.sh.j2", workflow, site, shared=shared, worker_arguments=arguments)
 
@@ -87,6 +86,16 @@ def submit_command(workflow: Workflow, site: Site) -> list[str]:
 def protocol(site: Site) -> str:
     """Dask's name for the transport between nodes."""
     return "tls" if site.tls else "tcp"
+
+
+def _scheduler_host(site: Site) -> str | None:
+    """None stands for the interface, or else the node's name. One node needs no network."""
+    alone = site.mode == "job" and site.nodes == 1 and not site.interface
+    return site.host or (LOOPBACK if alone else None)
+
+
+def _on_loopback(site: Site) -> bool:
+    return _scheduler_host(site) in (LOOPBACK, "localhost")
 
 
 def _flag(name: str, value: object) -> list[object]:
@@ -104,6 +113,8 @@ def _worker(site: Site) -> list[object]:
         *("--nthreads", site.cores // site.processes, "--memory-limit", worker_bytes(site)),
         *("--protocol", protocol(site), "--death-timeout", 120),
         *("--no-dashboard", "--dashboard-address", ANY_PORT),
+        # Without an address, a worker listens on every interface.
+        *_flag("host", LOOPBACK if _on_loopback(site) else None),
         *_flag("interface", site.interface),
         *_flag("local-directory", site.scratch),
     ]
@@ -129,6 +140,7 @@ def _render(template: str, workflow: Workflow, site: Site, **values: Any) -> str
         site=site,
         job=Job.of(workflow, site),
         python=site.python or sys.executable,
+        workers_by_hostname=not (_on_loopback(site) or site.interface),
         environment=_environment(),
         output=workflow.output,
         state=workflow.state,

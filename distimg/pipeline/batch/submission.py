@@ -31,7 +31,7 @@ def submit_survey(
     if site.mode == "job":
         script = scripts.job_script(workflow, site, overwrite)
     else:
-        script = scripts.worker_script(workflow, site, workflow.state / "job.XXXXXX", "WORKER")
+        script = scripts.worker_script(workflow, site, workflow.state / "job.XXXXXX")
     if dry_run:
         return Submission(script)
     check_commands(workflow, site)

@@ -7,8 +7,6 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from distimg.core.geometry import Direction
 from distimg.core.grid import Beam, Grid
 from distimg.core.options import ImageOptions
@@ -67,7 +65,8 @@ _FACTS = (
 def outline(source: str, options: ImageOptions) -> Outline:
     """Read an input's header."""
     header = open_observation([source], options).header
-    parts = np.array_split(np.arange(len(header.frequencies)), options.channels_out)
+    count, planes = len(header.frequencies), options.channels_out
+    parts = [range(count * n // planes, count * (n + 1) // planes) for n in range(min(planes, count))]
     return Outline(
         choose_grid(header, options),
         len(header.times) * len(header.frequencies) * header.hands * header.pairs,

@@ -7,6 +7,7 @@ import subprocess
 import tempfile
 from contextlib import ExitStack
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -56,6 +57,14 @@ def reference(subbands, tmp_path_factory):
     workflow = write_workflow(tmp_path_factory.mktemp("reference"), subbands / "*.zarr")
     assert main(["run", str(workflow)]) == 0
     return workflow.parent / "out"
+
+
+@pytest.fixture(scope="session")
+def few(subbands, tmp_path_factory):
+    """A pattern for the first four, for tests that run a survey several times, and their products."""
+    workflow = write_workflow(tmp_path_factory.mktemp("few"), subbands / "sb[0-3].zarr")
+    assert main(["run", str(workflow)]) == 0
+    return SimpleNamespace(inputs=subbands / "sb[0-3].zarr", products=workflow.parent / "out")
 
 
 @pytest.fixture(scope="session")

@@ -17,8 +17,8 @@ SITE = '[cluster]\ncores = 2\nnode_memory = "4GB"\nhost = "127.0.0.1"\nwalltime 
 AWKWARD = 'it\'s $HOME; `a` & "é"'
 
 
-def test_a_job_is_warned_requeued_and_finishes(slurm, subbands, reference, tmp_path):
-    workflow = write_workflow(tmp_path / AWKWARD, subbands / "*.zarr", more=SITE)
+def test_a_job_is_warned_requeued_and_finishes(slurm, few, tmp_path):
+    workflow = write_workflow(tmp_path / AWKWARD, few.inputs, more=SITE)
     output = workflow.parent / "out"
     job = submit(workflow, dashboard=True, dashboard_address="127.0.0.1:0", parallel=1).job
     log = output / f"distimg-{job}.log"
@@ -31,19 +31,18 @@ def test_a_job_is_warned_requeued_and_finishes(slurm, subbands, reference, tmp_p
     until(lambda: state() in ("PENDING", ""))
     before = finished(output)
     assert state() and before and not (output / "summary.json").exists(), log.read_text()
-    slurm("scontrol", "update", f"JobId={job}", "StartTime=now")
     until(lambda: not state())
 
-    assert "JobState=COMPLETED" in (shown := slurm("scontrol", "show", "job", job)), log.read_text()
+    assert "JobState=COMPLETED" in (shown := slurm("scontrol", "show", "job", job)), shown + log.read_text()
     assert "Restarts=1" in shown
     assert "Dask dashboard: http://127.0.0.1:" in log.read_text() and "ssh -N -L" in log.read_text()
     assert before.items() <= finished(output).items()
-    assert_same(output, reference)
+    assert_same(output, few.products)
     assert not list(output.rglob("*.pem"))
 
 
-def test_worker_jobs_from_a_login_node_use_tls_and_are_replaced(slurm, subbands, reference, tmp_path):
-    workflow = write_workflow(tmp_path / AWKWARD, subbands / "*.zarr", more=SITE)
+def test_worker_jobs_from_a_login_node_use_tls_and_are_replaced(slurm, few, tmp_path):
+    workflow = write_workflow(tmp_path / AWKWARD, few.inputs, more=SITE)
     output = workflow.parent / "out"
     command = [sys.executable, "-m", "distimg", "submit", workflow, "--mode", "login", "--cores", "1"]
     with psutil.Popen(command, stderr=subprocess.PIPE, text=True) as process:
@@ -60,7 +59,7 @@ def test_worker_jobs_from_a_login_node_use_tls_and_are_replaced(slurm, subbands,
             Client(address.replace("tls://", "tcp://"), timeout=1)
         log = process.communicate()[1]
     assert process.returncode == 0 and "Replacing 1 worker jobs" in log, log
-    assert_same(output, reference)
+    assert_same(output, few.products)
     until(lambda: not slurm("squeue", "--noheader"))
 
 
@@ -77,14 +76,12 @@ def test_worker_jobs_that_cannot_start_end_the_wait(slurm, subbands, tmp_path, c
     assert "every worker job has ended" in capsys.readouterr().err
 
 
-def test_a_pbs_job_submits_itself_again_and_reports_failed_subbands(
-    subbands, reference, tmp_path, monkeypatch
-):
+def test_a_pbs_job_submits_itself_again_and_reports_failed_subbands(subbands, tmp_path, monkeypatch):
     stand_ins = {
         # Runs the job at once. The first run finds its time already up.
         "qsub": f"""\
             echo 7.server; job='{tmp_path}/job.sh'
-            if [ "$3" = -v ]; then export "$4"; else cat > "$job"; export SECONDS=1800; fi
+            if [ "$3" = -v ]; then export "$4" SECONDS=0; else cat > "$job"; export SECONDS=1800; fi
             PBS_JOBID=7.server bash "$job" >> '{tmp_path}/log' 2>&1
             echo $? >> '{tmp_path}/statuses'""",
         "pbsdsh": 'shift; exec env -i "$@"',
@@ -95,6 +92,6 @@ def test_a_pbs_job_submits_itself_again_and_reports_failed_subbands(
     monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
     (tmp_path / "empty.ms").touch()
     workflow = write_workflow(tmp_path, [subbands / "sb0.zarr", "empty.ms"], more=SITE)
-    assert submit(workflow, system="pbs").job == "7.server"
+    assert submit(workflow, system="pbs", requeues=1).job == "7.server"
     assert (tmp_path / "statuses").read_text().split() == ["3", "1"], (tmp_path / "log").read_text()
     assert summary_of(tmp_path / "out")["done"] == 1

@@ -90,7 +90,7 @@ def test_a_wheel_carries_the_templates(workflow, tmp_path):
 
     (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
     subprocess.run([sys.executable, "-m", "zipfile", "-e", wheel, tmp_path / "site"], check=True)
-    code = "import distimg.pipeline.survey as s, sys; print(s.__file__, s.submit(sys.argv[1], dry_run=True).script)"
+    code = "import distimg as d, sys; print(d.__file__, d.submit(sys.argv[1], dry_run=True).script)"
     printed = subprocess.check_output(
         [sys.executable, "-c", code, workflow], cwd=tmp_path / "site", text=True
     )

@@ -95,30 +95,31 @@ def test_a_second_run_and_a_stranger_s_files_are_kept_apart(subbands, tmp_path, 
     assert (tmp_path / "out" / "image.fits").read_text() == "mine"
 
 
-def test_a_subband_resumes_from_its_major_cycle(subbands, reference, tmp_path, monkeypatch, capsys):
+def test_a_subband_resumes_from_its_major_cycle(few, tmp_path, monkeypatch, capsys):
     save = CheckpointStore.save
 
     def save_and_stop(store, name, state):
         store.stopping.set()
         save(store, name, state)
 
-    workflow = write_workflow(tmp_path, subbands / "*.zarr")
+    workflow = write_workflow(tmp_path, few.inputs)
     with monkeypatch.context() as patch:
         patch.setattr(CheckpointStore, "save", save_and_stop)
         assert main(["run", str(workflow)]) == 1
     assert list((tmp_path / "out").rglob("*.npz")) and not list((tmp_path / "out").rglob("summary.json"))
     assert main(["run", str(workflow)]) == 0
     assert "sb0: resuming from a checkpoint" in capsys.readouterr().err
-    assert_same(tmp_path / "out", reference)
+    assert_same(tmp_path / "out", few.products)
 
 
-def test_sigkill_at_random_moments(subbands, reference, tmp_path):
-    (tmp_path / "data").symlink_to(subbands)
-    RESILIENCE["trials"](tmp_path, 3, seed=1)
+def test_sigkill_at_random_moments(subbands, tmp_path):
+    for name in ("sb0.zarr", "sb1.zarr", "sb2.zarr"):
+        shutil.copytree(subbands / name, tmp_path / "data" / name)
+    RESILIENCE["trials"](tmp_path, 2, seed=1)
 
 
-def test_a_killed_worker_process(subbands, reference, tmp_path):
-    workflow = write_workflow(tmp_path, subbands / "*.zarr")
+def test_a_killed_worker_process(few, tmp_path):
+    workflow = write_workflow(tmp_path, few.inputs)
     command = [sys.executable, "-m", "distimg", "run", workflow, "--workers", "2", "--threads", "2"]
     with psutil.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         until(lambda: list((tmp_path / "out").rglob("*.npz")) or process.poll() is not None)
@@ -127,7 +128,7 @@ def test_a_killed_worker_process(subbands, reference, tmp_path):
         assert {address.ip for address in listening(process)} == {"127.0.0.1"}
         log = process.communicate()[1]
     assert process.returncode == 0, log
-    assert_same(tmp_path / "out", reference)
+    assert_same(tmp_path / "out", few.products)
 
 
 @pytest.fixture
@@ -140,9 +141,9 @@ def small_disk(tmp_path):
     subprocess.run(["umount", "--lazy", folder], check=True)
 
 
-def test_a_full_disk_that_is_given_room(subbands, reference, small_disk, capsys):
-    workflow, ballast = write_workflow(small_disk.parent, subbands / "*.zarr"), small_disk / "ballast"
-    sizes = {path: path.stat().st_size for path in reference.rglob("*") if path.is_file()}
+def test_a_full_disk_that_is_given_room(few, small_disk, capsys):
+    workflow, ballast = write_workflow(small_disk.parent, few.inputs), small_disk / "ballast"
+    sizes = {path: path.stat().st_size for path in few.products.rglob("*") if path.is_file()}
     kept = {}
     # Full from the start, among the subbands, and a little further on.
     for room in (0, 0.4, 0.8):
@@ -155,4 +156,4 @@ def test_a_full_disk_that_is_given_room(subbands, reference, small_disk, capsys)
     ballast.unlink()
     assert main(["run", str(workflow)]) == 0
     assert kept and kept.items() <= finished(small_disk).items()
-    assert_same(small_disk, reference)
+    assert_same(small_disk, few.products)

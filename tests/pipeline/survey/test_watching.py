@@ -33,17 +33,17 @@ def test_the_live_dashboard_and_the_performance_report_name_our_tasks(subbands, 
         browser.get(re.search(r"Dask dashboard: (http://127\.0\.0\.1:\d+/status)", caplog.text)[1])
         until(lambda: browser.execute_script(LOADED))
         run(write_workflow(tmp_path, subbands / "sb[01].zarr"))
-        wanted = {"read:sb0", "read:sb1", "residual:sb0", "residual:sb1"}
+        wanted = {"read:sb0", "read:sb1", "filter:sb0", "filter:sb1"}
         until(lambda: wanted <= set(browser.execute_script(STREAMED)), 60)
         errors = [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"]
         browser.get("about:blank")
     assert errors == []
-    assert "residual:sb1" in report.read_text()
+    assert "filter:sb1" in report.read_text()
 
 
-def test_the_notebook_runs(reference, tmp_path):
+def test_the_notebook_runs(tmp_path):
     shutil.copytree(
-        ROOT / "workflows" / "survey", tmp_path / "survey", ignore=shutil.ignore_patterns("products*")
+        ROOT / "workflows" / "survey", tmp_path / "survey", ignore=shutil.ignore_patterns("data", "products*")
     )
     notebook = nbformat.read(tmp_path / "survey" / "notebook.ipynb", 4)
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path / "survey"}}).execute()
