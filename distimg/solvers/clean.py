@@ -4,19 +4,23 @@ The minor cycle takes B(s, s₀) as √(r(s) r(s₀)) B₀(s − s₀), with r t
 beam. It so searches the residual over √r, and without a filter it is ordinary CLEAN.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from distimg.core.arrays import Array
+from distimg.core.grid import Beam
 from distimg.core.model import Points
 from distimg.core.options import ImageOptions
 from distimg.graph.measurement import COARSE, Gridded, Measurement
+from distimg.kernels.condensing import condense
+from distimg.kernels.restoring import fit_beam
 from distimg.solvers.cycles import DEFAULT_SIGMAS, UNDECIDED, Residual, describe, usable_response, with_pixels
 from distimg.solvers.state import State
 
 # Up to this size, a beam over twice the field costs little, and its far sidelobes matter most.
 WIDE_BEAM_UP_TO = 1024
+CONDENSE_ABOVE = 5
 DEEPEST, SHALLOW = 0.01, 0.2
 
 
@@ -74,7 +78,16 @@ class Clean:
             flux = flux / np.sqrt(usable_response(state.response)[y, x])
         state.model = with_pixels(state.model, Points.of(flux, *self.data.grid.to_lm(y, x)))
         state.iterations += used
+        # Drawn on the grid, a point between pixels reaches beyond a tight mask.
+        if self.mask is None and state.iterations < self.options.niter:
+            self._condense(state, residual, fit_beam(psf, self.data.grid.scale))
         return None
+
+    def _condense(self, state: State, residual: Residual, beam: Beam) -> None:
+        model, least = state.model, CONDENSE_ABOVE * residual.threshold
+        with self.data.timing("minor"):
+            pixels, points = condense(model.pixels, model.points, beam, least, residual.peak / 4)
+        state.model = replace(model, pixels=pixels, points=points)
 
     def _calibrated(self, state: State) -> bool:
         """Whether self-calibration has stopped lowering the noise."""

@@ -7,6 +7,7 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.grid import Beam
 from distimg.core.model import Model, Points
+from distimg.core.progress import log
 from distimg.graph.fitting import Request
 from distimg.graph.measurement import Measurement
 from distimg.graph.sums import Sums
@@ -81,6 +82,7 @@ class Refiner:
             step = self._step(sums["score"], shape.at(points), points)
             errors = shape.errors(points, sums)
             size = (np.abs(step) / errors).max(axis=1)
+            log.debug("fit of %d sources: the largest step is %.2g σ", len(points), size.max())
             if ((size < self._enough) | (size * errors[:, 0] < tolerance)).all():
                 if self.objective == "joint":
                     points = Points(points.table + step)
