@@ -1,85 +1,121 @@
 """Replace the CLEAN components of a bright point source by one component between the pixels.
 
 On the grid such a source takes ever more components of both signs as the cleaning goes deeper. Each
-slows the prediction, and their slow convergence costs major cycles.
+slows the prediction, and their slow convergence costs major cycles. Here everything is in pixels:
+components are rows of (flux, y, x).
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.core.grid import Beam
-from distimg.core.model import Points
+from distimg.kernels.restoring import TAPS, sinc_taps
 
 # In units of the beam's σ: how far a source's components lie, and how close two sources may be.
 REACH, APART = 3.2, 2.2
-# The most that a replacement may miss of the components that it takes. A resolved source fails this
-# once it has its point, so it keeps its components.
-MISS = 0.3
+# The most that a point may leave of what it explains. A resolved source fails this once it has its
+# point, so it keeps its components.
+MISS = 0.1
 MOST_POINTS = 500
 
 
-def condense(
-    pixels: Points, points: Points, beam: Beam, least: float, harmless: float
-) -> tuple[Points, Points]:
-    """New pixels and points. Sources under `least` stay, as do those whose image would change by over `harmless`."""
-    whiten = np.linalg.inv(np.linalg.cholesky(beam.covariance()))
-    both = points + pixels
-    where = both.table[:, 1:] @ whiten.T
-    seeds = _seeds(both.flux, where, len(points), least / 4)
-    if not len(seeds) or not len(pixels):
-        return pixels, points
-    owner = _owners(where[len(points) :], where[seeds])
-    kept, rows = np.ones(len(pixels), bool), list(points.table)
-    for number, seed in enumerate(seeds):
-        own = np.flatnonzero(owner == number)
-        members = np.concatenate([own + len(points), [seed] * int(seed < len(points))]).astype(int)
-        flux, offsets = both.flux[members], where[members] - where[seed]
-        if not 0 < len(own) < 1000:
-            continue
-        top, height = _summit(flux, offsets)
-        miss = np.sqrt(max(_energy(flux, offsets) - height**2, 0))
-        taken = np.sqrt(max(_energy(flux[: len(own)], offsets[: len(own)]), 0))
-        if height > least and miss < min(MISS * taken, harmless):
-            row = np.array([height, *np.linalg.solve(whiten, where[seed] + top)])
-            if seed < len(points):
-                rows[seed] = row
-            else:
-                rows.append(row)
-            kept[own] = False
-    return pixels[kept], Points(np.reshape(rows, (-1, 3)))
+@dataclass(frozen=True, eq=False)
+class Condenser:
+    """Works on the residual as it was before a minor cycle."""
 
+    residual: Array
+    psf: Array
+    whiten: Array  # (2, 2) from pixel offsets (y, x) to units of the beam's σ
+    threshold: float  # of the cleaning; a point may leave less than this in any case
+    harmless: float  # and never more than this
+    mask: Array | None = None
 
-def _seeds(flux: Array, where: Array, existing: int, least: float) -> Array:
-    """The existing points, and the brightest components that are apart from those and each other."""
-    seeds = list(range(existing))
-    for index in existing + np.argsort(-flux[existing:], kind="stable")[: 10 * MOST_POINTS]:
-        if flux[index] < least or len(seeds) >= MOST_POINTS:
-            break
-        if not seeds or np.hypot(*(where[seeds] - where[index]).T).min() > APART:
-            seeds.append(index)
-    return np.array(seeds, int)
+    def condense(self, points: Array, old: Array, new: Array, least: float) -> tuple[Array, Array]:
+        """Given the points and the components from before and from this cycle: the points now, and
+        which of the components, old then new, are still needed. Sources under `least` stay as they are."""
+        pixels = np.concatenate([old, new])
+        seeds = self._seeds(points, pixels, least / 4)
+        owner = self._owners(pixels[:, 1:], seeds[:, 1:])
+        kept, done = np.ones(len(pixels), bool), np.arange(len(seeds)) < len(points)
+        for number in np.unique(owner[owner >= 0]):
+            own = owner == number
+            rows, columns, near = self._patch(seeds[number, 1:])
+            # What the residual would be had this source never had components on the grid.
+            image = self.residual[np.ix_(rows, columns)] - self._on_grid(new[~own[len(old) :]], rows, columns)
+            image += self._on_grid(old[own[: len(old)]], rows, columns)
+            point, left = self._fit(seeds[number], image, rows, columns, near)
+            allowed = min(max(MISS * np.abs(image[near]).max(), 0.7 * self.threshold), self.harmless)
+            if point[0] > least and left < allowed and self._within_mask(point):
+                seeds[number], done[number], kept[own] = point, True, False
+        return seeds[done], kept
 
+    def _within_mask(self, point: Array) -> bool:
+        """Drawn on the grid, a point between pixels spreads over its neighbours."""
+        window = tuple(slice(max(round(at) - TAPS, 0), round(at) + TAPS + 1) for at in point[1:])
+        return self.mask is None or bool(self.mask[window].all())
 
-def _owners(where: Array, seeds: Array) -> Array:
-    """The nearest seed within reach of each position, or −1."""
-    owner, nearest = np.full(len(where), -1), np.full(len(where), REACH)
-    for number, seed in enumerate(seeds):
-        distance = np.hypot(*(where - seed).T)
-        owner, nearest = np.where(distance < nearest, number, owner), np.minimum(distance, nearest)
-    return owner
+    def _seeds(self, points: Array, pixels: Array, least: float) -> Array:
+        """The points, then points of no flux on the brightest components that are apart from the rest."""
+        seeds = points.copy()
+        for flux, y, x in pixels[np.argsort(-pixels[:, 0], kind="stable")[: 10 * MOST_POINTS]]:
+            if flux < least or len(seeds) >= MOST_POINTS:
+                break
+            if self._distances(seeds[:, 1:], np.array([y, x])).min(initial=np.inf) > APART:
+                seeds = np.vstack([seeds, [0, y, x]])
+        return seeds
 
+    def _distances(self, positions: Array, origin: Array) -> Array:
+        return np.linalg.norm((positions - origin) @ self.whiten.T, axis=-1)
 
-def _summit(flux: Array, offsets: Array) -> tuple[Array, float]:
-    """The top of the components' restored image, which is the single source closest to them."""
-    top, height = np.zeros(2), 0.0
-    for _ in range(12):
-        shares = flux * np.exp(-((offsets - top) ** 2).sum(axis=-1) / 2)
-        if not (height := float(shares.sum())) > 0:
-            break
-        top = (shares @ offsets / height).clip(-REACH, REACH)
-    return top, height
+    def _owners(self, positions: Array, seeds: Array) -> Array:
+        """The nearest seed within reach of each position, or −1."""
+        owner, nearest = np.full(len(positions), -1), np.full(len(positions), REACH)
+        for number, seed in enumerate(seeds):
+            distance = self._distances(positions, seed)
+            owner, nearest = np.where(distance < nearest, number, owner), np.minimum(distance, nearest)
+        return owner
 
+    def _patch(self, centre: Array) -> tuple[Array, Array, Array]:
+        """Rows and columns around a position, and which of their pixels are within reach."""
+        half = np.ceil(REACH * np.linalg.norm(np.linalg.inv(self.whiten), axis=1)).clip(2, 25).astype(int)
+        rows, columns = (
+            np.arange(max(round(at) - reach, 0), min(round(at) + reach + 1, len(self.residual)))
+            for at, reach in zip(centre, half, strict=True)
+        )
+        distance = self._distances(np.stack(np.meshgrid(rows, columns, indexing="ij"), axis=-1), centre)
+        return rows, columns, distance <= max(REACH, np.sort(distance, axis=None)[:9].max())
 
-def _energy(flux: Array, offsets: Array) -> float:
-    """The weighted mean square of the components' visibilities."""
-    return float(flux @ np.exp(-((offsets[:, None] - offsets) ** 2).sum(axis=-1) / 2) @ flux)
+    def _beam(self, rows: Array, columns: Array) -> Array:
+        """The psf at whole offsets (..., row) and (..., column) from its peak."""
+        y, x = rows[..., :, None] + len(self.psf) // 2, columns[..., None, :] + len(self.psf) // 2
+        inside = (y >= 0) & (y < len(self.psf)) & (x >= 0) & (x < len(self.psf))
+        return self.psf[y % len(self.psf), x % len(self.psf)] * inside
+
+    def _on_grid(self, components: Array, rows: Array, columns: Array) -> Array:
+        y, x = np.rint(components[:, 1:]).astype(int).T
+        return np.tensordot(components[:, 0], self._beam(rows - y[:, None], columns - x[:, None]), 1)
+
+    def _fit(
+        self, seed: Array, image: Array, rows: Array, columns: Array, near: Array
+    ) -> tuple[Array, float]:
+        """Move and scale the seed to explain the image. Also gives the peak that is left."""
+        lines = [np.arange(-TAPS, TAPS + 1) + round(at) for at in seed[1:]]
+        beams = self._beam(rows - lines[0][:, None, None], columns - lines[1][None, :, None])[..., near]
+
+        def response(y: float, x: float) -> Array:
+            return sinc_taps(lines[1] - x) @ np.tensordot(sinc_taps(lines[0] - y), beams, 1)
+
+        point, target = seed.copy(), image[near] + seed[0] * response(*seed[1:])
+        point[0] = target.max()
+        for _ in range(4):
+            unit = response(*point[1:])
+            slopes = [
+                (response(*(point[1:] + nudge)) - unit) * (point[0] / 1e-4) for nudge in 1e-4 * np.eye(2)
+            ]
+            step = np.linalg.lstsq(np.column_stack([unit, *slopes]), target - point[0] * unit)[0]
+            point += step
+            point[1:] = point[1:].clip(seed[1:] - 1.5, seed[1:] + 1.5)
+            if np.abs(step[1:]).max() < 1e-3:
+                break
+        return point, float(np.abs(target - point[0] * response(*point[1:])).max())

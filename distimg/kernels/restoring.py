@@ -76,6 +76,10 @@ def _taps(centre: float, size: int) -> tuple[slice, Array]:
         window = _window(centre, 0.5, size)
         return window, np.ones(window.stop - window.start)
     window = _window(centre, TAPS, size)
-    offsets = np.arange(size)[window] - centre
-    taps = np.sinc(offsets) * np.i0(9 * np.sqrt(1 - (offsets / TAPS) ** 2)) / np.i0(9)
+    taps = sinc_taps(np.arange(size)[window] - centre)
     return window, taps / taps.sum() if len(taps) == 2 * TAPS else taps
+
+
+def sinc_taps(offsets: Array) -> Array:
+    """The shares of a source that go to pixels at these offsets: a sinc in a smooth window."""
+    return np.sinc(offsets) * np.exp(9 * (np.sqrt((1 - (offsets / TAPS) ** 2).clip(0)) - 1))

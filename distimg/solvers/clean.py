@@ -9,18 +9,17 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.core.grid import Beam
-from distimg.core.model import Points
+from distimg.core.model import Model, Points
 from distimg.core.options import ImageOptions
 from distimg.graph.measurement import COARSE, Gridded, Measurement
-from distimg.kernels.condensing import condense
+from distimg.kernels.condensing import Condenser
 from distimg.kernels.restoring import fit_beam
-from distimg.solvers.cycles import DEFAULT_SIGMAS, UNDECIDED, Residual, describe, usable_response, with_pixels
+from distimg.solvers.cycles import DEFAULT_SIGMAS, UNDECIDED, Residual, describe, usable_response
 from distimg.solvers.state import State
 
 # Up to this size, a beam over twice the field costs little, and its far sidelobes matter most.
 WIDE_BEAM_UP_TO = 1024
-CONDENSE_ABOVE = 5
+CONDENSE_ABOVE = 3
 DEEPEST, SHALLOW = 0.01, 0.2
 
 
@@ -74,20 +73,37 @@ class Clean:
             (y, x, flux), used, state.expected = minor_cycle(
                 residual.flat, psf, floor, self.options.gain, budget
             )
-        if state.response is not None:
-            flux = flux / np.sqrt(usable_response(state.response)[y, x])
-        state.model = with_pixels(state.model, Points.of(flux, *self.data.grid.to_lm(y, x)))
         state.iterations += used
-        # Drawn on the grid, a point between pixels reaches beyond a tight mask.
-        if self.mask is None and state.iterations < self.options.niter:
-            self._condense(state, residual, fit_beam(psf, self.data.grid.scale))
+        with self.data.timing("minor"):
+            state.model = self._extended(state, residual, psf, np.column_stack([flux, y, x]))
         return None
 
-    def _condense(self, state: State, residual: Residual, beam: Beam) -> None:
-        model, least = state.model, CONDENSE_ABOVE * residual.threshold
-        with self.data.timing("minor"):
-            pixels, points = condense(model.pixels, model.points, beam, least, residual.peak / 4)
-        state.model = replace(model, pixels=pixels, points=points)
+    def _extended(self, state: State, residual: Residual, psf: Array, new: Array) -> Model:
+        """The model with new components, which are rows of (flux √r, y, x)."""
+        grid, model = self.data.grid, state.model
+        root = None if state.response is None else np.sqrt(usable_response(state.response))
+
+        def flatness(y: Array, x: Array) -> Array | float:
+            rows, columns = np.rint([y, x]).clip(0, grid.size - 1).astype(int)
+            return 1.0 if root is None else root[rows, columns]
+
+        def to_rows(points: Points) -> Array:
+            y, x = grid.to_pixel(points.l, points.m)
+            return np.column_stack([points.flux * flatness(y, x), y, x])
+
+        def to_points(rows: Array) -> Points:
+            flux, y, x = rows.T
+            return Points.of(flux / flatness(y, x), *grid.to_lm(y, x))
+
+        pixels = model.pixels + to_points(new)
+        if state.iterations >= self.options.niter:
+            return replace(model, pixels=merged(pixels))
+        in_pixels = np.array([[0, -grid.scale], [grid.scale, 0]])
+        whiten = np.linalg.solve(np.linalg.cholesky(fit_beam(psf, grid.scale).covariance()), in_pixels)
+        condenser = Condenser(residual.flat, psf, whiten, residual.threshold, residual.peak / 4, self.mask)
+        least = CONDENSE_ABOVE * residual.threshold
+        points, kept = condenser.condense(to_rows(model.points), to_rows(model.pixels), new, least)
+        return replace(model, pixels=merged(pixels[kept]), points=to_points(points))
 
     def _calibrated(self, state: State) -> bool:
         """Whether self-calibration has stopped lowering the noise."""
@@ -122,3 +138,9 @@ class Clean:
             wide[start : start + size, start : start + size] = psf
             self._wide = state.beam_key, wide
         return self._wide[1]
+
+
+def merged(components: Points) -> Points:
+    """One row per position."""
+    positions, index = np.unique(components.table[:, 1:], axis=0, return_inverse=True)
+    return Points.of(np.bincount(index.ravel(), components.flux, len(positions)), *positions.T)

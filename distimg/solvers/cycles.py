@@ -1,13 +1,12 @@
 """The major cycle: filter, image the exact residual, extend the model, calibrate, and again."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.core.model import Model, Points
 from distimg.core.options import ImageOptions
 from distimg.core.products import Cycle
 from distimg.core.progress import log
@@ -165,15 +164,3 @@ class MajorCycles:
         ):
             return "stalled"
         return None
-
-
-def merged(first: Points, second: Points) -> Points:
-    """The sum of two sets of components, with one row per position."""
-    both = first + second
-    positions, index = np.unique(both.table[:, 1:], axis=0, return_inverse=True)
-    return Points.of(np.bincount(index.ravel(), both.flux, len(positions)), *positions.T)
-
-
-def with_pixels(model: Model, more: Points) -> Model:
-    """The model with more CLEAN components."""
-    return replace(model, pixels=merged(model.pixels, more))
