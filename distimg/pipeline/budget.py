@@ -1,6 +1,7 @@
 """The threads and the memory that a run may use."""
 
 import ctypes
+import gc
 import os
 import threading
 from collections.abc import Iterator
@@ -76,6 +77,13 @@ def return_freed_memory() -> None:
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_MMAP_THRESHOLD, 4 * 2**20)
         mallopt(_M_TRIM_THRESHOLD, 16 * 2**20)
+
+
+def tidy_memory() -> None:
+    """Free the images caught in reference cycles, and give the holes in glibc's heaps back."""
+    gc.collect()
+    with suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 class _BlasLimit:

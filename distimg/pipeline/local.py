@@ -29,6 +29,7 @@ SETTINGS: dict[str, Any] = {
     "distributed.admin.tick.limit": "1h",
     # The scheduler's histories would otherwise grow with the number of subbands.
     "distributed.admin.log-length": 1000,
+    "distributed.admin.low-level-log-length": 10,
     "distributed.scheduler.dashboard.tasks.task-stream-length": 10000,
 }
 # Sampling takes the GIL a hundred times a second, for plots that nobody would see.

@@ -25,7 +25,7 @@ def render_survey(products: Products) -> str:
     done = [row for row in summary["subbands"] if row["status"] == "done"]
     return render(
         "survey.html",
-        title=f"Survey {PurePath(summary['workflow']).stem}",
+        title=f"Survey of {PurePath(summary['workflow']).name}",
         products=products,
         summary=summary,
         observation=_observation(products, done),

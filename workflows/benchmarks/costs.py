@@ -68,7 +68,7 @@ def measure(runtime, path: Path, epochs: int, size: int) -> Run:
     before, _, held = totals(), peak_bytes(), psutil.Process().memory_info().rss
     with get_task_stream(runtime.client) as stream:
         image_to_folder([path], path.parent / "image", options, runtime, overwrite=True)
-    worker, sent, client = totals() - before
+    worker, sent, client = (totals() - before).tolist()
     stages = Counter(task["key"].partition("-")[0] for task in stream.data)
     passes = sum(count for stage, count in stages.items() if stage not in BOOKKEEPING) / stages["read"]
     return Run(

@@ -27,7 +27,7 @@ from distimg.pipeline.run import image_to_folder
 from distimg.simulate import Scene, simulate
 
 EXAMPLE = Path(__file__).resolve().parents[1] / "survey" / "make_subbands.py"
-MEMORY = "1.5GB"
+MEMORY, SIZE = "1.5GB", 1024
 
 
 def measurement_set(folder: Path, epochs: int) -> Path:
@@ -64,12 +64,12 @@ def watch(*words: object) -> Iterator[int]:
 
 def memory(folder: Path, quick: bool) -> None:
     """A Measurement Set larger than --memory, against a tenth of it."""
-    epochs, size = (40, 256) if quick else (1600, 1024)
+    epochs = 40 if quick else 1600
     seconds = []
     # The first run compiles the kernels, and is not counted.
     for count in (epochs // 10, epochs // 10, epochs):
         path, output = measurement_set(folder, count), folder / "image"
-        flags = ["--size", size, "--scale", "2.5arcsec", "--memory", MEMORY, "--no-report", "--overwrite"]
+        flags = ["--size", SIZE, "--scale", "2.5arcsec", "--memory", MEMORY, "--no-report", "--overwrite"]
         started = time.perf_counter()
         peak = max(watch("image", path, "-o", output, *flags))
         seconds.append(time.perf_counter() - started)
@@ -103,9 +103,9 @@ def survey(folder: Path, quick: bool) -> None:
 
 def workers(folder: Path, quick: bool) -> None:
     """One single-thread worker process against two, after a run that starts and warms them."""
-    epochs, size, repeats = (40, 256, 1) if quick else (480, 1024, 3)
+    epochs, repeats = (40, 1) if quick else (480, 3)
     path, warm_up = measurement_set(folder, epochs), measurement_set(folder, epochs // 10)
-    options = ImageOptions.parse({"size": size, "scale": "2.5arcsec", "report": False})
+    options = ImageOptions.parse({"size": SIZE, "scale": "2.5arcsec", "report": False})
     seconds: dict[int, list[float]] = {1: [], 2: []}
     for count in [1, 2] * repeats:
         with connect(Resources.parse({"workers": count, "threads": count})) as runtime:

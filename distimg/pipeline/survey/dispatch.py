@@ -1,7 +1,6 @@
 """Imaging subbands side by side, each from its own client thread, so that no failure stops the rest."""
 
 import errno
-import gc
 import queue
 import threading
 from collections import Counter, deque
@@ -14,6 +13,7 @@ from distributed import KilledWorker
 from distimg.core.errors import InputError
 from distimg.core.progress import log, step
 from distimg.core.runtime import Runtime
+from distimg.pipeline.budget import tidy_memory
 from distimg.pipeline.survey.checkpoints import Paused
 from distimg.pipeline.survey.plan import share, with_workers
 
@@ -57,8 +57,10 @@ class Dispatcher:
                     else:
                         log.info("%s done (%d of %d)", name, count, len(names))
                     advance()
-        except BaseException:
+        except BaseException as error:
             self.pause.set()  # the other threads end at their next checkpoint
+            while self._running and not isinstance(error, KeyboardInterrupt):
+                del self._running[self._ended.get()[0]]
             raise
         return failures
 
@@ -96,7 +98,7 @@ class Dispatcher:
     def _attempt(self, name: str, runtime: Runtime) -> None:
         try:
             self.work(name, runtime)
-            gc.collect()  # images caught in reference cycles would pile up over a long survey
+            tidy_memory()
         except BaseException as error:
             self._ended.put((name, error))
         else:

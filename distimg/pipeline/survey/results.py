@@ -64,7 +64,9 @@ def publish(
         products = Products(stack.header, stack.grid, [plane], sources, None, {})
         rows = [_row(subband, records, failures, stack.layers) for subband in subbands]
         summary = _summary(workflow, products, rows, stack.layers)
-        summary.update(warnings=warnings, command=command, fingerprint=_fingerprint(subbands))
+        summary.update(
+            warnings=warnings + _passed_on(records), command=command, fingerprint=_fingerprint(subbands)
+        )
         products.summary = summary = plain(summary)
         if workflow.image.report:
             from distimg.report.survey import render_survey
@@ -106,6 +108,15 @@ def _stack(
     layers = layers_of(fitting, missing, unknown)
     smoothed = options.method not in _UNSMOOTHED
     return Stack(workflow.output, fitting, layers, header, reference.grid, smoothed), warnings
+
+
+def _passed_on(records: Mapping[str, Record]) -> list[str]:
+    """One line for all the subbands' own warnings, of which a night has hundreds."""
+    warned = [name for name, record in records.items() if record.facts["warnings"]]
+    if not warned:
+        return []
+    first = records[warned[0]].facts["warnings"][0]
+    return [f"{len(warned)} of the subbands have warnings in their own summaries. {warned[0]}: {first}"]
 
 
 def _sources(workflow: Workflow, records: Mapping[str, Record], beam: Beam) -> list[Source] | None:

@@ -133,7 +133,7 @@ def test_another_field_is_left_out_of_the_combined_products(subbands, tmp_path):
     write_cube(simulate(EXAMPLE["subband"](2).changed(dec=50)), tmp_path / "far.zarr")
     summary = run(write_workflow(tmp_path, ["far.zarr", subbands / "sb[01].zarr"])).attrs["summary"]
     assert [plane["subband"] for plane in summary["planes"]] == ["sb0", "sb1"]
-    assert summary["warnings"] == ["far is left out of the combined products: it shows another field."]
+    assert "far is left out of the combined products: it shows another field." in summary["warnings"]
 
 
 def test_a_survey_without_any_image_is_bad_input(tmp_path, capsys):

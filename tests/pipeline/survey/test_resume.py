@@ -157,3 +157,12 @@ def test_a_full_disk_that_is_given_room(few, small_disk, capsys):
     assert main(["run", str(workflow)]) == 0
     assert kept and kept.items() <= finished(small_disk).items()
     assert_same(small_disk, few.products)
+
+
+def test_subbands_of_another_survey_can_be_moved_in(few, tmp_path):
+    for folder in few.products.glob("sb*"):
+        shutil.copytree(folder, tmp_path / "out" / folder.name)
+    before = finished(tmp_path / "out")
+    assert main(["run", str(write_workflow(tmp_path, few.inputs))]) == 0
+    assert finished(tmp_path / "out") == before
+    assert_same(tmp_path / "out", few.products)
