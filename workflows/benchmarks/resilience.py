@@ -5,6 +5,7 @@ python workflows/benchmarks/resilience.py [--trials 20] [--seed 0]
 
 import argparse
 import runpy
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -51,23 +52,38 @@ def difference(output: Path, reference: Path) -> float:
     return float(np.max([np.abs(ours - theirs).max() / np.abs(theirs).max() for ours, theirs in pairs]))
 
 
-def trials(folder: Path, count: int, seed: int) -> None:
-    """Each trial starts afresh, is killed once and runs again. The moments cover the whole run."""
-    process, started = start(folder, "reference"), time.monotonic()
-    finish(process)
-    seconds, random = time.monotonic() - started, np.random.default_rng(seed)
-    for trial in range(count):
-        name, moment = f"trial{trial}", seconds * (trial + random.random()) / count
-        process = start(folder, name)
-        time.sleep(moment)
+def kill(folder: Path, output: str, lines: int, delay: float) -> None:
+    """Kill a fresh survey `delay` seconds after some lines of its log, or sooner if it ends before that."""
+    while True:
+        process = start(folder, output)
+        for _ in range(lines):
+            process.stderr.readline()
+        time.sleep(delay)
         process.kill()
-        process.communicate()
+        log = process.communicate()[1]
+        if process.returncode < 0:
+            return
+        assert process.returncode == 0, log
+        shutil.rmtree(folder / output)
+        lines, delay = lines - 1, delay / 2
+
+
+def trials(folder: Path, count: int, seed: int) -> None:
+    """Each trial starts afresh, is killed once and runs again.
+
+    The moments are spread over the lines of the log, as the clock says little on a busy machine.
+    """
+    length = finish(start(folder, "reference")).count("\n")
+    random = np.random.default_rng(seed)
+    for trial in range(count):
+        name, lines = f"trial{trial}", int(length * (trial + random.random()) / count)
+        kill(folder, name, lines, random.uniform(0, 0.3))
         before = finished(folder / name)
         log = finish(start(folder, name))
         assert before.items() <= finished(folder / name).items(), "a finished subband was redone"
         error = difference(folder / name, folder / "reference")
         print(
-            f"killed at {moment:5.2f} of {seconds:.2f} s (status {process.returncode}): "
+            f"killed after line {lines} of {length}: "
             f"{len({path.parent for path in before})} subbands kept, "
             f"{log.count('resuming from')} resumed midway, difference {error:.1e}"
         )

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from contextlib import contextmanager
 
 import psutil
 import pytest
@@ -17,6 +18,17 @@ SITE = '[cluster]\ncores = 2\nnode_memory = "4GB"\nhost = "127.0.0.1"\nwalltime 
 AWKWARD = 'it\'s $HOME; `a` & "é"'
 
 
+@contextmanager
+def held(output):
+    """Suspend a survey's driver, so that it cannot finish while a test acts on it."""
+    driver = psutil.Process(int((output / ".distimg-survey" / "lock").read_text().split()[1]))
+    driver.suspend()
+    try:
+        yield
+    finally:
+        driver.resume()
+
+
 def test_a_job_is_warned_requeued_and_finishes(slurm, few, tmp_path):
     workflow = write_workflow(tmp_path / AWKWARD, few.inputs, more=SITE)
     output = workflow.parent / "out"
@@ -27,7 +39,9 @@ def test_a_job_is_warned_requeued_and_finishes(slurm, few, tmp_path):
         return slurm("squeue", "--noheader", "--format=%T", f"--jobs={job}")
 
     until(lambda: finished(output) or not state())
-    slurm("scancel", "--batch", "--signal=USR1", job)
+    with held(output):
+        slurm("scancel", "--batch", "--signal=USR1", job)
+        until(lambda: "time limit is near" in log.read_text())
     until(lambda: state() in ("PENDING", ""))
     before = finished(output)
     assert state() and before and not (output / "summary.json").exists(), log.read_text()
@@ -47,14 +61,15 @@ def test_worker_jobs_from_a_login_node_use_tls_and_are_replaced(slurm, few, tmp_
     command = [sys.executable, "-m", "distimg", "submit", workflow, "--mode", "login", "--cores", "1"]
     with psutil.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         until(lambda: finished(output) or process.poll() is not None)
-        job = slurm("squeue", "--noheader", "--format=%i")
-        (file,) = output.rglob("scheduler.json")
-        address = json.loads(file.read_text())["address"]
-        members = [int(line.split()[0]) for line in slurm("scontrol", "listpids", job).splitlines()[1:]]
-        hosts = {each.ip for pid in (process.pid, *members) for each in listening(psutil.Process(pid))}
-        slurm("scancel", job)
-        assert address.startswith("tls://") and hosts == {"127.0.0.1"}
-        assert (file.parent / "tls.pem").stat().st_mode & 0o077 == 0
+        with held(output):
+            job = slurm("squeue", "--noheader", "--format=%i")
+            (file,) = output.rglob("scheduler.json")
+            address = json.loads(file.read_text())["address"]
+            members = [int(line.split()[0]) for line in slurm("scontrol", "listpids", job).splitlines()[1:]]
+            hosts = {each.ip for pid in (process.pid, *members) for each in listening(psutil.Process(pid))}
+            assert address.startswith("tls://") and hosts == {"127.0.0.1"}
+            assert (file.parent / "tls.pem").stat().st_mode & 0o077 == 0
+            slurm("scancel", "--full", "--signal=KILL", job)
         with pytest.raises(OSError):
             Client(address.replace("tls://", "tcp://"), timeout=1)
         log = process.communicate()[1]
