@@ -86,6 +86,7 @@ def _tally(view: View, found: Interference) -> Sums:
         "matrices": int(live.sum()),
         "rank": int(found.rank.sum()),
         "undecided": int((found.undecided & live).sum()),
+        "provisional": int((found.provisional & live).sum()),
         "abandoned": int(found.abandoned.sum()),
     }
 
@@ -105,7 +106,9 @@ def beam_image(
     return grid_views(group, filters, estimate, gridder, work)
 
 
-def loss_image(group: Group, filters: Filters, estimate: Estimate, gridder: Gridder, probes: Array) -> Sums:
+def loss_image(
+    group: Group, filters: Filters, estimate: Estimate, gridder: Gridder | None, probes: Array
+) -> Sums:
     """The share x of a steering vector's power that the filters take, weighted as the image is.
 
     Also sums x and x² in the directions `probes` (probe, 3), as x² cannot be gridded.
@@ -119,13 +122,16 @@ def loss_image(group: Group, filters: Filters, estimate: Estimate, gridder: Grid
         if view.found is not None and len(which):
             factor, level = view.found.factor[which], view.found.level[which]
             blind = blind_vectors(view.setup.filter, view.dense_weight(weight, which), factor, level)
-            loss[which] = pack(blind @ adjoint(blind * (2 * mass[which, None, None]).astype(level.dtype)))
+            if gridder is not None:
+                loss[which] = pack(blind @ adjoint(blind * (2 * mass[which, None, None]).astype(level.dtype)))
             vectors = view.stack(steering(view.block.uvw, view.block.frequencies, probes, blind.dtype))
             shares = squared(adjoint(blind) @ vectors[which]).sum(axis=1)
             sums["mean"] = mass[which] @ squared(blind).sum(axis=(1, 2))
             sums["moments"] = np.array([mass[which] @ shares, mass[which] @ shares**2])
         return loss.reshape(view.data.shape).sum(axis=2), sums
 
+    if gridder is None:
+        return total(map_views(group, filters, estimate, lambda _, view: work(view)[1]))
     return grid_views(group, filters, estimate, gridder, work)
 
 

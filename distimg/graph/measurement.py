@@ -4,7 +4,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ from distimg.kernels.gridding import Gridder
 
 # Gridding errors, relative to the rms of the image. A residual holds little but noise, and a beam's
 # rms is far below its peak, so those need less than the dirty image does.
-EXACT, FINE, COARSE = 1e-7, 1e-4, 2e-3
+EXACT, FINE, COARSE, ROUGH = 1e-7, 1e-4, 2e-3, 2e-2
 
 
 class NothingLeft(Exception):
@@ -50,6 +50,7 @@ class Tally:
     matrices: int = 0
     rank: int = 0
     undecided: int = 0
+    provisional: int = 0
     abandoned: int = 0
 
     @property
@@ -122,7 +123,7 @@ class Measurement:
         self._filters = [None] * len(self._groups)
         with self.timing("filter"):
             self._filters, sums = self._submitter.sum_and_keep("filter", [(call, g) for g in self._groups])
-        self.tally = Tally(*(sums[name] for name in ("matrices", "rank", "undecided", "abandoned")))
+        self.tally = Tally(*(sums[field.name] for field in fields(Tally)))
         return sums
 
     def beam(self, source: tuple[float, float] | None = None) -> Gridded:
@@ -136,18 +137,27 @@ class Measurement:
         )
         return _gridded(self._sum("beam", imaging.beam_image, Model(), gridder, None)).image
 
-    def response(self) -> Array:
+    def response(self, roughly: bool = False) -> Array:
         """The peak of a source's beam in each direction, over that without filters.
 
         With x the share of a steering vector that a filter takes, this is the mean of (1 − x)². The
-        mean of x is gridded; its variance changes slowly over the sky, and is sampled.
+        mean of x is gridded; its variance changes slowly over the sky, and is sampled. If the samples
+        agree, they serve for the whole image when `roughly` is enough.
         """
         spots = np.linspace(-0.33, 0.33, 4) * self.grid.size * self.grid.scale
         probes = lmn_from(*np.meshgrid(spots, spots)).reshape(-1, 3)
-        sums = self._sum("response", imaging.loss_image, Model(), self._gridder(COARSE), probes)
-        mean = float(sums["mean"] / sums["weight"])
-        loss = _gridded(sums).image + mean
-        first, second = sums["moments"] / sums["weight"]
+        roughly = roughly and not self._small
+        sums = self._sum(
+            "response", imaging.loss_image, Model(), None if roughly else self._gridder(ROUGH), probes
+        )
+        mean, (first, second) = float(sums["mean"] / sums["weight"]), sums["moments"] / sums["weight"]
+        if roughly and np.ptp(first) > 0.01:
+            return self.response()
+        loss = (
+            np.full((self.grid.size,) * 2, first.mean(), np.float32)
+            if roughly
+            else _gridded(sums).image + mean
+        )
         variance = float(np.mean(second - first**2))
         if self.setup.filter == "reference":
             return (1 - loss**2 - variance).clip(0, 1)

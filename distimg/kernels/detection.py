@@ -45,6 +45,7 @@ class Interference:
     rank: Array  # (n,)
     abandoned: Array  # (n,) more interferers than the array can null
     undecided: Array  # (n,) an eigenvalue above the noise was kept, as it could be sky
+    provisional: Array  # (n,) the sky outside the model could be bright enough to change the result
     eigenvalue: Array  # (n,) the largest before filtering, with the diagonal scaled to 1; or NaN
 
     @classmethod
@@ -53,8 +54,8 @@ class Interference:
         count, size = evidence.power.shape
         level = noise_level(evidence.residual, evidence.weight, evidence.power, evidence.samples)
         factor = np.zeros((count, size, 0), evidence.residual.dtype)
-        abandoned, undecided = np.zeros((2, count), bool)
-        return cls(factor, level, np.zeros(count, np.int16), abandoned, undecided, np.full(count, np.nan))
+        rank, (abandoned, undecided, provisional) = np.zeros(count, np.int16), np.zeros((3, count), bool)
+        return cls(factor, level, rank, abandoned, undecided, provisional, np.full(count, np.nan))
 
     def strength(self) -> Array:
         """Each matrix's interference over its noise, summed over the antennas."""
@@ -123,12 +124,15 @@ def _next_columns(
         found.eigenvalue[active] = np.where(np.isfinite(evidence.power).any(-1), 1 + highest[:, 0], np.nan)
     rounding = 8 * np.finfo(scale.dtype).eps * found.strength()[active]
     ceiling = (noise_ceiling(lowest, alive - have, evidence.samples) + rounding)[:, None]
+    sky = (evidence.allowance * (scale**2).sum(axis=-1))[:, None]
+    found.provisional[active] = (sky > ceiling / 2)[:, 0] | (rank is not None)
     if rank is not None:
         counts = np.clip((highest > ceiling).sum(axis=-1), 1, rank - have) * (highest[:, 0] > 0)
         lost = rank > highest_rank(alive)
     else:
-        sky = (evidence.allowance * (scale**2).sum(axis=-1))[:, None]
-        margin = 0 if evidence.sky is None else _model_margin(evidence.sky, scale, vectors)
+        margin: Array | float = 0.0
+        if evidence.sky is not None and (highest > ceiling).any():
+            margin = _model_margin(evidence.sky, scale, vectors)
         detected = highest > np.hypot(ceiling, sky) + margin
         found.undecided[active] = ((highest > ceiling + margin) & ~detected).any(axis=-1)
         order = np.argsort(~detected, axis=-1, kind="stable")

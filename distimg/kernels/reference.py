@@ -30,7 +30,7 @@ def find_with_references(evidence: Evidence, references: Array, rank: int | None
     counts = counts if rank is None else np.minimum(rank, working.sum(axis=-1))
     wanted = np.arange(signatures.shape[-1]) < counts[:, None]
     found, remainder = _subtract(main, signatures * wanted[:, None, :])
-    found.rank[:] = counts
+    found.rank[:], found.provisional[:] = counts, True
     strongest = (squared(found.factor[..., 0]) * ratio(1.0, np.nan_to_num(main.power))).sum(axis=-1)
     found.eigenvalue = np.where(np.isfinite(main.power).any(axis=-1), np.maximum(strongest, 1), np.nan)
     if rank is None:

@@ -36,7 +36,27 @@ def _tolerance(values: Array) -> float:
 
 def _normal_operator(weight: Array, basis: Array) -> Callable[[Array], Array]:
     """X ↦ (weight ⊙ (U Xᴴ + X Uᴴ)) U."""
-    return lambda partner: (weight * symmetric_product(basis, partner)) @ basis
+    count, size, rank = basis.shape
+    if 4 * rank**2 > size:
+        return lambda partner: (weight * symmetric_product(basis, partner)) @ basis
+    # For few interferers, q² sums over the weights cost less than a p × p product.
+    rows = np.ascontiguousarray(basis.swapaxes(1, 2))
+
+    def weighted_products(other: Array) -> Array:
+        """Σ_j weight[i, j] conj(other[a, j]) U[j, b], as (n, a, b, i)."""
+        products = (other.conj()[:, :, None] * rows[:, None]).reshape(count, -1, size)
+        sums = np.concatenate([products.real, products.imag], axis=1) @ weight
+        products.real, products.imag = sums[:, : rank**2], sums[:, rank**2 :]
+        return products.reshape(count, rank, rank, size)
+
+    own = weighted_products(rows)
+
+    def apply(partner: Array) -> Array:
+        other = np.ascontiguousarray(partner.swapaxes(1, 2))
+        total = (rows[:, :, None] * weighted_products(other) + other[:, :, None] * own).sum(axis=1)
+        return np.ascontiguousarray(total.swapaxes(1, 2))
+
+    return apply
 
 
 def _solve_tangent(

@@ -8,7 +8,7 @@ from distimg.core.model import Model, Points
 from distimg.core.options import ImageOptions
 from distimg.core.runtime import Runtime
 from distimg.core.sky import Source
-from distimg.graph.measurement import COARSE, FINE, Gridded, Measurement
+from distimg.graph.measurement import FINE, ROUGH, Gridded, Measurement
 from distimg.solvers.aml import MaximumLikelihood
 from distimg.solvers.catalogue import split_known
 from distimg.solvers.clean import Clean
@@ -70,12 +70,13 @@ def _start(cycles: MajorCycles) -> Gridded | None:
         state.model = Model()
     first = None
     if not filtering or data.setup.rank is None:
-        first = data.unfiltered(state.model, COARSE if filtering else FINE)
+        first = data.unfiltered(state.model, ROUGH if filtering else FINE)
         state.sky_peak = float(first.image[data.grid.visible()].max())
     plain = first if not len(state.model) else None
     if matching:
         if filtering:
             cycles.settle()
+            state.settled = None
         _match(cycles, given)
     elif isinstance(cycles.method, Clean) and not filtering:
         cycles.method.first = first

@@ -34,7 +34,7 @@ def update_response(data: Measurement, state: State) -> None:
     """Make the response anew when the filters have changed enough to steer the minor cycle wrong."""
     rank = data.tally.rank
     if abs(rank - state.rank_key) > 0.05 * data.tally.matrices or (rank and data.tally.matrices < 50):
-        state.response, state.rank_key = data.response() if rank else None, rank
+        state.response, state.rank_key = data.response(roughly=True) if rank else None, rank
 
 
 @dataclass(eq=False)
@@ -52,9 +52,9 @@ class Clean:
     def look(self, state: State, allowance: Array | None) -> Residual:
         if allowance is not None:
             gridded = self.data.search_and_image(state.model, allowance)
-            update_response(self.data, state)
         else:
             gridded, self.first = self.first or self.data.residual(state.model, COARSE), None
+        update_response(self.data, state)
         return describe(gridded, state, self.data, self.mask, self.options, DEFAULT_SIGMAS)
 
     def extend(self, state: State, residual: Residual) -> str | None:

@@ -96,14 +96,23 @@ class MajorCycles:
     def settle(self) -> Residual:
         """Filter and image. Strong interference hides weak, so repeat while the image's peak falls."""
         data, state = self.data, self.state
+        if state.settled is not None and self.allowance is None:  # resumed
+            self.allowance = sky_allowance(data, state.settled, state.settled_peak)
+            data.search(state.settled, self.allowance)
+        if data.setup.filter == "none" or state.settled is not None:
+            return self.method.look(state, None)
         while True:
-            if data.setup.filter != "none":
-                uncalibrated = self.options.selfcal != "none" and state.gains is None
-                self.allowance = sky_allowance(data, state.model, state.sky_peak, uncalibrated)
+            uncalibrated = self.options.selfcal != "none" and state.gains is None
+            self.allowance = sky_allowance(data, state.model, state.sky_peak, uncalibrated)
             residual = self.method.look(state, self.allowance)
             if not (self.undecided() and 0 < residual.sky_peak < state.sky_peak / 2):
-                return residual
+                break
             state.sky_peak = residual.sky_peak
+        # Once the sky outside the model is under each matrix's noise, more cleaning cannot move the filters.
+        final = data.tally.provisional <= UNDECIDED * data.tally.matrices and not self.undecided()
+        if final and self.options.selfcal == "none" and residual.sky_peak < 2 * state.sky_peak:
+            state.settled, state.settled_peak = state.model, state.sky_peak
+        return residual
 
     def undecided(self) -> bool:
         """Whether a better sky model might show more interference."""

@@ -12,6 +12,7 @@ from distimg.core.sky import Source
 _SCALARS = (
     "known_scale",
     "sky_peak",
+    "settled_peak",
     "expected",
     "depth",
     "iterations",
@@ -20,6 +21,7 @@ _SCALARS = (
     "beam_key",
     "rank_key",
 )
+_MODELS = ("model", "before", "settled")
 _IMAGES = ("psf", "response")
 
 
@@ -32,6 +34,8 @@ class State:
     known_scale: float = 1.0  # of the user's sky model
     gains: Gains | None = None
     sky_peak: float = 0.0  # the brightest flux that the model may lack
+    settled: Model | None = None  # the model that the filters were made with, once they are final
+    settled_peak: float = 0.0  # and the `sky_peak`
     expected: float = 0.0  # the peak that the last cycle meant to leave
     depth: float = 0.1  # the share of the peak that the next cycle leaves
     iterations: int = 0
@@ -48,8 +52,9 @@ class State:
         arrays = {name: np.asarray(getattr(self, name)) for name in _SCALARS}
         arrays |= {name: getattr(self, name) for name in _IMAGES if getattr(self, name) is not None}
         arrays["cycles"] = np.array([astuple(cycle) for cycle in self.cycles], float)
-        for name, model in (("model", self.model), ("before", self.before)):
-            arrays |= {f"{name}_pixels": model.pixels.table, f"{name}_points": model.points.table}
+        for name in _MODELS:
+            if (model := getattr(self, name)) is not None:
+                arrays |= {f"{name}_pixels": model.pixels.table, f"{name}_points": model.points.table}
         if self.gains is not None:
             arrays |= {f"gains_{f.name}": np.asarray(getattr(self.gains, f.name)) for f in fields(Gains)}
         return arrays
@@ -61,10 +66,13 @@ class State:
         state.psf, state.response = arrays.get("psf"), arrays.get("response")
         state.cycles = [Cycle(a, b, c, int(d), e) for a, b, c, d, e in arrays["cycles"].tolist()]
         known = scaled_sources(known, state.known_scale)
-        state.model, state.before = (
-            Model(Points(arrays[f"{name}_pixels"]), Points(arrays[f"{name}_points"]), known)
-            for name in ("model", "before")
-        )
+        for name in _MODELS:
+            if f"{name}_pixels" in arrays:
+                setattr(
+                    state,
+                    name,
+                    Model(Points(arrays[f"{name}_pixels"]), Points(arrays[f"{name}_points"]), known),
+                )
         if "gains_values" in arrays:
             values, flagged, reference, times, solint = (arrays[f"gains_{f.name}"] for f in fields(Gains))
             state.gains = Gains(values, flagged, reference, times, int(solint))
