@@ -7,7 +7,7 @@ demo: .venv/ready
 	$(BIN)/distimg demo -o distimg-demo --overwrite
 
 test: .venv/ready
-	$(BIN)/pytest
+	$(BIN)/pytest -n 2 --dist loadfile
 
 check: .venv/ready
 	$(BIN)/ruff check .

@@ -9,7 +9,7 @@ from distimg.core.errors import InputError
 from distimg.core.version import __version__
 
 if TYPE_CHECKING:
-    from distimg.api.verbs import demo, filter, image, ingest, inspect, simulate
+    from distimg.api.verbs import cramer_rao_bound, demo, filter, image, ingest, inspect, simulate
     from distimg.core.cube import cube_from_covariances
     from distimg.core.geometry import Direction
     from distimg.pipeline.survey import run, submit
@@ -18,6 +18,7 @@ __all__ = [
     "Direction",
     "InputError",
     "__version__",
+    "cramer_rao_bound",
     "cube_from_covariances",
     "demo",
     "filter",
@@ -33,7 +34,7 @@ __all__ = [
 _HOMES = {
     "Direction": "core.geometry",
     "cube_from_covariances": "core.cube",
-    **dict.fromkeys(["demo", "filter", "image", "ingest", "inspect"], "api.verbs"),
+    **dict.fromkeys(["cramer_rao_bound", "demo", "filter", "image", "ingest", "inspect"], "api.verbs"),
     **dict.fromkeys(["run", "submit"], "pipeline.survey"),
 }
 

@@ -80,3 +80,13 @@ def cli():
 
     with connect(Resources(threads=2)):
         yield lambda *words: main([str(word) for word in words])
+
+
+@pytest.fixture(scope="module")
+def runtime():
+    """One in-process cluster per test file."""
+    from distimg.core.options import Resources
+    from distimg.pipeline.cluster import connect
+
+    with connect(Resources(threads=2)) as connected:
+        yield connected

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from distimg.core.products import Products
+from distimg.core.sky import Source
 from distimg.core.times import to_datetime
 from distimg.core.units import ARCSEC
 from distimg.io.fits import image_unit, sky_cards
@@ -29,7 +30,7 @@ def products_dataset(products: Products) -> xr.Dataset:
     """The images, beams, source table, filter diagnostics and gains of a run."""
     l, m = products.grid.axes()
     dataset = xr.Dataset(
-        _images(products) | _beams(products) | _sources(products),
+        _images(products) | _beams(products) | _sources(products.sources),
         coords={
             "frequency": ("frequency", [plane.frequency for plane in products.planes], {"units": "Hz"}),
             "l": ("x", l),
@@ -85,10 +86,15 @@ def _beams(products: Products) -> dict[str, Any]:
     }
 
 
-def _sources(products: Products) -> dict[str, Any]:
-    if products.sources is None:
+def sources_dataset(sources: list[Source]) -> xr.Dataset:
+    """A source table alone."""
+    return xr.Dataset(_sources(sources))
+
+
+def _sources(sources: list[Source] | None) -> dict[str, Any]:
+    if sources is None:
         return {}
     return {
-        name: ("source", np.array([getattr(source, field) / unit for source in products.sources], float))
+        name: ("source", np.array([getattr(source, field) / unit for source in sources], float))
         for name, (field, unit) in _COLUMNS.items()
     }

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import xarray as xr
 
-from distimg.api.datasets import inspection_dataset, products_dataset
+from distimg.api.datasets import inspection_dataset, products_dataset, sources_dataset
 from distimg.core.arrays import Array
 from distimg.core.cube import to_dataset
 from distimg.core.dashboard import DashboardOptions
@@ -17,6 +17,7 @@ from distimg.core.runtime import Runtime
 from distimg.io.inputs import open_observation
 from distimg.io.scene import read_scene
 from distimg.io.voltages import VoltageOptions
+from distimg.pipeline.bounds import scene_bounds
 from distimg.pipeline.cluster import connect
 from distimg.pipeline.convert import Destination, filter_inputs, open_for_ingest
 from distimg.pipeline.demo import demo_to_folder, run_demo
@@ -95,10 +96,7 @@ def simulate(
 ) -> xr.Dataset:
     """The lazy cube of a scene, a TOML file or a dict; with `output`, stored and read from there."""
     cluster = connect(dashboard=_dashboard(options), resources=Resources.parse(options))
-    if isinstance(scene, str | Path):
-        observation = observe(read_scene(scene))
-    else:
-        observation = observe(scene if isinstance(scene, Scene) else Scene.parse(scene))
+    observation = observe(_scene(scene))
     if output is None:
         return to_dataset(observation)
     destination = Destination.checked(output, overwrite, [scene])
@@ -120,6 +118,17 @@ def demo(output: Output = None, *, overwrite: bool = False, **options: Any) -> x
         runs = demo_to_folder(Path(output), runtime, overwrite=overwrite) if output else run_demo(runtime)
     result = products_dataset(runs.pop("filtered"))
     return result.assign({name: products_dataset(products)["image"] for name, products in runs.items()})
+
+
+def cramer_rao_bound(scene: str | Path | Mapping[str, Any] | Scene) -> xr.Dataset:
+    """The source table of a scene, with the least errors that an unbiased estimator can have."""
+    return sources_dataset(scene_bounds(_scene(scene)))
+
+
+def _scene(scene: str | Path | Mapping[str, Any] | Scene) -> Scene:
+    if isinstance(scene, str | Path):
+        return read_scene(scene)
+    return scene if isinstance(scene, Scene) else Scene.parse(scene)
 
 
 def _cluster(options: dict[str, Any]) -> AbstractContextManager[Runtime]:

@@ -51,7 +51,7 @@ class Model:
     def __len__(self) -> int:
         return len(self.pixels) + len(self.points) + len(self.known)
 
-    def flux(self, frequency: float) -> float:
-        """The total flux."""
-        known = sum(source.spectrum(np.array(frequency)) for source in self.known)
-        return float(self.pixels.flux.sum() + self.points.flux.sum() + known)
+    def fluxes(self, frequency: float) -> Array:
+        """Of every component."""
+        known = [source.spectrum(np.array(frequency)) for source in self.known]
+        return np.concatenate([self.pixels.flux, self.points.flux, known])

@@ -18,7 +18,7 @@ def beamformer_image(group: Group, filters: Filters, estimate: Estimate, method:
         covariance = unpack(packed if view.sky is None else packed + view.sky[:, :, None]).astype(complex)
         power = view.power.copy()
         power.reshape(-1, power.shape[-1])[view.nulled] = view.level[view.nulled]
-        alive = unpack(present).any(axis=-1)[:, :, None] & np.isfinite(view.power) & (power > 0)
+        alive = unpack(present).max(axis=-1)[:, :, None] & np.isfinite(view.power) & (power > 0)
         diagonal(covariance)[...] = np.where(alive, power, 0)
         image, usable = np.zeros((view.setup.grid.size,) * 2), np.argwhere(alive.sum(axis=-1) > 1)
         for k, f, hand in usable:

@@ -24,7 +24,8 @@ class Setup:
     filter: str
     rank: int | None  # None counts the interferers in each matrix
     references: Array  # (antenna,) True for those that are left out of the image
-    matrices: bool  # the run needs each hand's matrix, and not just Stokes I visibilities
+    hands_apart: bool  # the run needs each hand, and not just Stokes I
+    powers: bool  # it uses the autocorrelations
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,10 +56,9 @@ def make_blocks(
     weight = np.minimum(piece.weight[:, :, 0], piece.weight[:, :, hands - 1])
     if setup.references.any() and setup.filter != "reference":
         weight *= pair_product(~setup.references)
-    if setup.matrices:
-        power, impossible = _possible_powers(data, power)
-    else:
-        data, power, impossible = data.mean(axis=2, keepdims=True), power.mean(axis=2, keepdims=True), 0
+    if hands == 2 and not setup.hands_apart:
+        data, power = (data[:, :, :1] + data[:, :, 1:]) / 2, power.mean(axis=2, keepdims=True)
+    power, impossible = _possible_powers(data, power) if setup.powers else (power, 0)
     zenith = _zenith(header) if header.all_sky else None
     blocks = [
         Block(

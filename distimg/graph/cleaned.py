@@ -66,7 +66,7 @@ def _clean(loader: Loader, header: Header, epochs: slice, channels: slice, recip
         np.copyto(power[:, :, hands], level, where=nulled & np.isfinite(view.power) & (level > 0))
         if len(header.pols) == 4 and nulled.any():
             _clean_cross_hands(
-                data, weight, found.factor.reshape(*view.power.shape, -1), nulled.any(axis=(2, 3))
+                data, weight, found.factor.reshape(*view.power.shape, -1), nulled.max(axis=(2, 3))
             )
         data *= weight > 0
     return result

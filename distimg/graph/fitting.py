@@ -69,7 +69,7 @@ def likelihood_sums(group: Group, filters: Filters, estimate: Estimate, request:
             terms = Likelihood(view, request.ceiling)
         except np.linalg.LinAlgError:
             return {"value": -np.inf}
-        sums = {"value": terms.value(), "misfit": terms.misfit(), "freedom": _freedom(view)}
+        sums = {"value": terms.values().sum(), "misfit": terms.misfit(), "freedom": _freedom(view)}
         sums["mass"] = terms.mass.sum()
         vectors = _steering(view, points)
         sums["score"] = _score(view, points, vectors, terms.summed_over_hands())

@@ -28,7 +28,7 @@ class Likelihood:
     def __init__(self, view: View, ceiling: float) -> None:
         self.view = view
         self.present = view.stack(unpack(view.natural > 0))
-        alive = self.present.any(axis=-1)
+        alive = self.alive = self.present.max(axis=-1)
         self.samples = view.stack(view.block.samples).astype(view.data.real.dtype)
         self.fraction = ratio(self.present.sum(axis=(1, 2)), alive.sum(-1) * (alive.sum(-1) - 1.0))
         self.complete = bool(np.isin(self.fraction, (0, 1)).all())
@@ -42,6 +42,7 @@ class Likelihood:
             if view.sky is None
             else view.stack(unpack(view.sky.astype(view.data.dtype)))
         )
+        self.sky = sky
         factor = view.found.factor * alive[..., None] if view.found else sky[:, :, :0]
         self.inverse, self._logdet = likelihood_weights(sky, power, factor, view.setup.filter == "project")
 
@@ -64,9 +65,9 @@ class Likelihood:
         own = diagonal(self.inverse).real.astype(float)
         return self.samples * self.fraction * (own.sum(axis=-1) ** 2 - (own**2).sum(axis=-1))
 
-    def value(self) -> float:
-        """−Σ N (log |C| + tr C⁻¹R̂), up to a constant."""
-        return -float(self.samples @ (self._logdet + diagonal(self._left).real.sum(axis=-1, dtype=float)))
+    def values(self) -> Array:
+        """−N (log |C| + tr C⁻¹R̂) of each matrix, up to a constant."""
+        return -(self._logdet + diagonal(self._left).real.sum(axis=-1, dtype=float)) * self.samples
 
     def misfit(self) -> float:
         """χ²: Σ N tr(WΔWΔ)."""

@@ -188,7 +188,7 @@ class Measurement:
         return Gridded(image, weight, float(np.sqrt(sums["misfit"] / sums["freedom"] / (2 * weight))))
 
     def candidates(self, model: Model, l: Array, m: Array, ceiling: float) -> tuple[Array, Array, Array]:
-        """For a single new source in each direction: its power, its information, and the rise in likelihood."""
+        """For one new source in each direction: its power, its information and the rise in likelihood."""
         calls = self._calls(likelihood.candidate_powers, model, lmn_from(l, m), ceiling)
         with self.timing("candidates"):
             terms, sums = self._submitter.sum_and_keep("candidates", calls)
@@ -205,6 +205,10 @@ class Measurement:
         return {
             name: np.array([parts.get(n, zeros[name]) for n in intervals]) for name, parts in sums.items()
         }
+
+    def gain_likelihood(self, model: Model, ceiling: float) -> Sums:
+        """See `calibration.gain_likelihood`."""
+        return self._sum("gains", calibration.gain_likelihood, model, ceiling)
 
     def minimum_variance(self, model: Model, method: str) -> Array:
         """The mean of the matrices' MVDR or AAR images."""

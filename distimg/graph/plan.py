@@ -1,6 +1,7 @@
 """Divide an observation into task groups that fit the memory; see docs/architecture.md."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from math import ceil
 
 import numpy as np
@@ -52,8 +53,8 @@ def _require(name: str, grid: Grid, needed: float, available: int) -> None:
         )
 
 
-def make_plan(header: Header, grid: Grid, runtime: Runtime, planes: int, matrices: bool) -> Plan:
-    """Plan one output plane; `matrices` says whether each hand is kept apart."""
+def make_plan(header: Header, grid: Grid, runtime: Runtime, planes: int, hands_apart: bool) -> Plan:
+    """Plan one output plane."""
     chunks = header.chunks()
     count = len(header.times) * len(header.frequencies)
     visibilities = count * header.pairs
@@ -66,8 +67,8 @@ def make_plan(header: Header, grid: Grid, runtime: Runtime, planes: int, matrice
 
     whole_spectra = chunks[0][1].stop == len(header.frequencies)
     per_visibility = TASK_PER_VISIBILITY + TASK_PER_ROW / (len(header.frequencies) if whole_spectra else 1)
-    hands = header.hands if matrices else 1
-    filters = count * hands * len(header.antennas) * 32 * matrices
+    hands = header.hands if hands_apart else 1
+    filters = count * hands * len(header.antennas) * 32 * hands_apart
     free = check_image_memory(header.name, grid, planes, runtime) - filters
 
     def working(groups: int) -> float:
@@ -81,7 +82,7 @@ def make_plan(header: Header, grid: Grid, runtime: Runtime, planes: int, matrice
     stored = visibilities / groups * (4 + hands * (16 if header.all_sky else 8))
     edges = np.linspace(0, len(chunks), groups + 1).round().astype(int)
     return Plan(
-        [chunks[start:stop] for start, stop in zip(edges, edges[1:], strict=False)],
+        [chunks[start:stop] for start, stop in pairwise(edges)],
         kept=int((free - working(groups)) // stored),
         threads=1 if small else max(runtime.threads // max(groups, runtime.workers), 1),
         small=small,

@@ -63,7 +63,8 @@ class View:
         self.data, self.power = self.data / pair_product(values), self.power / squared(values)
         # Dividing by a small gain raises the noise.
         trust = squared(values).mean(axis=2) / np.median(squared(gains.values)).astype(np.float32)
-        trust *= ~gains.flagged[intervals, None].any(axis=2)
+        if not gains.flagged.all():
+            trust *= ~gains.flagged[intervals, None].any(axis=2)
         self._weight = self._weight * pair_product(trust.astype(np.float32))
         self.gains = np.broadcast_to(values, self.power.shape).reshape(-1, values.shape[-1])
 
@@ -126,7 +127,7 @@ class View:
         if self.found.abandoned.any():
             weight = weight * ~self.found.abandoned.reshape(shape).any(axis=2, keepdims=True)
         if self.setup.filter == "reference":
-            weight = weight * pair_product((self.level.reshape(*shape, -1) > 0).all(axis=2))
+            weight = weight * pair_product(self.level.reshape(*shape, -1).min(axis=2) > 0)
         level = self.level.reshape(*shape, -1).mean(axis=2)
         if self.setup.filter == "whiten":
             inverse = ratio(1.0, trusted_level(level))

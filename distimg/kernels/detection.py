@@ -7,7 +7,7 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.kernels.eigen import extreme_eigenpairs
-from distimg.kernels.matrices import adjoint, ratio, squared
+from distimg.kernels.matrices import adjoint, column_products, ratio, squared
 from distimg.kernels.noise import noise_level, trusted_level
 from distimg.kernels.subspace import polish_factor
 
@@ -85,7 +85,7 @@ def _model_margin(sky: Array, scale: Array, vectors: Array) -> Array:
     A chance direction meets the model's total flux, so only what is well above that counts.
     """
     weighted = scale[..., None] * vectors
-    aligned = np.vecdot(weighted, sky @ weighted, axis=1).real
+    aligned = column_products(weighted, sky @ weighted)
     flat = sky.reshape(len(sky), -1)
     chance = np.sqrt(np.vecdot(flat, flat).real) * (scale**2).mean(axis=-1) / sky.shape[-1]
     return np.maximum(aligned - 4 * chance[:, None], 0)

@@ -10,7 +10,7 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.core.geometry import LIGHT_SPEED
-from distimg.kernels.matrices import adjoint, diagonal, squared
+from distimg.kernels.matrices import adjoint, column_products, diagonal, squared
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +62,7 @@ def gain_derivatives(sky: Array) -> Derivatives:
 
 def score(derivatives: Derivatives, weighted: Array) -> Array:
     """tr(∂R G) as (n, parameter), for G = N W (R̂ − R) W."""
-    return 2 * np.vecdot((weighted @ derivatives.y)[..., derivatives.partner], derivatives.x, axis=1).real
+    return 2 * column_products((weighted @ derivatives.y)[..., derivatives.partner], derivatives.x)
 
 
 def source_score(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.kernels.matrices import adjoint, diagonal, ratio
+from distimg.kernels.matrices import adjoint, column_products, diagonal, ratio
 
 
 def add_rank_one(inverse: Array, vector: Array, weakness: Array | float) -> tuple[Array, Array]:
@@ -57,10 +57,7 @@ def _lower_inverse(lower: Array) -> Array:
 
 def candidate_terms(vectors: Array, inverse: Array, weighted: Array) -> tuple[Array, Array]:
     """The paper's α = aᴴWa, and β − α = aᴴ W Δ W a, for steering vectors (n, p, candidate)."""
-    return (
-        np.vecdot(vectors, inverse @ vectors, axis=1).real,
-        np.vecdot(vectors, weighted @ vectors, axis=1).real,
-    )
+    return column_products(vectors, inverse @ vectors), column_products(vectors, weighted @ vectors)
 
 
 def power_sums(alpha: Array, excess: Array, samples: Array) -> Array:

@@ -70,6 +70,11 @@ def inner(first: Array, second: Array) -> Array:
     return np.vecdot(first.reshape(len(first), -1), second.reshape(len(second), -1)).real
 
 
+def column_products(first: Array, second: Array) -> Array:
+    """Re firstᴴ second for each pair of columns of (n, p, column)."""
+    return np.vecdot(first.swapaxes(-1, -2), second.swapaxes(-1, -2)).real
+
+
 def ratio(top: Array | float, bottom: Array) -> Array:
     """top / bottom where bottom is positive, and 0 elsewhere."""
     usable = bottom > 0

@@ -49,7 +49,7 @@ def trusted_level(level: Array) -> Array:
 
 
 def hot_receiver_weights(level: Array, weight: Array) -> Array:
-    """Factors (n, p), at most 1, that leave no antenna with over twice the noise that its weights allow for."""
+    """Factors (n, p), at most 1, that leave no antenna over twice as noisy as its weights say."""
     noise = level * antenna_weights(weight)
     return np.where(
         noise > 0, np.minimum(ratio(2 * np.nan_to_num(masked_median(noise, noise > 0)), noise), 1), 1

@@ -40,7 +40,8 @@ def distinct_peaks(image: Array, psf: Array, floor: float, most: int) -> tuple[A
     top = image[_around(image, y, x)].argmax(axis=1) == 0
     order = np.argsort(-image[y[top], x[top]], kind="stable")[:MOST_EXAMINED]
     y, x = y[top][order], x[top][order]
-    spare, chosen = image[y, x].astype(float), []
+    spare = image[y, x].astype(float)
+    chosen: list[int] = []
     centre = len(psf) // 2
     # Far away the beam is not known in detail, only how high it goes.
     rim = np.abs(np.concatenate([psf[0], psf[-1], psf[:, 0], psf[:, -1]])).max()

@@ -18,7 +18,7 @@ def find_with_references(evidence: Evidence, references: Array, rank: int | None
     Fitting the powers avoids the bias that a reference's own noise gives a Wiener filter.
     """
     linked = (evidence.weight[:, :, references] > 0) & ~references[:, None]
-    working = linked.any(axis=1)
+    working = linked.max(axis=1)
     # An antenna that lacks its baseline to a working reference has no signature.
     usable = (linked == working[:, None, :]).all(axis=-1) & ~references
     keep = usable[:, :, None] & usable[:, None, :]
@@ -66,7 +66,7 @@ def _strongest(
 ) -> tuple[Array, Array]:
     """The columns' singular vectors, and how many of them stand above the noise."""
     scale = np.sqrt(ratio(1.0, level))
-    measured = np.isfinite(among).all(axis=(1, 2))
+    measured = np.isfinite(among.sum(axis=(1, 2)))
     # Whitening among the references lifts a weak interferer from under a strong one.
     root = inverse_root(np.where(measured[:, None, None], among, np.eye(among.shape[-1])))
     vectors, values, _ = np.linalg.svd((columns * scale[:, :, None] @ root).astype(columns.dtype), False)

@@ -8,7 +8,7 @@ from distimg.core.geometry import LIGHT_SPEED
 from distimg.kernels.matrices import adjoint, pack, pair_indices, pair_product
 
 # Rounding grows along a run of channels made by repeated multiplication.
-LONGEST_RUN = 16
+LONGEST_RUN = 8
 SOURCES_AT_ONCE = 256
 
 
@@ -21,7 +21,7 @@ def phasors(turns: Array, dtype: DTypeLike) -> Array:
 
 
 def steering(uvw: Array, frequencies: Array, lmn: Array, dtype: DTypeLike = np.complex128) -> Array:
-    """Vectors (epoch, channel, antenna, source) from uvw (epoch, antenna, 3) in metres and lmn (source, 3)."""
+    """Vectors (epoch, channel, antenna, source) of lmn (source, 3), for uvw (epoch, antenna, 3) metres."""
     delay = uvw @ ((lmn - [0, 0, 1]).T / LIGHT_SPEED)
     vectors = np.empty((len(uvw), len(frequencies), *delay.shape[1:]), dtype)
     gaps = np.diff(frequencies)

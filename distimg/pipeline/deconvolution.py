@@ -75,7 +75,10 @@ def _start(cycles: MajorCycles) -> Gridded | None:
     plain = first if not len(state.model) else None
     if matching:
         if filtering:
-            cycles.settle()
+            # Wrong phases hide a source from the image, but not from the eigenvalues.
+            least = float(given.fluxes(data.header.frequencies.mean()).max()) * (data.header.unit == "Jy")
+            state.sky_peak = max(state.sky_peak, least)
+            cycles.settle(least)
             state.settled = None
         _match(cycles, given)
     elif isinstance(cycles.method, Clean) and not filtering:
@@ -86,8 +89,9 @@ def _start(cycles: MajorCycles) -> Gridded | None:
 def _match(cycles: MajorCycles, given: Model) -> None:
     """Complex gains take the data to the model's scale; otherwise the model goes to the data's."""
     data, state, options = cycles.data, cycles.state, cycles.options
-    scale = model_scale(data, given)
-    if data.header.unit == "Jy" and 0.5 < scale < 2:
+    steady = model_scale(data, given, len(data.header.times))
+    scale = steady if options.selfcal == "none" else model_scale(data, given, options.solint)
+    if data.header.unit == "Jy" and min(steady, scale) < 2 and max(steady, scale) > 0.5:
         scale = 1.0
     flux = given.points.table * [scale, 1, 1]
     state.model = Model(points=Points(flux), known=scaled_sources(given.known, scale))

@@ -15,7 +15,9 @@ from distimg.pipeline.deconvolution import Solution
 from distimg.solvers.allowance import is_short
 
 HOT = 5.0
-KEPT = "so both were kept. If the image shows interference, set --rank, and give the bright sources in --sky-model."
+KEPT = (
+    "so both were kept. If the image shows interference, set --rank, with the bright sources in --sky-model."
+)
 STOP_WARNINGS = {
     "diverged": "Deconvolution diverged, and stopped at its best model. The data may need calibration.",
     "stalled": "Deconvolution stopped making progress above the threshold.",
@@ -51,6 +53,8 @@ class Findings:
             self.warn(message)
         if state.known_scale != 1:
             self.warn(f"The sky model's fluxes were multiplied by {state.known_scale:.4g} to match the data.")
+        if state.gains is None and solution.cycles.options.selfcal != "none":
+            self.warn("No source was found to calibrate on, so no gains were solved. Try --sky-model.")
         if state.gains is not None:
             self._note_gains(state.gains, unpack(data.census["pair_weight"]).any(axis=-1) & ~self.references)
         if data.setup.filter != "none":
@@ -60,7 +64,7 @@ class Findings:
             elif solution.cycles.undecided():
                 share = data.tally.undecided / data.tally.matrices
                 self.warn(
-                    f"In {share:.0%} of the matrices, the sky could not be told from weak interference, {KEPT}"
+                    f"In {share:.0%} of the matrices, weak interference could not be told from sky, {KEPT}"
                 )
 
     def _note_filters(self, data: Measurement, channels: slice) -> None:
@@ -89,11 +93,13 @@ class Findings:
     def _note_gains(self, gains: Gains, alive: Array) -> None:
         flagged = gains.flagged[:, :, alive]
         self.sums = add(self.sums, {"gains": flagged.size, "unsolved": int(flagged.sum())})
-        if flagged.any():
+        if flagged.all():
+            self.warn("The sky is too faint to solve for gains, so none were applied. Try a longer --solint.")
+        elif flagged.any():
             lost = int(flagged.all(axis=-1).any(axis=-1).sum())
             self.warn(
-                f"{flagged.mean():.1%} of the gains, with {lost} of {len(flagged)} intervals whole, could not be "
-                "solved, and their data are left out. A longer --solint may help."
+                f"{flagged.mean():.1%} of the gains, with {lost} of {len(flagged)} intervals whole, "
+                "could not be solved, and their data are left out. A longer --solint may help."
             )
         used, counts = np.unique(gains.reference[gains.reference >= 0], return_counts=True)
         names = [self.header.antennas[index] for index in used[np.argsort(-counts)]]
@@ -110,22 +116,22 @@ class Findings:
         abandoned = np.zeros(1, bool) if self.diagnostics is None else self.diagnostics.abandoned
         kept = rank[(rank >= 0) & ~abandoned]
         lost = sums["flagged"] + sums["invalid"]
-        for count, message in (
+        for message, found in (
             (
+                "Unflagged visibilities that were NaN, infinite, absurdly large or zero, and are left out",
                 sums["invalid"],
-                "unflagged visibilities were NaN, infinite, absurdly large or zero, and were flagged.",
             ),
             (
+                "Matrices whose autocorrelations are too small for a covariance, and are not used",
                 sums["impossible"],
-                "matrices have autocorrelations too small for a covariance; those were not used.",
             ),
-            (sums["empty_channels"], f"of {len(self.header.frequencies)} channels have no unflagged data."),
-            (abandoned.sum(), "matrices held more interferers than could be nulled, and were flagged."),
-            (len(dead), f"antennas have no usable data: {', '.join(dead)}."),
-            (len(hot), f"antennas have over {HOT:g} times the usual noise: {', '.join(hot)}."),
+            (f"Channels without unflagged data, of {len(self.header.frequencies)}", sums["empty_channels"]),
+            ("Matrices flagged for more interferers than can be nulled", abandoned.sum()),
+            ("Antennas without usable data", ", ".join(dead)),
+            (f"Antennas with over {HOT:g} times the usual noise", ", ".join(hot)),
         ):
-            if count:
-                self.warn(f"{count:,} {message}")
+            if found:
+                self.warn(f"{message}: {found}.")
         summary = {
             "mean_rank": float(kept.mean()) if kept.size else 0.0,
             "flagged_fraction": (lost + sums.get("dropped", 0)) / max(lost + sums["usable"], 1),

@@ -82,7 +82,7 @@ def load(observation: Observation, grid: Grid, options: ImageOptions, runtime: R
     """Read the observation onto the cluster, with its imaging weights."""
     header = observation.header
     setup = make_setup(header, grid, options)
-    plan = make_plan(header, grid, runtime, options.channels_out, setup.matrices)
+    plan = make_plan(header, grid, runtime, options.channels_out, setup.hands_apart)
     data = Measurement(observation, setup, plan, runtime)
     if data.census["usable"] and not data.census["with_power"] and options.method in ("mvdr", "aar"):
         raise InputError(

@@ -18,6 +18,8 @@ from distimg.kernels.gridding import sag
 
 PIXELS_PER_FRINGE = 4
 SMALLEST, LARGEST = 256, 2048
+# Near the horizon a pixel spans a wider angle.
+SMALLEST_ALL_SKY = 384
 MOST_W_PLANES = 20_000
 
 
@@ -53,7 +55,7 @@ def choose_grid(header: Header, options: ImageOptions) -> Grid:
         return int(np.clip(2 ** ceil(log2(field / scale)), SMALLEST, LARGEST))
 
     if _wants_all_sky(header, options):
-        size = options.size or (2 * ceil(1 / scale) if options.scale else size_for(2))
+        size = options.size or (2 * ceil(1 / scale) if options.scale else max(size_for(2), SMALLEST_ALL_SKY))
         return Grid(size, 2 / size, all_sky=True)
     size = options.size or size_for(min(1 / shortest, 2))
     return Grid(size, scale if options.scale else min(scale, 2 / size))
@@ -65,13 +67,13 @@ def grid_warnings(header: Header, grid: Grid) -> list[str]:
     planes = 4 * sag(grid) * np.ptp(header.uvw[..., 2], axis=1).max() * header.frequencies[-1] / LIGHT_SPEED
     if planes > MOST_W_PLANES:
         raise InputError(
-            f"{header.name}: a field of {format_angle(grid.size * grid.scale)} needs {planes:,.0f} w planes with "
-            f"these baselines, and the limit is {MOST_W_PLANES:,}. Lower --size or --scale"
+            f"{header.name}: a field of {format_angle(grid.size * grid.scale)} needs {planes:,.0f} w planes "
+            f"with these baselines, and the limit is {MOST_W_PLANES:,}. Lower --size or --scale"
         )
     if grid.scale * longest > 0.5:
         return [
-            f"Pixels of {format_angle(grid.scale)} are too coarse for the longest baseline, so sources between "
-            f"pixels look too faint. Use {format_angle(1 / (3 * longest))} or less."
+            f"Pixels of {format_angle(grid.scale)} are too coarse for the longest baseline, so sources "
+            f"between pixels look too faint. Use {format_angle(1 / (3 * longest))} or less."
         ]
     return []
 
@@ -100,9 +102,10 @@ def make_setup(header: Header, grid: Grid, options: ImageOptions) -> Setup:
             raise InputError(
                 f"{header.name}: --rank {rank} is too high; {have} antennas can null at most {most}"
             )
-    matrices = options.filter != "none" or options.selfcal != "none" or options.refine == "likelihood"
-    matrices = matrices or options.method in ("aml", "mvdr", "aar")
-    return Setup(grid, header.centre, len(header.frequencies), options.filter, rank, references, matrices)
+    apart = options.filter != "none" or options.selfcal != "none" or options.method in ("mvdr", "aar")
+    powers = apart or options.method == "aml" or options.refine == "likelihood"
+    channels = len(header.frequencies)
+    return Setup(grid, header.centre, channels, options.filter, rank, references, apart, powers)
 
 
 def _references(header: Header, options: ImageOptions) -> Array:

@@ -47,7 +47,7 @@ def make_plane(data: Measurement, solution: Solution, options: ImageOptions) -> 
     beam = fit_beam(
         ordinary_beam(data, state, state.beam_key or solution.residual.gridded.weight), grid.scale
     )
-    plane = Plane(*band(data.header), images, beam, np.nan, "not deconvolved", gains=state.gains)
+    plane = Plane(*band(data.header), images, beam, np.nan, "not deconvolved")
     overstated = np.nan
     if options.method in ("clean", "aml"):
         plane.stop_reason, plane.cycles = solution.stop_reason, state.cycles
@@ -63,6 +63,7 @@ def make_plane(data: Measurement, solution: Solution, options: ImageOptions) -> 
         images[name] = (image if visible.all() else np.where(visible, image, np.nan)).astype(
             np.float32, copy=False
         )
+    plane.gains = state.gains
     plane.rms = robust_rms(images.get("residual", images["image"]))
     return plane, overstated
 
@@ -110,7 +111,7 @@ def _deconvolved(
     plane.images |= {"image": restored, "model": pixels, "residual": residual}
     if fit is not None:
         return listed + as_sources(unbiased(fit, data, True), centre, fit.errors), fit.overstated
-    scale = float(np.sqrt(np.median(correction if np.isscalar(correction) else correction[::8, ::8])))  # type: ignore[index]
+    scale = float(np.sqrt(np.median(np.atleast_2d(correction)[::8, ::8])))
     rms, threshold = solution.residual.rms * scale, solution.residual.threshold * scale
     sources, fit = clean_sources(
         data, model, Restored(grid, beam, smooth, residual, rms, threshold), options.refine

@@ -18,6 +18,7 @@ from distimg.kernels.restoring import fit_beam
 from distimg.solvers.clean import ordinary_beam
 from distimg.solvers.cycles import DEFAULT_SIGMAS, Residual, describe
 from distimg.solvers.refine import MOST_SOURCES, Fit, Refiner, power_ceiling
+from distimg.solvers.selfcal import refine_gains
 from distimg.solvers.state import State
 
 FALSE_ALARM = 0.01
@@ -69,7 +70,9 @@ class MaximumLikelihood:
         if not len(new) and not self._unsettled(state):
             return "threshold"
         model = replace(state.model, points=state.model.points + new)
-        fit = self._refiner(state).fit(model, self._least_sigmas(residual), tolerance=floor / 2)
+        # What the fit leaves must not pass for a source in the next cycle.
+        tolerance = max(DEPTH * floor, 5 * residual.gridded.noise) / 2
+        fit = self._refiner(state).fit(model, self._least_sigmas(residual), tolerance)
         state.model, state.expected = replace(model, points=fit.points), floor
         return None
 
@@ -100,7 +103,10 @@ class MaximumLikelihood:
         return Refiner(self.data, self._beam(state), "likelihood")
 
     def finish(self, state: State, residual: Residual) -> Fit:
-        """Focus the sources fully, under the last filters."""
+        """Focus the gains and the sources fully, under the last filters."""
+        if state.gains is not None and len(state.model):
+            ceiling = power_ceiling(state.model, self.data)
+            state.gains = refine_gains(self.data, state.model, self.options.selfcal == "phase", ceiling)
         fit = self._refiner(state).fit(state.model, self._least_sigmas(residual))
         state.model = replace(state.model, points=fit.points)
         return fit

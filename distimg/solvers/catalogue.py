@@ -57,7 +57,8 @@ def clean_sources(
     Resolved sources, and components that belong to none, stay in the model as they are meanwhile.
     """
     components, centre = model.pixels + model.points, data.header.centre
-    starts, sources, replaced = [], [], np.zeros(len(components), bool)
+    starts: list[Array] = []
+    sources, replaced = [], np.zeros(len(components), bool)
     for members, y, x in _islands(components, restored):
         points, extent = _measure(components[members], restored, y, x)
         if extent is None and len(starts) < MOST_SOURCES:
@@ -114,7 +115,11 @@ def _islands(components: Points, restored: Restored) -> list[tuple[Array, int, i
                 root[peak] = root[other]
                 break
     owner = root[owner.ravel()]
-    return [(np.flatnonzero(owner == peak), *peaks[peak]) for peak in order if root[peak] == peak]
+    return [
+        (np.flatnonzero(owner == peak), peaks[peak, 0], peaks[peak, 1])
+        for peak in order
+        if root[peak] == peak
+    ]
 
 
 def _measure(island: Points, restored: Restored, y: int, x: int) -> tuple[Points, Array | None]:

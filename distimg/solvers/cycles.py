@@ -93,8 +93,11 @@ class MajorCycles:
     label: str = ""
     allowance: Array | None = None  # that the filters were made with
 
-    def settle(self) -> Residual:
-        """Filter and image. Strong interference hides weak, so repeat while the image's peak falls."""
+    def settle(self, least: float = 0.0) -> Residual:
+        """Filter and image. Strong interference hides weak, so repeat while the image's peak falls.
+
+        The sky outside the model is taken to reach the flux `least`, whatever the image shows.
+        """
         data, state = self.data, self.state
         if state.settled is not None and self.allowance is None:  # resumed
             self.allowance = sky_allowance(data, state.settled, state.settled_peak)
@@ -105,9 +108,10 @@ class MajorCycles:
             uncalibrated = self.options.selfcal != "none" and state.gains is None
             self.allowance = sky_allowance(data, state.model, state.sky_peak, uncalibrated)
             residual = self.method.look(state, self.allowance)
-            if not (self.undecided() and 0 < residual.sky_peak < state.sky_peak / 2):
+            peak = max(residual.sky_peak, least)
+            if not (self.undecided() and 0 < peak < state.sky_peak / 2):
                 break
-            state.sky_peak = residual.sky_peak
+            state.sky_peak = peak
         # Once the sky outside the model is under each matrix's noise, more cleaning cannot move the filters.
         final = data.tally.provisional <= UNDECIDED * data.tally.matrices and not self.undecided()
         if final and self.options.selfcal == "none" and residual.sky_peak < 2 * state.sky_peak:
@@ -135,7 +139,7 @@ class MajorCycles:
                 return residual, reason
             state.before, state.sky_peak = before, state.expected * residual.sky_peak / residual.peak
             state.sky_peak = max(state.sky_peak, state.expected)
-            if self.options.selfcal != "none":
+            if self.options.selfcal != "none" and len(state.model):
                 state.gains = calibrate(self.data, state.model, self.options)
             self.save(state)
 
@@ -149,7 +153,7 @@ class MajorCycles:
 
     def _record(self, residual: Residual) -> None:
         model, rank = self.state.model, self.data.tally.mean_rank
-        flux = model.flux(float(self.data.header.frequencies.mean()))
+        flux = float(model.fluxes(self.data.header.frequencies.mean()).sum())
         prefix = f"{self.label}: " if self.label else ""
         log.info(
             "%scycle %d: peak %.4g, rms %.3g, %d components, mean rank %.2f",

@@ -83,7 +83,9 @@ class Refiner:
             errors = shape.errors(points, sums)
             size = (np.abs(step) / errors).max(axis=1)
             log.debug("fit of %d sources: the largest step is %.2g σ", len(points), size.max())
-            if ((size < self._enough) | (size * errors[:, 0] < tolerance)).all():
+            # A source that has faded into its errors is about to be dropped, so it need not settle.
+            faded = (points.flux < 2 * errors[:, 0]) & (len(values) > 1)
+            if ((size < self._enough) | (size * errors[:, 0] < tolerance) | faded).all():
                 if self.objective == "joint":
                     points = Points(points.table + step)
                 break
@@ -103,7 +105,7 @@ class Refiner:
 
     @property
     def _enough(self) -> float:
-        """The step, in σ, at which to stop. Joint least squares takes it unchecked, and is then far closer."""
+        """The step, in σ, at which to stop. Joint least squares still takes it, and ends far closer."""
         return {"joint": 1.0, "sequential": 0.03, "likelihood": 0.1}[self.objective]
 
     def _sums(self, model: Model, request: Request) -> Sums:

@@ -39,9 +39,12 @@ def direct_gains(data: Measurement, model: Model, solint: int) -> tuple[Array, A
     return gains.reshape(*pull.shape[:2], -1), weight
 
 
-def model_scale(data: Measurement, model: Model) -> float:
-    """The factor that brings a model in other units to the data, whatever the antennas' phases."""
-    gains, weight = direct_gains(data, model, len(data.header.times))
+def model_scale(data: Measurement, model: Model, solint: int) -> float:
+    """The factor that brings a model in other units to the data, whatever the antennas' phases.
+
+    Phases that change within `solint` epochs make it too low, and noise too high.
+    """
+    gains, weight = direct_gains(data, model, solint)
     usable = weight.any(axis=-1).reshape(gains.shape)
     return float(np.median(np.abs(gains[usable]) ** 2)) if usable.any() else 1.0
 
@@ -67,7 +70,29 @@ def calibrate(data: Measurement, model: Model, options: ImageOptions, absolute: 
     level = (
         None if absolute else 1.0 if previous is None else _mean_amplitude(previous.values, ~previous.flagged)
     )
+    # Where most gains fail, those that pass have mostly fitted noise.
+    solved &= 2 * solved.sum() > (errors < np.inf).sum()
     data.gains = _finished(gains, solved, level)
+    return data.gains
+
+
+def refine_gains(data: Measurement, model: Model, phase_only: bool, ceiling: float) -> Gains:
+    """One step of Fisher scoring on `data.gains`, kept in each interval and hand where it helps."""
+    start = data.gains
+    assert start is not None
+    before, antennas = data.gain_likelihood(model, ceiling), start.values.shape[-1]
+    values = start.values.copy()
+    for cell, sums in before.items():
+        solved = ~start.flagged[cell]
+        free, step = np.concatenate([solved & (not phase_only), solved]), np.zeros(2 * antennas)
+        step[free] = np.linalg.lstsq(sums["information"][np.ix_(free, free)], sums["score"][free], 1e-5)[0]
+        values[cell] *= np.exp(step[:antennas].clip(-1, 1) + 1j * step[antennas:])
+    data.gains = replace(start, values=values.copy())
+    for cell, sums in data.gain_likelihood(model, ceiling).items():
+        if not sums["value"] > before[cell]["value"]:
+            values[cell] = start.values[cell]
+    level = _mean_amplitude(start.values, ~start.flagged)
+    data.gains = _finished(replace(start, values=values), ~start.flagged, level)
     return data.gains
 
 
@@ -89,7 +114,8 @@ def _improvement(sums: dict[str, Array], phase_only: bool) -> tuple[Array, Array
     variance = ratio(sums["misfit"].ravel().astype(float), count.astype(float))
     errors = relative_errors(norm, change, variance)
     # Fewer than three antennas fit any data.
-    errors[(errors < WORST_ERROR).sum(axis=-1) < 3] = np.inf
+    few = (errors < WORST_ERROR).sum(axis=-1) < 3
+    errors[few] = np.maximum(errors[few], 1)
     return change, np.maximum(errors, 1e-7)
 
 

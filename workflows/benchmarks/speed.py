@@ -1,6 +1,6 @@
 """Whole commands, Measurement Set to FITS, against WSClean on the same cores. Linux, on an idle machine.
 
-    python workflows/benchmarks/speed.py [--repeats 3] [--only main,small,all-sky,aml,mvdr,start] [--folder DIR]
+    python workflows/benchmarks/speed.py [--repeats 3] [--only main,small,all-sky,aml,mvdr,start]
 
 The commands of a scene take turns, and each figure is the median of its repeats.
 """
@@ -209,9 +209,7 @@ def mvdr(repeats):
                 times.append((between - started, time.perf_counter() - between))
         slow, quick = np.median(times, axis=0) / size**2 * 1e9
         error = np.abs(fast / plain - 1)[grid.visible()].max()
-        print(
-            f"  {len(alive)} antennas: {slow:.0f} / {quick:.1f} ns a pixel = {slow / quick:.0f}; error {error:.0e}"
-        )
+        print(f"  {len(alive)} antennas: {slow:.0f} / {quick:.1f} ns = {slow / quick:.0f}; error {error:.0e}")
 
 
 def plain_mvdr(snapshot, covariance):

@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from distimg.kernels.filters import apply_filter, blind_vectors, filter_cross_hands
+from distimg.kernels.matrices import unpack
+from tests.oracles import form, h, hermitian, normal
+
+
+def paper_weight(kind, factor):
+    """W = LᴴL, for noise of unit power."""
+    values, vectors = np.linalg.eigh(factor @ h(factor))
+    if kind == "project":
+        return np.eye(len(factor)) - factor @ np.linalg.pinv(factor)
+    if kind == "whiten":
+        return np.linalg.inv(factor @ h(factor) + np.eye(len(factor)))
+    # Subtraction: L = I − α u uᴴ, with λ (2α − α²) equal to the interferer's power.
+    alpha = 1 - np.sqrt(1 - values / (values + 1))
+    filter = np.eye(len(factor)) - (vectors * alpha) @ h(vectors)
+    return h(filter) @ filter
+
+
+@pytest.mark.parametrize("kind", ["project", "subtract", "whiten"])
+@pytest.mark.parametrize(("size", "rank"), [(8, 1), (8, 3), (20, 2)])
+def test_on_whole_matrices_the_filters_are_the_papers(kind, size, rank):
+    random = np.random.default_rng(0)
+    factor, matrix, vector = (
+        normal(random, size, rank),
+        hermitian(random, size),
+        np.exp(6j * random.random(size)),
+    )
+    ones, weight = np.ones((1, size, size)), paper_weight(kind, factor)
+    filtered = apply_filter(kind, matrix[None], ones, factor[None], ones[:, 0])[0]
+    assert np.abs(filtered - weight @ matrix @ weight).max() < 1e-6
+    blind = blind_vectors(kind, ones - np.eye(size), factor[None], ones[:, 0])[0]
+    assert 1 - np.sum(np.abs(h(blind) @ vector) ** 2) == pytest.approx(form(vector, weight) / size, rel=1e-6)
+
+
+@given(st.integers(0, 1000), st.sampled_from(["project", "reference"]), st.integers(1, 3), st.floats(0, 0.3))
+def test_with_any_weights_a_filter_is_symmetric_and_nulls_the_interferers(seed, kind, rank, flagged):
+    random, size = np.random.default_rng(seed), 16
+    weight = unpack(random.uniform(0.1, 1, (1, 120)) * (random.random(120) > flagged))
+    factor, (first, second) = normal(random, 1, size, rank), hermitian(random, 2, 1, size)
+
+    def operator(matrix):
+        return weight * apply_filter(kind, matrix, weight, factor, np.ones((1, size)))
+
+    assert np.vdot(first, operator(second)) == pytest.approx(np.vdot(operator(first), second), abs=1e-5)
+    assert np.abs(operator(factor @ hermitian(random, rank) @ h(factor))).max() < 1e-5
+    # What a flagged entry holds never matters.
+    assert np.abs(operator(first + 100 * second * (weight == 0)) - operator(first)).max() < 1e-9
+
+
+def test_cross_hands_lose_the_interferer_and_keep_the_rest():
+    random, size = np.random.default_rng(1), 24
+    x, y, sky = normal(random, 1, size, 1), normal(random, 1, size, 1), normal(random, 1, size, size)
+    cross, present = sky + 1e4 * x @ h(y), 1 - np.eye(size)[None]
+    filtered = filter_cross_hands(cross, cross, present, (x, y)) * present
+    kept = np.vdot(sky, filtered).real / np.vdot(sky, sky * present).real
+    assert kept == pytest.approx(1 - 2 / size, abs=0.03)
+    assert np.abs(filtered).max() < 4

@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+
+from distimg.core.geometry import lmn_from
+from distimg.core.grid import Grid
+from distimg.kernels.gridding import Gridder
+from distimg.kernels.matrices import pack, pair_indices, unpack
+from distimg.kernels.steering import point_visibilities, steering
+from distimg.kernels.weighting import cell_count, cell_tapers, uv_cells
+from tests import oracles
+
+FREQUENCIES = np.array([1.0e8, 1.1e8, 1.2e8])
+
+
+def baselines_of(uvw):
+    first, second = pair_indices(len(uvw))
+    return uvw[second] - uvw[first]
+
+
+@pytest.mark.parametrize(("size", "scale"), [(48, 1e-3), (48, 0.025), (21, 0.05)])
+@pytest.mark.parametrize("accuracy", [1e-4, 1e-8])
+def test_the_image_is_the_direct_sum(size, scale, accuracy):
+    random, grid = np.random.default_rng(0), Grid(size, scale)
+    uvw, matrices = random.normal(0, 0.3 / scale, (7, 3)), unpack(oracles.normal(random, 3, 21))
+    direct = sum(
+        oracles.form(oracles.pixel_steering(uvw, frequency, grid), matrix)
+        for frequency, matrix in zip(FREQUENCIES, matrices, strict=True)
+    )
+    gridded = 2 * Gridder(grid, accuracy).image(baselines_of(uvw), FREQUENCIES, pack(matrices).T.copy())
+    assert np.std(gridded - direct) < accuracy * np.std(direct)
+
+
+def test_prediction_is_the_adjoint():
+    random, gridder = np.random.default_rng(1), Gridder(Grid(35, 0.02), 1e-10)
+    baselines, values = random.normal(0, 20, (50, 3)), oracles.normal(random, 50, 3)
+    sky = random.normal(size=(35, 35))
+    forward = np.vdot(gridder.predict(baselines, FREQUENCIES, sky), values).real
+    assert forward == pytest.approx(np.sum(sky * gridder.image(baselines, FREQUENCIES, values)), rel=1e-9)
+
+
+@pytest.mark.parametrize("frequencies", [1.4e9 + 1e6 * np.arange(40), np.array([1e9, 1.1e9, 1.35e9])])
+@pytest.mark.parametrize(("dtype", "error"), [(np.complex64, 3e-6), (np.complex128, 1e-9)])
+def test_steering_and_direct_prediction(frequencies, dtype, error):
+    random = np.random.default_rng(2)
+    uvw, (l, m), flux = (
+        random.normal(0, 3000, (2, 5, 3)),
+        random.uniform(-0.5, 0.5, (2, 300)),
+        random.random(300),
+    )
+    plain = np.array([[oracles.steering(x, frequency, l, m).T for frequency in frequencies] for x in uvw])
+    assert np.abs(steering(uvw, frequencies, lmn_from(l, m), dtype) - plain).max() < error
+    visibilities = point_visibilities(uvw, frequencies, lmn_from(l, m), flux, dtype)
+    assert np.abs(visibilities - pack((plain * flux) @ oracles.h(plain))).max() < error * flux.sum()
+
+
+def test_briggs_weights_run_from_uniform_to_natural():
+    grid, uvw = Grid(32, 0.01), np.random.default_rng(3).normal(0, 20, (30, 8, 3))
+    cells = uv_cells(uvw, FREQUENCIES, grid)
+    assert np.array_equal(cells, uv_cells(-uvw, FREQUENCIES, grid))
+    density = np.bincount(cells.ravel(), minlength=cell_count(grid)).astype(float)
+    used, uniform = density > 0, cell_tapers(density, None)
+    assert np.ptp((uniform * density)[used]) < 1e-4
+    assert cell_tapers(density, -4)[used] == pytest.approx(uniform[used], rel=1e-3)
+    assert cell_tapers(density, 4)[used] == pytest.approx(1, rel=1e-3)

@@ -1,0 +1,162 @@
+"""The default filter removes the interference and keeps the sky."""
+
+import os
+import subprocess
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from astropy.io import fits
+
+from distimg.core.options import ImageOptions, ReadOptions
+from distimg.io.inputs import open_observation
+from distimg.pipeline.filtering import filtered
+from distimg.simulate import simulate
+from distimg.simulate.scenes import four_sources
+from tests import oracles
+from tests.oracles import bright_sky, image, matched
+from tests.visibilities import InMemory, load
+
+FIELD = {"size": 256, "scale": "4arcsec"}
+CAS_A, CYG_A = np.radians([350.85, 58.815]), np.radians([299.868, 40.734])
+CLEAN_FILES = {"lofar-rs509": "*_xst.dat", "lofar-lv614": "*072042_xst.dat"}
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_a_bright_sky_under_a_strong_and_a_weak_interferer(runtime, seed):
+    scene = bright_sky(seed)
+    twin = image(runtime, simulate(scene.twin()), **FIELD).summary
+    whole = image(runtime, observation := simulate(scene), **FIELD)
+    assert twin["mean_rank"] < 0.05 and whole.summary["mean_rank"] == pytest.approx(2, abs=0.1)
+    assert matched(whole, observation, 5)[:, 0] == pytest.approx(1, abs=0.01)
+    assert whole.summary["residual_rms"] < 1.2 * twin["residual_rms"]
+    assert whole.summary["samples_measured"] == pytest.approx(1e5, rel=0.1)
+    for change in ({"flagged": 0.05}, {"autocorrelations": False}):
+        products = image(runtime, simulate(scene.changed(**change)), **FIELD)
+        assert matched(products, observation, 5)[:, 0] == pytest.approx(1, abs=0.02)
+        assert products.summary["residual_rms"] < 1.3 * whole.summary["residual_rms"]
+
+
+@pytest.mark.parametrize(
+    "interferers", [[{"inr": 20}, {"inr": -12}], [{"inr": 45}, {"inr": -10}]], ids=["20", "45"]
+)
+def test_the_dirty_method_finds_the_weak_interferer_too(runtime, interferers):
+    products = image(runtime, simulate(bright_sky(3, interferers=interferers)), method="dirty", **FIELD)
+    assert products.summary["mean_rank"] == pytest.approx(2, abs=0.1)
+    assert products.planes[0].images["dirty"].max() == pytest.approx(0.3, rel=0.1)
+
+
+def test_a_sky_model_keeps_a_source_that_outshines_the_interferer(runtime):
+    scene = bright_sky(4, population=None, sources=[{"flux": 0.5}], interferers=[{"inr": -10}], epochs=20)
+    observation = simulate(scene)
+    peaks = [
+        image(runtime, observation, sky, rank=1, method="dirty", size=64).planes[0].images["dirty"][32, 32]
+        for sky in ((), observation.truth.sources)
+    ]
+    assert peaks[0] < 0.1 and peaks[1] == pytest.approx(0.5, rel=0.03)
+
+
+def test_hopeless_matrices_and_bad_antennas_are_dropped_and_named(runtime):
+    crowd = [{"inr": 10}] + [{"inr": 10, "epochs": "0:6"}] * 20
+    observation = simulate(bright_sky(2, interferers=crowd))
+    piece, (first, second) = load(observation), np.triu_indices(27, 1)
+    hot, dead = (first == 5) | (second == 5), (first == 9) | (second == 9)
+    piece.data[..., hot] += oracles.normal(np.random.default_rng(0), 60, 1, 1, 26) * np.sqrt(100 * 12 / 1e5)
+    piece.power[..., 5] += 100
+    piece.data[..., dead] = piece.weight[..., dead] = 0
+    products = image(runtime, InMemory(observation.header, piece), **FIELD)
+    summary = products.summary
+    assert (summary["dead_antennas"], summary["hot_antennas"]) == (["ANT9"], ["ANT5"])
+    assert summary["abandoned_matrices"] == 6 and summary["flagged_fraction"] == pytest.approx(0.1)
+    assert matched(products, observation, 3)[:, 0] == pytest.approx(1, abs=0.01)
+
+
+def station(data, folder):
+    (path,), (caltable,) = (data / folder).glob(CLEAN_FILES[folder]), (data / folder).glob("CalTable*")
+    return open_observation([path], ReadOptions(caltable=caltable))
+
+
+def brightest_two(products):
+    pixels = [products.grid.to_pixel(*products.header.centre.to_lmn(*where)[:2]) for where in (CAS_A, CYG_A)]
+    return np.array([products.planes[0].images["image"][round(y), round(x)] for y, x in pixels])
+
+
+@pytest.mark.parametrize("folder", CLEAN_FILES)
+def test_a_real_sky_is_kept_with_a_warning(runtime, data, folder):
+    default, plain = (
+        image(runtime, station(data, folder), **options) for options in ({}, {"filter": "none"})
+    )
+    assert default.summary["mean_rank"] == 0 and any(
+        "too short" in text for text in default.summary["warnings"]
+    )
+    assert brightest_two(default) == pytest.approx(brightest_two(plain), rel=0.1)
+
+
+@pytest.mark.parametrize("strength", [0.1, 10])
+@pytest.mark.parametrize("folder", CLEAN_FILES)
+def test_a_burst_in_one_of_ten_real_matrices_goes(runtime, data, folder, strength):
+    single, random = station(data, folder), np.random.default_rng(0)
+    header, piece = single.header, load(single)
+    header = replace(
+        header,
+        times=header.times + np.arange(10),
+        **{name: np.repeat(getattr(header, name), 10, axis=0) for name in ("durations", "samples", "uvw")},
+    )
+    piece = replace(
+        piece, **{name: np.repeat(getattr(piece, name), 10, axis=0) for name in ("data", "weight", "power")}
+    )
+    level, (first, second) = np.nanmedian(piece.power), np.triu_indices(len(header.antennas), 1)
+    piece.data[...] += oracles.normal(random, *piece.data.shape) * level / np.sqrt(2e5) * (piece.weight > 0)
+    quiet = image(runtime, InMemory(header, piece), filter="none")
+    burst = oracles.steering(header.uvw[0], header.frequencies[0], 0.7, -0.6) * np.sqrt(strength * level)
+    piece.data[3] += burst[first] * burst[second].conj() * (piece.weight[3] > 0)
+    piece.power[3] += strength * level
+    products = image(runtime, InMemory(header, piece))
+    assert products.diagnostics.rank[:, 0].tolist() == [[int(epoch == 3)] * 2 for epoch in range(10)]
+    assert brightest_two(products) == pytest.approx(brightest_two(quiet), rel=0.1)
+
+
+def test_narrow_band_transmitters_in_real_data(runtime, data):
+    observation = open_observation([data / "uv-hera/zen.2457698.40355.xx.HH.uvcA.uvfits"], ReadOptions())
+    nulled = (image(runtime, observation, method="dirty", size=64).diagnostics.rank > 0).any(axis=(0, 2))
+    assert nulled[[61, 25, 933, 382]].all() and nulled.mean() < 0.1
+
+
+def test_the_filtered_copy_changes_only_what_it_must(runtime):
+    scene = four_sources(samples=10000).changed(hands=2, interferers=[{"inr": 15, "epochs": "0:50"}])
+    cleaned, _ = filtered(simulate(scene), ImageOptions(size=64, scale="4arcsec"), runtime)
+    before, after, twin = load(simulate(scene)), load(cleaned), load(simulate(scene.twin()))
+    assert np.mean((after.data[50:] == before.data[50:]).all(axis=-1)) > 0.98
+    assert np.std(after.data[:50] - twin.data[:50]) < 0.5 / np.sqrt(1e4)
+    assert after.power[:50] == pytest.approx(twin.power[:50], abs=0.03)
+
+
+def test_wsclean_images_the_filtered_copy_as_it_does_the_twin(cli, program, tmp_path):
+    from distimg.io.ms import write_ms
+
+    scene = four_sources(samples=10000).changed(hands=2)
+    write_ms(simulate(scene), tmp_path / "raw.ms")
+    write_ms(simulate(scene.twin()), tmp_path / "twin.ms")
+    assert cli("filter", tmp_path / "raw.ms", "-o", tmp_path / "filtered.ms") == 0
+    for name in ("twin", "filtered"):
+        command = [
+            program("wsclean"),
+            "-name",
+            name,
+            "-size",
+            "128",
+            "128",
+            "-scale",
+            "3asec",
+            "-weight",
+            "natural",
+        ]
+        subprocess.run(
+            [*command, f"{name}.ms"],
+            cwd=tmp_path,
+            check=True,
+            capture_output=True,
+            env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+        )
+    twin, ours = (fits.getdata(tmp_path / f"{name}-dirty.fits") for name in ("twin", "filtered"))
+    assert np.abs(ours - twin).max() < 0.05 * twin.max()
