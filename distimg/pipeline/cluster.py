@@ -92,8 +92,11 @@ def _remote_client(address: str) -> Client:
     is_file = address.endswith(".json")
     if is_file and not Path(address).is_file():
         raise InputError(f"--scheduler {address}: no such scheduler file")
+    where: dict[str, Any] = {"scheduler_file" if is_file else "address": address}
     try:
-        return Client(scheduler_file=address) if is_file else Client(address)
+        # A default client that fails to connect would stay the default, so a private one tries first.
+        Client(**where, set_as_default=False).close()
+        return Client(**where)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"--scheduler {address}: cannot connect: {error}") from None
 

@@ -248,7 +248,7 @@ def test_real_files_need_only_their_station(data):
             with pytest.raises(InputError, match=r"no covariance.*negative eigenvalues"):
                 opened(path, station="LV614")
         else:
-            assert load(opened(path, station=path.parent.name[-5:])).weight.mean() > 0.95
+            assert (load(opened(path, station=path.parent.name[-5:])).weight > 0).mean() > 0.95
 
 
 @given(

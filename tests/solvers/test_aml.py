@@ -91,8 +91,8 @@ def test_the_gridded_score_picks_what_the_full_search_picks(runtime):
 def test_the_likelihood_never_falls(runtime, flagged):
     observation = simulate(four_sources(samples=10000).changed(flagged=flagged))
     data = measurement(runtime, observation, method="aml", rank=1, **SMALL)
-    data.search(Model(), np.zeros((1, 1)))
     sources = observation.truth.sources
+    data.search(Model(known=tuple(sources)), np.zeros((1, 1)))
     l, m, _ = data.header.centre.to_lmn([s.ra for s in sources], [s.dec for s in sources]).T
     start = Points.of(np.array([0.003, 0.03, 0.01, 0.001]), l + 9 * ARCSEC, m - 7 * ARCSEC)
     fit = Refiner(data, Beam(28 * ARCSEC, 24 * ARCSEC, 0), "likelihood").climb(Model(points=start))
