@@ -26,7 +26,7 @@ def test_the_cramer_rao_bound(interferer, expected):
 
 
 def test_errors_reach_the_bound_and_are_stated_honestly(runtime):
-    """A small sample; workflows/paper/statistics.py draws the full one. The margins are 3σ for its size."""
+    """A small sample; workflows/paper/draws.py draws the full one. The margins are 3σ for its size."""
     observations = [simulate(four_sources(seed=seed)) for seed in range(25)]
     runs = [image(runtime, observation, method="aml", **SMALL) for observation in observations]
     assert [len(run.sources) for run in runs] == [4] * 25
