@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from distimg.core.grid import Grid
 from distimg.kernels.beamformers import Snapshot, minimum_variance
@@ -28,6 +30,26 @@ def test_both_images_equal_the_direct_formulas(size, scale):
     for method, expected in direct.items():
         found = minimum_variance(method, snapshot, covariance, np.ones(size, bool), 500)
         assert found == pytest.approx(expected, rel=1e-4)
+
+
+@given(
+    st.integers(0, 1000),
+    st.sampled_from([5, 14, 40]),
+    st.floats(-5, -1.3),
+    st.floats(-2, 3),
+    st.floats(-3, 1),
+)
+def test_every_fast_sum_keeps_the_accuracy(seed, size, log_scale, log_flux, log_fringes):
+    """From flat fields to the whole sky, faint to very bright, and coarse pixels to a magnified beam."""
+    random, grid = np.random.default_rng(seed), Grid(48, 10**log_scale)
+    uvw = random.normal(0, min(10**log_fringes, 0.1) / grid.scale, (size, 3))
+    vectors = pixel_steering(uvw, FREQUENCY, grid)
+    source = vectors[24 + seed % 7, 24 - seed % 5]
+    covariance = 1e12 * (10**log_flux * np.outer(source, source.conj()) + np.eye(size))
+    # The closed form of the inverse, as the direct formula itself loses digits here.
+    inverse = (np.eye(size) - np.outer(source, source.conj()) / (size + 10**-log_flux)) / 1e12
+    found = minimum_variance("mvdr", Snapshot(grid, uvw, FREQUENCY), covariance, np.ones(size, bool), 1e5)
+    assert np.abs(found * form(vectors, inverse) - 1)[grid.visible()].max() < 1e-4
 
 
 @pytest.mark.parametrize("method", ["mvdr", "aar"])

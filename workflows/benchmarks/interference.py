@@ -96,7 +96,9 @@ def sweep(folder):
 
 def gains(folder):
     phases = np.array([0, 1, 3, 10, 20, 30])
-    errors = [{"gains": {"phase": phase, "amplitude": phase / 200, "interval": 10}} for phase in phases.tolist()]
+    errors = [
+        {"gains": {"phase": phase, "amplitude": phase / 200, "interval": 10}} for phase in phases.tolist()
+    ]
     spoilt = [scene | {"interferers": [{"inr": 10}]} for scene in errors]
     runs = {
         "no interference, no filter": np.transpose([ours(scene, filter="none") for scene in errors]),
@@ -138,7 +140,12 @@ def flagging(folder):
             NOISE: {name: values[0] / runs["distimg"][0, 0] for name, values in runs.items()},
             FLUX_RATIO: {name: values[1] for name, values in runs.items()},
         }
-        plot(folder / f"flagging-{band}.png", f"Share of the time with {band}-band interference", duties, panels)
+        plot(
+            folder / f"flagging-{band}.png",
+            f"Share of the time with {band}-band interference",
+            duties,
+            panels,
+        )
 
 
 if __name__ == "__main__":

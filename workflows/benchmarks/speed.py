@@ -13,6 +13,7 @@ import sys
 import tempfile
 import time
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -193,22 +194,21 @@ def aml(folder, repeats):
 
 
 def mvdr(repeats):
-    """One matrix's image, w term included, on one thread."""
-    for name, size in (("small", 256), ("all-sky", 256)):
-        observation = simulate(Scene.parse(COMMON | SCENES[name][0] | {"epochs": 3, "channels": 1}))
-        covariance, header = observation.covariances()[0, 0, 0].astype(complex), observation.header
-        grid = Grid(size, parse_angle(SCENES[name][2]))
-        snapshot, alive = Snapshot(grid, header.uvw[0], header.frequencies[0]), np.ones(len(covariance), bool)
-        times = []
+    """The mean image of 16 matrices with their interferers, w term included, on one thread."""
+    for name in ("small", "all-sky"):
+        observation = simulate(Scene.parse(COMMON | SCENES[name][0] | {"epochs": 16, "channels": 1}))
+        covariances, header = observation.covariances()[:, 0, 0].astype(complex), observation.header
+        grid, alive = Grid(256, parse_angle(SCENES[name][2])), np.ones(len(header.antennas), bool)
+        snapshots = [Snapshot(grid, uvw, header.frequencies[0]) for uvw in header.uvw]
+        ways = plain_mvdr, partial(minimum_variance, "mvdr", alive=alive, samples=1e5)
+        times, images = [], []
         with single_threaded_blas():
-            for _ in range(3 * repeats):
+            for way in ways * repeats:
                 started = time.perf_counter()
-                plain = plain_mvdr(snapshot, covariance)
-                between = time.perf_counter()
-                fast = minimum_variance("mvdr", snapshot, covariance, alive, 1e5)
-                times.append((between - started, time.perf_counter() - between))
-        slow, quick = np.median(times, axis=0) / size**2 * 1e9
-        error = np.abs(fast / plain - 1)[grid.visible()].max()
+                images.append(sum(map(way, snapshots, covariances)))
+                times.append(time.perf_counter() - started)
+        slow, quick = np.median(np.reshape(times, (-1, 2)), axis=0) / len(snapshots) / grid.size**2 * 1e9
+        error = np.abs(images[1] / images[0] - 1)[grid.visible()].max()
         print(f"  {len(alive)} antennas: {slow:.0f} / {quick:.1f} ns = {slow / quick:.0f}; error {error:.0e}")
 
 

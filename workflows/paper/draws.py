@@ -35,11 +35,15 @@ def main(draws):
     actual, stated = np.concatenate([errors(run, bound) for run in runs], axis=-1)
     print(f"{sum(run.sizes['source'] == 4 for run in runs)} of {draws} draws list exactly four sources")
     print(f"{'':8}{'rms error':>12}{'bound':>10}{'ratio':>8}{'bias':>22}{'within 1σ':>12}")
-    for name, label, values, sigmas in zip(ERRORS, ("flux %", "east ″", "north ″"), actual, stated, strict=True):
+    for name, label, values, sigmas in zip(
+        ERRORS, ("flux %", "east ″", "north ″"), actual, stated, strict=True
+    ):
         unit = 100 / bound.flux.mean().item() if name == "flux_err" else 1
         rms, least = unit * np.sqrt(np.mean(values**2)), unit * np.sqrt(np.mean(bound[name].values ** 2))
         bias = f"{unit * values.mean():+.3f} ± {unit * values.std() / np.sqrt(len(values)):.3f}"
-        print(f"{label:8}{rms:12.3f}{least:10.3f}{rms / least:8.3f}{bias:>22}{np.mean(abs(values) < sigmas):12.1%}")
+        print(
+            f"{label:8}{rms:12.3f}{least:10.3f}{rms / least:8.3f}{bias:>22}{np.mean(abs(values) < sigmas):12.1%}"
+        )
     empty = [sources(four_sources(seed=seed).changed(sources=[])) for seed in range(draws, 2 * draws)]
     print(f"Without sources, {sum(run.sizes['source'] > 0 for run in empty)} of {draws} draws list one")
 

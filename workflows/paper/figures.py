@@ -36,7 +36,9 @@ def draw(path, grid, images, unit, marks=()):
     figure = Figure(figsize=(4.2 * len(images), 3.7), layout="constrained")
     l, m = np.divide(grid.to_lm(*2 * [np.array([-0.5, grid.size - 0.5])]), ARCSEC)
     for axes, (title, values) in zip(figure.subplots(1, len(images)), images.items(), strict=True):
-        figure.colorbar(axes.imshow(values, "magma", origin="lower", extent=(*l, *m)), label=unit, shrink=0.85)
+        figure.colorbar(
+            axes.imshow(values, "magma", origin="lower", extent=(*l, *m)), label=unit, shrink=0.85
+        )
         axes.set(title=title, xlabel="East (arcsec)", ylabel="North (arcsec)")
         for east, north, style in marks:
             axes.plot(east / ARCSEC, north / ARCSEC, style, color="deepskyblue", fillstyle="none")
@@ -91,7 +93,11 @@ def beams(runtime, folder):
         beam = images[f"Filtered, source at ({east}″, {north}″)"] = data.beam(where).image
         vectors = steering(header.uvw, header.frequencies, lmn_from(*where)[None])[:, 0, :, 0]
         kept = 1 - np.abs(np.vecdot(unit, vectors)) ** 2 / unit.shape[1]
-        show(f"Peak of the filtered beam at ({east}″, {north}″)", f"{beam.max():.3f}", f"{np.mean(kept**2):.3f}")
+        show(
+            f"Peak of the filtered beam at ({east}″, {north}″)",
+            f"{beam.max():.3f}",
+            f"{np.mean(kept**2):.3f}",
+        )
     draw(folder / "beams.png", data.grid, images, "response")
 
 
