@@ -166,9 +166,9 @@ class Measurement:
         diagonal = max(1 - 1 / (antennas * (1 - min(mean, 0.9)) ** 2), 0.05) / (1 - 1 / antennas)
         return ((1 - loss.clip(0, 1)) ** 2 + variance).clip(0, 1) * diagonal
 
-    def excess(self, model: Model, stride: int) -> Sums:
+    def excess(self, model: Model, stride: int, allowance: Array | None = None) -> Sums:
         """See `surveying.excess_sums`."""
-        call = Call(surveying.excess_sums, Estimate(model, self.gains), stride)
+        call = Call(surveying.excess_sums, Estimate(model, self.gains), stride, allowance)
         with self.timing("eigenvalues"):
             return self._submitter.sum("eigenvalues", [(call, group) for group in self._groups])
 

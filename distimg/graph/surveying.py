@@ -2,27 +2,34 @@
 
 import numpy as np
 
+from distimg.core.arrays import Array
 from distimg.graph.groups import Group
 from distimg.graph.sums import Sums, total
 from distimg.graph.views import Estimate, Filters, View, map_views
 from distimg.kernels.detection import excess_flux
-from distimg.kernels.matrices import pair_product, ratio, squared
+from distimg.kernels.matrices import pair_product, ratio, squared, unpack
 from distimg.kernels.noise import masked_median
 
 
-def excess_sums(group: Group, estimate: Estimate, stride: int) -> Sums:
-    """Each residual matrix's `excess_flux`, and the sums over time of every `stride`-th channel."""
+def excess_sums(group: Group, estimate: Estimate, stride: int, allowance: Array | None) -> Sums:
+    """Each residual matrix's `excess_flux`, and the sums over time of every `stride`-th channel.
+
+    With an `allowance`, the interference above it is filtered out first.
+    """
 
     def work(_: int, view: View) -> Sums:
         block, shape = view.block, view.data.shape[:3]
-        live = (view.level > 0).any(axis=-1)
-        excess = np.where(live, excess_flux(view.dense_residual, view.level), np.nan)
+        if allowance is not None:
+            view.search(allowance)
         present, level = (view.natural > 0)[:, :, None], view.level.reshape(*shape, -1)
+        residual = view.filtered(view.natural) * present
+        excess = excess_flux(unpack(residual.reshape(len(view.level), -1)), view.level)
+        excess = np.where(view.stack(present.any(axis=(2, 3))), excess, np.nan)
         return {
             "excess": [(block.epochs, block.channels, excess.reshape(shape))],
             "channels": {
                 channel: {
-                    "residual": (view.residual[:, f] * present[:, f]).sum(axis=0),
+                    "residual": residual[:, f].sum(axis=0),
                     "count": present[:, f].sum(axis=0),
                     "level": level[:, f].sum(axis=0),
                 }

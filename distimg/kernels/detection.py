@@ -139,9 +139,9 @@ def _next_columns(
         highest = np.take_along_axis(highest, order, -1)
         vectors = np.take_along_axis(vectors, order[:, None, :], -1)
         room = np.minimum(alive // 2, highest_rank(alive)) - have
-        counts = np.minimum(detected.sum(axis=-1), room)
-        crowded = (counts == 0) & (have > 0) & _still_correlated(evidence, level, have, -lowest)
-        lost = (detected.any(axis=-1) & (room == 0) & (have > 0)) | crowded
+        crowded = (have > 0) & _still_correlated(evidence, level, have, -lowest)
+        wanted = np.maximum(detected.sum(axis=-1), crowded)
+        counts, lost = np.minimum(wanted, room), (wanted > 0) & (room == 0) & (have > 0)
     found.abandoned[active] = lost & (alive > 0)
     return vectors * np.sqrt(highest.clip(0)[:, None, :] * level[:, :, None]), counts * ~lost
 
@@ -150,7 +150,9 @@ def _still_correlated(evidence: Evidence, level: Array, have: Array, spread: Arr
     """Many interferers together look like noise, but far more of it than samples and sky explain."""
     alive = (level > 0).sum(axis=-1)
     sky = evidence.allowance + (0 if evidence.sky is None else np.abs(evidence.sky[:, 0]).max(axis=-1))
-    explained = 6 * np.sqrt(alive / evidence.samples) + sky * ratio(1.0, trusted_level(level)).sum(axis=-1)
+    # No sky can correlate more than all of the power; a fit of too few interferers can seem to.
+    correlated = np.minimum(sky * ratio(1.0, trusted_level(level)).sum(axis=-1), 1)
+    explained = 6 * np.sqrt(alive / evidence.samples) + correlated
     hopeless = np.where(4 * have < alive, HOPELESS, HOPELESS / 5)
     return (spread > np.maximum(hopeless, explained)) & np.isfinite(evidence.power).any(axis=-1)
 

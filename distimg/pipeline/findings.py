@@ -132,8 +132,14 @@ class Findings:
         ):
             if found:
                 self.warn(f"{message}: {found}.")
+        mean_rank = float(kept.mean()) if kept.size else 0.0
+        if mean_rank > max(len(names) / 5, 3):
+            self.warn(
+                f"The filters null {mean_rank:.1f} of {len(names)} dimensions. Bright sources outside the "
+                "image can be among them: a wider image or --sky-model would save that sensitivity."
+            )
         summary = {
-            "mean_rank": float(kept.mean()) if kept.size else 0.0,
+            "mean_rank": mean_rank,
             "flagged_fraction": (lost + sums.get("dropped", 0)) / max(lost + sums["usable"], 1),
             "abandoned_matrices": int(abandoned.sum()),
             "invalid_visibilities": int(sums["invalid"]),

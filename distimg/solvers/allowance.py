@@ -21,6 +21,9 @@ NEIGHBOURS = 8
 IMAGE_MARGIN = 3
 SPECTRUM_MARGIN = 2
 MOST_SUMMED_ENTRIES = 4_000_000
+# The share of the matrices with a transmitter that makes it worth looking again without it.
+SHIELDING = 0.25
+MOST_ROUNDS = 4
 
 
 def is_short(header: Header) -> bool:
@@ -31,16 +34,26 @@ def is_short(header: Header) -> bool:
 def sky_allowance(data: Measurement, model: Model, peak: float, uncalibrated: bool = False) -> Array:
     """The flux (channel, hand) up to which an eigenvalue is kept, given the residual image's peak."""
     header = data.header
-    allowance = np.full((len(header.frequencies), header.hands), IMAGE_MARGIN * max(peak, 0))
+    imaged = np.full((len(header.frequencies), header.hands), IMAGE_MARGIN * max(peak, 0))
     if data.setup.rank is not None or not (is_short(header) or uncalibrated):
-        return allowance
-    sums = data.excess(model, 1 + allowance.size * header.pairs // MOST_SUMMED_ENTRIES)
-    # Sky that the image misses, being uncalibrated or outside it, still stays put from epoch to epoch.
-    allowance = np.fmax(allowance, SPECTRUM_MARGIN * _steady_level(sums["channels"], allowance.shape))
-    if not is_short(header):
-        return allowance
-    # And the sky can be no more than what the quiet epochs and the neighbouring channels show.
-    return np.fmin(allowance, SPECTRUM_MARGIN * _quiet_level(sums["excess"], header))
+        return imaged
+    stride, above = 1 + imaged.size * header.pairs // MOST_SUMMED_ENTRIES, None
+    for _ in range(MOST_ROUNDS):
+        sums = data.excess(model, stride, above)
+        # Sky that the image misses, being uncalibrated or outside it, still stays put from epoch to epoch.
+        allowance = np.fmax(imaged, SPECTRUM_MARGIN * _steady_level(sums["channels"], imaged.shape))
+        if not is_short(header):
+            break
+        # And the sky can be no more than what the quiet epochs and the neighbouring channels show.
+        excess = _joined(sums["excess"], header)
+        allowance = np.fmin(allowance, SPECTRUM_MARGIN * _quiet_level(excess))
+        allowance = allowance if above is None else np.fmin(allowance, above)
+        # A strong transmitter does not wholly average out, and what is left of it would shield weaker ones.
+        shielded = (excess > allowance) & (allowance > 2 * imaged)
+        if uncalibrated or shielded.sum() < SHIELDING * np.isfinite(excess).sum():
+            break
+        above = allowance
+    return allowance
 
 
 def _steady_level(channels: Sums, shape: tuple[int, ...]) -> Array:
@@ -57,10 +70,14 @@ def _steady_level(channels: Sums, shape: tuple[int, ...]) -> Array:
     return levels
 
 
-def _quiet_level(pieces: list[tuple[slice, slice, Array]], header: Header) -> Array:
+def _joined(pieces: list[tuple[slice, slice, Array]], header: Header) -> Array:
     excess = np.full((len(header.times), len(header.frequencies), header.hands), np.nan)
     for epochs, channels, values in pieces:
         excess[epochs, channels] = values
+    return excess
+
+
+def _quiet_level(excess: Array) -> Array:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # channels without data
         return _among_neighbours(np.nanquantile(excess, 0.25, axis=0, method="lower"))

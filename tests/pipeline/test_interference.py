@@ -46,6 +46,24 @@ def test_the_dirty_method_finds_the_weak_interferer_too(runtime, interferers):
     assert products.planes[0].images["dirty"].max() == pytest.approx(0.3, rel=0.1)
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_in_a_short_scan_a_strong_transmitter_does_not_shield_weak_ones(runtime, seed):
+    scene = bright_sky(seed, duration="10min", interferers=[{"inr": 30}, {"inr": 12}, {"inr": -5}])
+    products = image(runtime, observation := simulate(scene), **FIELD)
+    assert products.summary["mean_rank"] == pytest.approx(3, abs=0.1)
+    assert matched(products, observation, 3)[:, 0] == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize("count", [9, 12])
+def test_a_crowd_of_equal_transmitters_is_counted(runtime, count):
+    products = image(
+        runtime, observation := simulate(bright_sky(0, interferers=[{"inr": 10}] * count)), **FIELD
+    )
+    assert products.summary["mean_rank"] == pytest.approx(count, abs=0.1)
+    assert matched(products, observation, 3)[:, 0] == pytest.approx(1, abs=0.01)
+    assert any("dimensions" in warning for warning in products.summary["warnings"])
+
+
 def test_a_sky_model_keeps_a_source_that_outshines_the_interferer(runtime):
     scene = bright_sky(4, population=None, sources=[{"flux": 0.5}], interferers=[{"inr": -10}], epochs=20)
     observation = simulate(scene)

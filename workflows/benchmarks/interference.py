@@ -67,7 +67,7 @@ def plot(path, label, x, panels):
 
 
 def rank(folder):
-    counts = np.array([0, 1, 2, 4, 6, 8, 10, 12])
+    counts = np.array([0, 1, 2, 4, 6, 8, 10])
     noise, flux, nulled = np.transpose([ours({"interferers": [{"inr": 10}] * count}) for count in counts])
     # Of the (p − q)² numbers that a filter leaves, p are the unknown noise powers.
     predicted = np.sqrt((ANTENNAS**2 - ANTENNAS) / ((ANTENNAS - counts) ** 2 - ANTENNAS))
@@ -137,7 +137,7 @@ def flagging(folder):
                 rows.append([ours(path)[:2], flag_and_clean(path)])
         runs = dict(zip(("distimg", "AOFlagger and WSClean"), np.transpose(rows, (1, 2, 0)), strict=True))
         panels = {
-            NOISE: {name: values[0] / runs["distimg"][0, 0] for name, values in runs.items()},
+            NOISE: {name: values[0] / values[0, 0] for name, values in runs.items()},
             FLUX_RATIO: {name: values[1] for name, values in runs.items()},
         }
         plot(
