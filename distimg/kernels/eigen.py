@@ -8,7 +8,7 @@ from distimg.kernels.matrices import ratio
 # Lanczos finds the edges of a noise spectrum to a few per cent in this many steps, and
 # eigenvalues that stand clear of it to full precision.
 STEPS = 16
-DIRECT_UP_TO = 20
+DIRECT_UP_TO = 10
 
 
 def extreme_eigenpairs(matrices: Array, scale: Array, count: int) -> tuple[Array, Array, Array]:
@@ -29,12 +29,13 @@ def extreme_eigenpairs(matrices: Array, scale: Array, count: int) -> tuple[Array
 def _lanczos(matrices: Array, scale: Array) -> tuple[Array, Array]:
     """A Krylov basis (n, step, p), and the lower triangle of the matrices in that basis."""
     count, size, _ = matrices.shape
-    basis = np.zeros((count, STEPS, size), matrices.dtype)
-    tridiagonal = np.zeros((count, STEPS, STEPS), scale.dtype)
+    steps = min(STEPS, size)
+    basis = np.zeros((count, steps, size), matrices.dtype)
+    tridiagonal = np.zeros((count, steps, steps), scale.dtype)
     vector = np.exp(2j * np.pi * np.random.default_rng(0).random(size)).astype(matrices.dtype) * (scale > 0)
     noise = 100 * np.finfo(scale.dtype).eps
     largest = np.zeros(count, scale.dtype)
-    for step in range(STEPS):
+    for step in range(steps):
         length = np.sqrt(np.vecdot(vector, vector).real)
         if step:
             # A matrix of low rank exhausts its Krylov space; what is left is rounding.

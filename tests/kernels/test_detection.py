@@ -27,11 +27,12 @@ def signatures(random, count, size, decibels):
     return np.exp(2j * np.pi * random.random((count, size, len(decibels)))) * 10 ** (np.array(decibels) / 20)
 
 
+@pytest.mark.parametrize("size", [14, 64])
 @pytest.mark.parametrize("strength", [0, 3, 1e4])
-def test_lanczos_finds_both_ends_of_the_spectrum(strength):
+def test_lanczos_finds_both_ends_of_the_spectrum(strength, size):
     random = np.random.default_rng(0)
-    spike, scale = normal(random, 50, 64, 1), random.uniform(0.8, 1.2, (50, 64)).astype("f4")
-    matrices = (hermitian(random, 50, 64) + strength * spike @ h(spike)).astype("c8")
+    spike, scale = normal(random, 50, size, 1), random.uniform(0.8, 1.2, (50, size)).astype("f4")
+    matrices = (hermitian(random, 50, size) + strength * spike @ h(spike)).astype("c8")
     values, vectors = np.linalg.eigh(matrices.astype(complex) * scale[:, :, None] * scale[:, None])
     lowest, highest, top = extreme_eigenpairs(matrices, scale, 2)
     assert np.mean(lowest / values[:, 0]) == pytest.approx(1, abs=0.02)
