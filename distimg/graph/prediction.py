@@ -23,7 +23,7 @@ class DirectSky:
         self._known = model.known
         self._lmn = centre.to_lmn([s.ra for s in model.known], [s.dec for s in model.known])
         self._spreads = {n: _spread(source, centre) for n, source in enumerate(model.known) if source.major}
-        self._spectra: dict[int, Array] = {}
+        self._spectra: dict[bytes, Array] = {}
 
     def visibilities(self, block: Block) -> Array | None:
         """Packed (epoch, channel, pair), or None for an empty model."""
@@ -34,10 +34,10 @@ class DirectSky:
         return sum(parts[1:], parts[0]) if parts else None
 
     def _known_parts(self, block: Block) -> list[Array]:
-        if block.channels.start not in self._spectra:
+        if (band := block.frequencies.tobytes()) not in self._spectra:
             spectra = [source.spectrum(block.frequencies) for source in self._known]
-            self._spectra[block.channels.start] = np.transpose(spectra)
-        flux = self._spectra[block.channels.start][None]
+            self._spectra[band] = np.transpose(spectra)
+        flux = self._spectra[band][None]
         if block.zenith is not None:
             flux = flux * (block.zenith @ self._lmn.T > 0)[:, None, :]
         where = (block.uvw, block.frequencies)

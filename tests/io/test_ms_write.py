@@ -1,7 +1,9 @@
 """Writing and copying Measurement Sets."""
 
+import shutil
 import subprocess
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -96,6 +98,15 @@ def test_a_failure_leaves_nothing_and_keeps_the_old_output(tmp_path):
         write_ms(Failing(TRUTH.header, TRUTH.whole), tmp_path / "a.ms", overwrite=True)
     assert [path.name for path in tmp_path.iterdir()] == ["a.ms"]
     assert_same(read(tmp_path / "a.ms"), TRUTH)
+
+
+def test_a_disk_that_would_fill_is_refused_first(tmp_path, monkeypatch):
+    write_ms(TRUTH, tmp_path / "a.ms")
+    size = sum(path.stat().st_size for path in (tmp_path / "a.ms").rglob("*"))
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=size - 1))
+    with pytest.raises(InputError, match=r"b\.ms: cannot be written \(it needs"):
+        write_ms(TRUTH, tmp_path / "b.ms")
+    assert [path.name for path in tmp_path.iterdir()] == ["a.ms"]
 
 
 def test_other_folders_are_never_replaced(tmp_path):

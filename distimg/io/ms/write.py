@@ -1,5 +1,6 @@
 """Writing an observation as a new Measurement Set."""
 
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,11 +12,14 @@ from distimg.core.arrays import Array
 from distimg.core.errors import InputError
 from distimg.core.matrices import pair_index
 from distimg.core.observation import CHUNK_ENTRIES, Header, Observation, Visibilities
+from distimg.core.units import format_bytes
 from distimg.io.ms.subtables import fill_subtables
 from distimg.io.ms.tables import LOCK, casacore
 from distimg.io.streaming import in_order, staged_folder
 
 _TILE_ENTRIES = 2**15
+# Beside the spectra: the other columns of a row; the subtables and the last tiles.
+_ROW_BYTES, _FIXED_BYTES = 140, 4_000_000
 
 
 def write_ms(
@@ -33,6 +37,7 @@ def write_ms(
         int(np.clip(header.pairs * len(header.frequencies), CHUNK_ENTRIES, 8 * CHUNK_ENTRIES))
     )
     with staged_folder(Path(path), overwrite) as folder, writing(str(path)):
+        _check_room(path, folder.parent, header, len(correlations))
         with LOCK:
             main = _create(folder, header, len(correlations))
         try:
@@ -55,6 +60,16 @@ def writing(name: str) -> Iterator[None]:
         if type(error) is not RuntimeError:
             raise
         raise InputError(f"{name}: cannot be written ({' '.join(str(error).split())})") from error
+
+
+def _check_room(path: str | Path, parent: Path, header: Header, correlations: int) -> None:
+    """casacore aborts the process if the disk fills while it flushes a table."""
+    rows = len(header.times) * (header.pairs + len(header.antennas))
+    needed = rows * (12.2 * len(header.frequencies) * correlations + _ROW_BYTES) + _FIXED_BYTES
+    if needed > (free := shutil.disk_usage(parent).free):
+        raise InputError(
+            f"{path}: cannot be written (it needs {format_bytes(needed)}, and the disk has {format_bytes(free)})"
+        )
 
 
 def _correlations(header: Header, cross_hands: bool) -> tuple[str, ...]:
