@@ -58,6 +58,8 @@ def make_blocks(
         weight *= pair_product(~setup.references)
     if hands == 2 and not setup.hands_apart:
         data, power = (data[:, :, :1] + data[:, :, 1:]) / 2, power.mean(axis=2, keepdims=True)
+    if _beyond_single(data):
+        data, power = data.astype(complex), power.astype(float)
     power, impossible = _possible_powers(data, power) if setup.powers else (power, 0)
     zenith = _zenith(header) if header.all_sky else None
     blocks = [
@@ -88,6 +90,12 @@ def make_blocks(
     }
     census["channel_weight"][channels] = weight.sum(axis=-1).sum(axis=0, dtype=float)
     return blocks, census
+
+
+def _beyond_single(data: Array) -> bool:
+    """Whether the data's units are such that single precision cannot hold their squares and inverses."""
+    size = np.abs(data[:, ::4, :, ::4]).max() or np.abs(data).max()
+    return bool(0 < size < 1e-9 or size > 1e9)
 
 
 def _possible_powers(data: Array, power: Array) -> tuple[Array, int]:

@@ -13,7 +13,7 @@ from distributed import Future
 from distimg.core.arrays import Array
 from distimg.core.geometry import lmn_from
 from distimg.core.grid import Grid
-from distimg.core.model import Model
+from distimg.core.model import Model, Points
 from distimg.core.observation import Observation
 from distimg.core.products import Gains
 from distimg.core.runtime import Runtime
@@ -172,9 +172,9 @@ class Measurement:
         with self.timing("eigenvalues"):
             return self._submitter.sum("eigenvalues", [(call, group) for group in self._groups])
 
-    def diagnostics(self) -> Sums:
+    def diagnostics(self, probes: Points) -> Sums:
         """See `surveying.filter_diagnostics`."""
-        return self._sum("diagnose", surveying.filter_diagnostics, Model())
+        return self._sum("diagnose", surveying.filter_diagnostics, Model(), lmn_from(probes.l, probes.m))
 
     def fit_sums(self, model: Model, request: fitting.Request, by_likelihood: bool) -> Sums:
         """The objective, score and information of the model's points."""

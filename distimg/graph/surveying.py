@@ -7,8 +7,9 @@ from distimg.graph.groups import Group
 from distimg.graph.sums import Sums, total
 from distimg.graph.views import Estimate, Filters, View, map_views
 from distimg.kernels.detection import excess_flux
-from distimg.kernels.matrices import pair_product, ratio, squared, unpack
+from distimg.kernels.matrices import adjoint, orthonormal, pair_product, ratio, squared, unpack
 from distimg.kernels.noise import masked_median
+from distimg.kernels.steering import steering
 
 
 def excess_sums(group: Group, estimate: Estimate, stride: int, allowance: Array | None) -> Sums:
@@ -41,8 +42,8 @@ def excess_sums(group: Group, estimate: Estimate, stride: int, allowance: Array 
     return total(map_views(group, None, estimate, work))
 
 
-def filter_diagnostics(group: Group, filters: Filters, estimate: Estimate) -> Sums:
-    """Per-matrix results of the search, and sums per antenna."""
+def filter_diagnostics(group: Group, filters: Filters, estimate: Estimate, probes: Array) -> Sums:
+    """Per-matrix results of the search, sums per antenna, and what is nulled of the `probes` (probe, 3)."""
 
     def work(_: int, view: View) -> Sums:
         found, shape = view.found, view.data.shape[:3]
@@ -58,9 +59,20 @@ def filter_diagnostics(group: Group, filters: Filters, estimate: Estimate) -> Su
             "dropped": int(np.count_nonzero((view.block.weight > 0) & (view.natural == 0) & imaged))
             * view.hands,
             "signatures": _signature_sums(view),
+            "taken": _taken(view, probes),
         }
 
     return total(map_views(group, filters, estimate, work))
+
+
+def _taken(view: View, probes: Array) -> Array:
+    """The share of each probe's power in the nulled dimensions, summed over the matrices."""
+    if view.found is None or not len(which := view.nulled) or not len(probes):
+        return np.zeros(len(probes))
+    alive = (view.found.level[which] > 0).astype(view.found.level.dtype)
+    basis = orthonormal(view.found.factor[which] * alive[..., None], alive)
+    vectors = view.stack(steering(view.block.uvw, view.block.frequencies, probes, basis.dtype))[which]
+    return (squared(adjoint(basis) @ vectors).sum(axis=1) / alive.sum(axis=1, keepdims=True)).sum(axis=0)
 
 
 def _signature_sums(view: View) -> Sums:

@@ -64,7 +64,8 @@ class View:
         # Dividing by a small gain raises the noise.
         trust = squared(values).mean(axis=2) / np.median(squared(gains.values)).astype(np.float32)
         if not gains.flagged.all():
-            trust *= ~gains.flagged[intervals, None].any(axis=2)
+            # Reference antennas see no sky, so they have no solution and need none.
+            trust *= ~gains.flagged[intervals, None].any(axis=2) | self.setup.references
         self._weight = self._weight * pair_product(trust.astype(np.float32))
         self.gains = np.broadcast_to(values, self.power.shape).reshape(-1, values.shape[-1])
 

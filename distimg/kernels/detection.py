@@ -79,16 +79,19 @@ def noise_ceiling(lowest: Array, dimensions: Array, samples: Array) -> Array:
     return -lowest * np.maximum(1.5, 1 + 2.4 * dimensions ** (-2 / 3)) * (2 + root) / (2 - root)
 
 
-def _model_margin(sky: Array, scale: Array, vectors: Array) -> Array:
-    """Room for the model to be wholly wrong about a source that a vector points at.
+def _model_margin(sky: Array, scale: Array, ends: Array, lowest: Array) -> Array:
+    """Room for the model to be wrong, for each of the highest eigenvalues.
 
-    A chance direction meets the model's total flux, so only what is well above that counts.
+    It may be wholly wrong about a source that an eigenvector points at. And if the lowest eigenvector
+    points at one, that source has gain errors, which up to 60° lift the top 3 more times as far as they
+    sink the bottom. A chance direction meets the model's total flux, so only what is well above counts.
     """
-    weighted = scale[..., None] * vectors
+    weighted = scale[..., None] * ends
     aligned = column_products(weighted, sky @ weighted)
     flat = sky.reshape(len(sky), -1)
     chance = np.sqrt(np.vecdot(flat, flat).real) * (scale**2).mean(axis=-1) / sky.shape[-1]
-    return np.maximum(aligned - 4 * chance[:, None], 0)
+    aligned = np.maximum(aligned - 4 * chance[:, None], 0)
+    return aligned[:, :-1] + 3 * np.minimum(aligned[:, -1:], -lowest[:, None])
 
 
 def find_interference(evidence: Evidence, rank: int | None) -> Interference:
@@ -119,7 +122,8 @@ def _next_columns(
     """First guesses (n, p, FOUND_AT_ONCE) of more interferers, and how many of them to take."""
     level, have = found.level[active], found.rank[active]
     scale, alive = np.sqrt(ratio(1.0, level)), (level > 0).sum(axis=-1)
-    lowest, highest, vectors = extreme_eigenpairs(remainder, scale, FOUND_AT_ONCE)
+    lowest, highest, ends = extreme_eigenpairs(remainder, scale, FOUND_AT_ONCE)
+    vectors = ends[:, :, :-1]
     if not have.any():
         found.eigenvalue[active] = np.where(np.isfinite(evidence.power).any(-1), 1 + highest[:, 0], np.nan)
     rounding = 8 * np.finfo(scale.dtype).eps * found.strength()[active]
@@ -132,7 +136,7 @@ def _next_columns(
     else:
         margin: Array | float = 0.0
         if evidence.sky is not None and (highest > ceiling).any():
-            margin = _model_margin(evidence.sky, scale, vectors)
+            margin = _model_margin(evidence.sky, scale, ends, lowest)
         detected = highest > np.hypot(ceiling, sky) + margin
         found.undecided[active] = ((highest > ceiling + margin) & ~detected).any(axis=-1)
         order = np.argsort(~detected, axis=-1, kind="stable")
@@ -149,10 +153,12 @@ def _next_columns(
 def _still_correlated(evidence: Evidence, level: Array, have: Array, spread: Array) -> Array:
     """Many interferers together look like noise, but far more of it than samples and sky explain."""
     alive = (level > 0).sum(axis=-1)
-    sky = evidence.allowance + (0 if evidence.sky is None else np.abs(evidence.sky[:, 0]).max(axis=-1))
+    per_flux = ratio(1.0, trusted_level(level)).sum(axis=-1)
+    modelled = 0 if evidence.sky is None else np.abs(evidence.sky[:, 0]).max(axis=-1) * per_flux
     # No sky can correlate more than all of the power; a fit of too few interferers can seem to.
-    correlated = np.minimum(sky * ratio(1.0, trusted_level(level)).sum(axis=-1), 1)
-    explained = 6 * np.sqrt(alive / evidence.samples) + correlated
+    explained = (
+        6 * np.sqrt(alive / evidence.samples) + np.minimum(evidence.allowance * per_flux, 1) + modelled
+    )
     hopeless = np.where(4 * have < alive, HOPELESS, HOPELESS / 5)
     return (spread > np.maximum(hopeless, explained)) & np.isfinite(evidence.power).any(axis=-1)
 

@@ -15,15 +15,16 @@ def extreme_eigenpairs(matrices: Array, scale: Array, count: int) -> tuple[Array
     """The ends of the spectrum of diag(scale) · matrix · diag(scale), for a stack (n, p, p).
 
     Gives the lowest eigenvalue (n,), the highest `count` in falling order (n, count), and the
-    vectors of those (n, p, count).
+    vectors (n, p, count + 1) of the highest and then of the lowest.
     """
+    wanted = [*range(-1, -1 - min(count, matrices.shape[-1]), -1), 0]
     if matrices.shape[-1] <= DIRECT_UP_TO:
         values, vectors = np.linalg.eigh(matrices * scale[:, :, None] * scale[:, None, :])
-        return values[:, 0], values[:, ::-1][:, :count], vectors[:, :, ::-1][:, :, :count]
+        return values[:, 0], values[:, wanted[:-1]], vectors[:, :, wanted]
     basis, tridiagonal = _lanczos(matrices, scale)
     values, vectors = np.linalg.eigh(tridiagonal)
-    top = basis.swapaxes(1, 2) @ vectors[:, :, ::-1][:, :, :count].astype(basis.dtype)
-    return values[:, 0], values[:, ::-1][:, :count], top
+    ends = basis.swapaxes(1, 2) @ vectors[:, :, wanted].astype(basis.dtype)
+    return values[:, 0], values[:, wanted[:-1]], ends
 
 
 def _lanczos(matrices: Array, scale: Array) -> tuple[Array, Array]:

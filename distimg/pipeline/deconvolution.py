@@ -71,7 +71,7 @@ def _start(cycles: MajorCycles) -> Gridded | None:
     first = None
     if not filtering or data.setup.rank is None:
         first = data.unfiltered(state.model, ROUGH if filtering else FINE)
-        state.sky_peak = float(first.image[data.grid.visible()].max())
+        state.sky_peak = float(abs(first.image).max(where=data.grid.visible(), initial=0))
     plain = first if not len(state.model) else None
     if matching:
         if filtering:

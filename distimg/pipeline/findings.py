@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from distimg.core.arrays import Array
+from distimg.core.model import Model
 from distimg.core.observation import Header
 from distimg.core.products import Diagnostics, Gains
 from distimg.graph.measurement import Measurement
@@ -15,6 +16,7 @@ from distimg.pipeline.deconvolution import Solution
 from distimg.solvers.allowance import is_short
 
 HOT = 5.0
+BRIGHTEST = 8
 KEPT = (
     "so both were kept. If the image shows interference, set --rank, with the bright sources in --sky-model."
 )
@@ -57,8 +59,10 @@ class Findings:
             self.warn("No source was found to calibrate on, so no gains were solved. Try --sky-model.")
         if state.gains is not None:
             self._note_gains(state.gains, unpack(data.census["pair_weight"]).any(axis=-1) & ~self.references)
+        self._note_residual(solution)
         if data.setup.filter != "none":
-            self._note_filters(data, channels)
+            self._note_filters(data, state.model, channels)
+            self._note_rank(data)
             if is_short(self.header) and state.doubted:
                 self.warn(f"The observation is too short to tell steady interference from the sky, {KEPT}")
             elif solution.cycles.undecided():
@@ -67,8 +71,37 @@ class Findings:
                     f"In {share:.0%} of the matrices, weak interference could not be told from sky, {KEPT}"
                 )
 
-    def _note_filters(self, data: Measurement, channels: slice) -> None:
-        sums = data.diagnostics()
+    def _note_residual(self, solution: Solution) -> None:
+        method, residual = solution.cycles.options.method, solution.residual
+        cycles = solution.state.cycles
+        if solution.cycles.options.sky_model and cycles[-1].model_flux < cycles[0].model_flux / 3:
+            self.warn("The data show under a third of the sky model's flux. Check its units and positions.")
+        if method == "aml" and any(source.major for source in solution.state.model.known):
+            self.warn(
+                "--method aml fits points only: the sky model's Gaussians are listed as they were given."
+            )
+        if method in ("clean", "aml") and residual.rms > 2 * residual.gridded.noise > 0:
+            self.warn(
+                "The residual image is over twice as rough as noise would make it, so the sources' errors "
+                "are too small. Calibration errors or emission that is not in the model remain."
+            )
+
+    def _note_rank(self, data: Measurement) -> None:
+        rank = data.setup.rank
+        if rank is None and data.setup.filter != "reference" and len(self.header.antennas) < 4:
+            self.warn("--rank auto needs four antennas to find interference, so none was removed.")
+        if rank and data.tally.mean_rank < 0.9 * rank and data.setup.filter == "reference":
+            self.warn("The reference antennas lack data in many matrices, which keep their interference.")
+
+    def _note_filters(self, data: Measurement, model: Model, channels: slice) -> None:
+        components = model.pixels + model.points
+        sums = data.diagnostics(components[np.argsort(-components.flux)[:BRIGHTEST]])
+        taken = sums.pop("taken").max(initial=0) / max(data.tally.matrices, 1)
+        if taken > max(0.3, 3 * data.tally.mean_rank / len(self.header.antennas)):
+            self.warn(
+                f"The nulled dimensions hold {taken:.0%} of a bright source, far more than chance gives. If "
+                "the gains are off, it is being taken for interference: try --selfcal, or --filter none."
+            )
         if self.diagnostics is None:
             shape = (len(self.header.times), len(self.header.frequencies), self.header.hands)
             self.diagnostics = Diagnostics(

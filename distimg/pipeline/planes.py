@@ -104,39 +104,39 @@ def _deconvolved(
     model = replace(state.model, points=state.model.points + known_points, known=others)
     with data.timing("restore"):
         smooth, pixels = np.zeros_like(residual), np.zeros_like(residual)
+        listed, drawn = _add_extended(others, data, plane.frequency, beam, smooth)
         add_gaussians(smooth, grid, model.pixels + model.points, beam.covariance())
-        add_points(pixels, grid, model.pixels + model.points)
-        restored = smooth + residual
-        listed = _add_extended(others, data, plane.frequency, beam, pixels, restored)
-    plane.images |= {"image": restored, "model": pixels, "residual": residual}
+        add_points(pixels, grid, model.pixels + model.points + drawn)
+    plane.images |= {"image": smooth + residual, "model": pixels, "residual": residual}
     if fit is not None:
         return listed + as_sources(unbiased(fit, data, True), centre, fit.errors), fit.overstated
     scale = float(np.sqrt(np.median(np.atleast_2d(correction)[::8, ::8])))
     rms, threshold = solution.residual.rms * scale, solution.residual.threshold * scale
     sources, fit = clean_sources(
-        data, model, Restored(grid, beam, smooth, residual, rms, threshold), options.refine
+        data, model, drawn, Restored(grid, beam, smooth, residual, rms, threshold), options.refine
     )
-    return listed + sources, fit.overstated
+    return sources, fit.overstated
 
 
 def _add_extended(
-    known: tuple[Source, ...], data: Measurement, frequency: float, beam: Beam, pixels: Array, restored: Array
-) -> list[Source]:
-    """Draw the known Gaussians that lie in the image, and give them."""
+    known: tuple[Source, ...], data: Measurement, frequency: float, beam: Beam, smooth: Array
+) -> tuple[list[Source], Points]:
+    """Restore the known Gaussians that lie in the image, and give them as sources and as pixels."""
     grid, centre = data.grid, data.header.centre
     lmn = centre.to_lmn([source.ra for source in known], [source.dec for source in known])
-    drawn = []
+    listed, drawn = [], Points()
     for index in np.flatnonzero(in_image(lmn, grid)):
         source = known[index]
         flux = float(source.spectrum(np.array(frequency)))
         shape = Beam(source.major, source.minor, source.angle).covariance()
         blurred = shape + beam.covariance()
         peak = flux * np.sqrt(np.linalg.det(beam.covariance()) / np.linalg.det(blurred))
-        add_gaussians(restored, grid, Points(np.array([[peak, *lmn[index, :2]]])), blurred)
-        alone = np.zeros_like(pixels)
+        add_gaussians(smooth, grid, Points(np.array([[peak, *lmn[index, :2]]])), blurred)
+        alone = np.zeros(smooth.shape, np.float32)
         add_gaussians(
             alone, grid, Points(np.array([[1, *lmn[index, :2]]])), shape + np.eye(2) * grid.scale**2 / 12
         )
-        pixels += alone * (flux / alone.sum())
-        drawn.append(replace(source, flux=flux, spectral_terms=()))
-    return drawn
+        y, x = np.nonzero(alone > 1e-4 * alone.max())
+        drawn += Points.of(flux * alone[y, x] / alone[y, x].sum(), *grid.to_lm(y, x))
+        listed.append(replace(source, flux=flux, spectral_terms=()))
+    return listed, drawn

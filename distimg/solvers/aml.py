@@ -77,10 +77,10 @@ class MaximumLikelihood:
         return None
 
     def _unsettled(self, state: State) -> bool:
-        """Whether self-calibration may still lower the noise."""
-        if self.options.selfcal == "none" or not len(state.model):
-            return False
-        return len(state.cycles) < 2 or state.cycles[-1].rms < 0.97 * state.cycles[-2].rms
+        """Whether a given model has yet to be fitted, or self-calibration may still lower the noise."""
+        if not len(state.model) or len(state.cycles) < 2:
+            return len(state.model) > 0
+        return self.options.selfcal != "none" and state.cycles[-1].rms < 0.97 * state.cycles[-2].rms
 
     def propose(self, state: State, residual: Residual, floor: float, most: int) -> Points:
         """The peaks of the score that pass the likelihood-ratio test, most likely first."""

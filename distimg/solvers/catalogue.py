@@ -50,18 +50,19 @@ def in_image(lmn: Array, grid: Grid) -> Array:
 
 
 def clean_sources(
-    data: Measurement, model: Model, restored: Restored, objective: str
+    data: Measurement, model: Model, drawn: Points, restored: Restored, objective: str
 ) -> tuple[list[Source], Fit]:
     """Merge the model's pixels and points into sources, and fit the compact ones to the data.
 
     Resolved sources, and components that belong to none, stay in the model as they are meanwhile.
+    `drawn` is the model's known Gaussians as pixels, so that they are measured with their corrections.
     """
     components, centre = model.pixels + model.points, data.header.centre
     starts: list[Array] = []
     sources, replaced = [], np.zeros(len(components), bool)
-    for members, y, x in _islands(components, restored):
-        points, extent = _measure(components[members], restored, y, x)
-        if extent is None and len(starts) < MOST_SOURCES:
+    for members, y, x in _islands(everything := components + drawn, restored):
+        points, extent = _measure(everything[members], restored, y, x)
+        if extent is None and len(starts) < MOST_SOURCES and members.max() < len(components):
             starts.extend(points.table)
             replaced[members] = True
         else:
@@ -81,14 +82,17 @@ def clean_sources(
 def unbiased(fit: Fit, data: Measurement, by_likelihood: bool) -> Points:
     """The fitted points, with the flux back that is lost by learning from the same N samples.
 
-    Each nulled dimension takes 1/N of it, and weighting by the measured powers another 2/N.
+    Each nulled dimension takes 1/N of it, and weighting by the measured powers another 2/N. Seeking
+    the peak in two coordinates adds σ² / flux, which is taken off.
     """
     stated = data.census["samples"] / data.census["matrices"] / data.header.hands
     # Unmodelled sky also adds scatter, so a very small measured N needs the file to agree.
     samples = max(stated / np.nan_to_num(max(fit.overstated, 1e-9), nan=1.0), min(stated, 200))
     lost = data.tally.mean_rank * (data.setup.filter != "reference")
-    lost += 2 * by_likelihood * data.census["with_power"] / data.census["matrices"]
-    return Points(fit.points.table * [1 + min(lost / samples, 0.1), 1, 1])
+    if by_likelihood or data.setup.filter == "whiten":
+        lost += 2 * data.census["with_power"] / data.census["matrices"]
+    gained = (fit.errors[:, 0] / fit.points.flux).clip(0, 1 / LEAST_SIGMAS) ** 2
+    return Points.of(fit.points.flux * (1 + min(lost / samples, 0.1) - gained), fit.points.l, fit.points.m)
 
 
 def _with_own_noise(fit: Fit, samples: float) -> Array:

@@ -31,7 +31,8 @@ class Residual:
     flat: Array  # the image over the root of the response, so with even noise; 0 outside the mask
     peak: float  # of `flat`
     rms: float
-    sky_peak: float  # the highest flux anywhere
+    sky_peak: float  # the largest flux anywhere, of either sign
+    masked_peak: float  # and outside the mask, which no cycle will remove
     threshold: float  # where to stop, for `flat`
 
 
@@ -62,18 +63,24 @@ def describe(
     if not visible.all():
         flat = flat * visible
     rms = robust_rms(flat, visible)
-    sky_peak = float((flat if root is None else flat / root).max())
+    flux = np.abs(flat if root is None else flat / root)
+    masked_peak = 0.0 if mask is None else float(flux.max(where=~mask, initial=0))
     flat = flat if mask is None else flat * mask
-    peak = float(max(flat.max(), -flat.min()))
+    highest, deepest = float(flat.max()), -float(flat.min())
+    peak = max(highest, deepest)
     if options.auto_threshold is not None or options.threshold:
         sigmas = options.auto_threshold or 0
     noise_floor = sigmas * rms
-    if not state.cycles and sigmas * gridded.noise < peak / 2:
-        # With few baselines, the rms of a dirty image is that of its sidelobes and not its noise.
+    # With few baselines, or under extended emission, the rms is that of sidelobes and not of noise.
+    # Those are lopsided and fall with each cycle, whereas calibration errors do neither.
+    free = options.auto_threshold is None and mask is None
+    sidelobes = not state.cycles or (free and highest > 1.3 * deepest and rms < 0.9 * state.cycles[-1].rms)
+    if sidelobes and sigmas * gridded.noise < peak / 2:
         noise_floor = min(noise_floor, peak / 2)
     flux_floor = options.threshold * (1 if root is None else float(np.median(root[::8, ::8])))
     rounding = PRECISION * (state.cycles[0].peak if state.cycles else 0)
-    return Residual(gridded, flat, peak, rms, sky_peak, max(noise_floor, flux_floor, rounding))
+    threshold = max(noise_floor, flux_floor, rounding)
+    return Residual(gridded, flat, peak, rms, float(flux.max()), masked_peak, threshold)
 
 
 def usable_response(response: Array) -> Array:
@@ -138,7 +145,7 @@ class MajorCycles:
             if reason := reason or self.method.extend(state, residual):
                 return residual, reason
             state.before, state.sky_peak = before, state.expected * residual.sky_peak / residual.peak
-            state.sky_peak = max(state.sky_peak, state.expected)
+            state.sky_peak = max(state.sky_peak, state.expected, residual.masked_peak)
             if self.options.selfcal != "none" and len(state.model):
                 state.gains = calibrate(self.data, state.model, self.options)
             self.save(state)

@@ -5,7 +5,7 @@ from distimg.kernels.detection import Evidence, find_interference
 from distimg.kernels.eigen import extreme_eigenpairs
 from distimg.kernels.matrices import unpack
 from distimg.kernels.noise import hot_receiver_weights
-from tests.oracles import h, hermitian, normal, sample_covariances
+from tests.oracles import form, h, hermitian, normal, sample_covariances
 
 
 def evidence(matrices, samples, present=None, autos=True, allowance=0.0, dtype=np.complex64):
@@ -37,6 +37,8 @@ def test_lanczos_finds_both_ends_of_the_spectrum(strength, size):
     lowest, highest, top = extreme_eigenpairs(matrices, scale, 2)
     assert np.mean(lowest / values[:, 0]) == pytest.approx(1, abs=0.02)
     assert highest[:, 0] == pytest.approx(values[:, -1], rel=1e-5 if strength else 0.1)
+    bottom = form(top[:, None, :, -1], matrices * scale[:, :, None] * scale[:, None])[:, 0]
+    assert bottom == pytest.approx(lowest, rel=0.01)
     if strength:
         assert np.abs(np.vecdot(top[..., 0], vectors[..., -1])) == pytest.approx(1, abs=1e-4)
 

@@ -74,6 +74,50 @@ def test_a_sky_model_keeps_a_source_that_outshines_the_interferer(runtime):
     assert peaks[0] < 0.1 and peaks[1] == pytest.approx(0.5, rel=0.03)
 
 
+def test_sources_outside_the_mask_are_not_taken_for_interference(runtime):
+    sources = [{"flux": 0.3}, {"flux": 0.1, "east": "80arcsec", "north": "-100arcsec"}]
+    observation = simulate(bright_sky(5, population=None, sources=sources, epochs=30))
+    mask = np.zeros((96, 96), bool)
+    mask[44:53, 44:53] = True
+    products = image(runtime, observation, mask=lambda *_: mask, size=96, scale="4arcsec")
+    assert products.planes[0].images["image"][23, 28] == pytest.approx(0.1, rel=0.05)
+    assert products.summary["mean_rank"] >= 1
+
+
+@pytest.mark.parametrize("phase", [25, 35, 45])
+@pytest.mark.parametrize("seed", [0, 1])
+def test_an_uncalibrated_sky_is_not_taken_for_interference(runtime, phase, seed):
+    scene = bright_sky(seed, gains={"phase": phase, "amplitude": 0.1}, interferers=[{"inr": 10}], epochs=30)
+    default = image(runtime, observation := simulate(scene), **FIELD)
+    plain = image(runtime, simulate(scene.twin()), filter="none", **FIELD)
+    assert default.summary["mean_rank"] == pytest.approx(1, abs=0.1)
+    assert matched(default, observation, 1)[:, 0] == pytest.approx(
+        matched(plain, observation, 1)[:, 0], rel=0.05
+    )
+
+
+@pytest.mark.parametrize("method", ["clean", "aml"])
+def test_a_sky_model_that_is_too_bright_is_corrected(runtime, method):
+    observation = simulate(bright_sky(6, epochs=30))
+    sky = [replace(source, flux=5 * source.flux) for source in observation.truth.sources[:3]]
+    products = image(runtime, observation, sky, method=method, **FIELD)
+    assert (
+        products.summary["mean_rank"] == pytest.approx(2, abs=0.1)
+        and not products.summary["flagged_fraction"]
+    )
+    assert matched(products, observation, 5)[:, 0] == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize("method", ["clean", "aml"])
+@pytest.mark.parametrize("unit", [1e-26, 1e15])
+def test_the_unit_of_flux_does_not_matter(runtime, method, unit):
+    observation = simulate(four_sources().changed(epochs=40, samples=10000))
+    piece, options = load(observation), {"method": method, "size": 64, "scale": "4arcsec"}
+    scaled = InMemory(observation.header, replace(piece, data=piece.data * unit, power=piece.power * unit))
+    plain, other = (matched(image(runtime, each, **options), observation) for each in (observation, scaled))
+    assert other / [unit, 1, 1, unit, 1, 1] == pytest.approx(plain, rel=0.01, abs=1e-3)
+
+
 def test_hopeless_matrices_and_bad_antennas_are_dropped_and_named(runtime):
     crowd = [{"inr": 10}] + [{"inr": 10, "epochs": "0:6"}] * 20
     observation = simulate(bright_sky(2, interferers=crowd))

@@ -180,3 +180,30 @@ def test_a_run_resumes_from_any_cycle_to_the_same_images(runtime, options):
         resumed = image(replace(runtime, checkpoints=Memory(state)), observation, **SMALL, **options)
         assert resumed.sources == whole.sources
         assert np.array_equal(resumed.planes[0].images["image"], whole.planes[0].images["image"])
+
+
+@pytest.mark.parametrize("given", [0.1, 0.4])
+def test_a_known_gaussian_is_measured_and_not_copied(runtime, given):
+    sources = [{"flux": 0.2, "major": "40arcsec", "east": "30arcsec"}]
+    observation = simulate(bright_sky(0, population=None, sources=sources, epochs=30))
+    (true,) = observation.truth.sources
+    ghost = replace(true, flux=0.03, dec=true.dec + 150 * ARCSEC)
+    (found,) = image(
+        runtime, observation, [replace(true, flux=given), ghost], size=128, scale="5arcsec"
+    ).sources
+    assert (found.flux, found.major) == pytest.approx((0.2, true.major), rel=0.02) and found.flux_err > 0
+
+
+def test_emission_that_is_left_brings_a_warning(runtime):
+    observation = simulate(four_sources(samples=100000))
+    for threshold, warned in ((0, False), (0.008, True)):
+        warnings = image(runtime, observation, threshold=threshold, **SMALL).summary["warnings"]
+        assert any("as rough as noise" in warning for warning in warnings) == warned
+
+
+def test_the_sidelobes_of_extended_emission_are_not_taken_for_noise(runtime):
+    sources = [{"flux": 0.2, "major": "90arcsec"}]
+    observation = simulate(bright_sky(1, population=None, sources=sources, interferers=[], samples=20000))
+    assert image(runtime, observation, size=128, scale="6arcsec").sources[0].flux == pytest.approx(
+        0.2, rel=0.03
+    )

@@ -45,6 +45,14 @@ def test_a_sky_model_calibrates_any_phases(runtime, mode):
     assert matched(products, observation, 5)[:, 0] == pytest.approx(1, abs=0.01)
 
 
+def test_reference_antennas_need_no_gains(runtime):
+    observation = simulate(scene(5, gains=ERRORS, reference={"count": 1}, epochs=30))
+    options = {"filter": "reference", "reference_antennas": "REF0", "selfcal": "complex", "solint": 10}
+    products = image(runtime, observation, **options, **FIELD)
+    assert products.summary["mean_rank"] == pytest.approx(1, abs=0.05)
+    assert matched(products, observation, 5)[:, 0] == pytest.approx(1, abs=0.05)
+
+
 def test_the_multi_epoch_solution_sees_through_the_filters(runtime):
     observation = simulate(
         scene(4, gains=ERRORS, epochs=20, interferers=[{"inr": 40}], exact=True, precision="double")

@@ -41,9 +41,8 @@ def main(draws):
         unit = 100 / bound.flux.mean().item() if name == "flux_err" else 1
         rms, least = unit * np.sqrt(np.mean(values**2)), unit * np.sqrt(np.mean(bound[name].values ** 2))
         bias = f"{unit * values.mean():+.3f} ± {unit * values.std() / np.sqrt(len(values)):.3f}"
-        print(
-            f"{label:8}{rms:12.3f}{least:10.3f}{rms / least:8.3f}{bias:>22}{np.mean(abs(values) < sigmas):12.1%}"
-        )
+        covered = np.mean(abs(values) < sigmas)
+        print(f"{label:8}{rms:12.3f}{least:10.3f}{rms / least:8.3f}{bias:>22}{covered:12.1%}")
     empty = [sources(four_sources(seed=seed).changed(sources=[])) for seed in range(draws, 2 * draws)]
     print(f"Without sources, {sum(run.sizes['source'] > 0 for run in empty)} of {draws} draws list one")
 

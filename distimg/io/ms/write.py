@@ -67,9 +67,8 @@ def _check_room(path: str | Path, parent: Path, header: Header, correlations: in
     rows = len(header.times) * (header.pairs + len(header.antennas))
     needed = rows * (12.2 * len(header.frequencies) * correlations + _ROW_BYTES) + _FIXED_BYTES
     if needed > (free := shutil.disk_usage(parent).free):
-        raise InputError(
-            f"{path}: cannot be written (it needs {format_bytes(needed)}, and the disk has {format_bytes(free)})"
-        )
+        sizes = f"it needs {format_bytes(needed)}, and the disk has {format_bytes(free)}"
+        raise InputError(f"{path}: cannot be written ({sizes})")
 
 
 def _correlations(header: Header, cross_hands: bool) -> tuple[str, ...]:
