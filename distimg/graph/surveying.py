@@ -25,7 +25,7 @@ def excess_sums(group: Group, estimate: Estimate, stride: int, allowance: Array 
         present, level = (view.natural > 0)[:, :, None], view.level.reshape(*shape, -1)
         residual = view.filtered(view.natural) * present
         excess = excess_flux(unpack(residual.reshape(len(view.level), -1)), view.level)
-        excess = np.where(view.stack(present.any(axis=(2, 3))), excess, np.nan)
+        excess = np.where(view.stack(present.max(axis=(2, 3))), excess, np.nan)
         return {
             "excess": [(block.epochs, block.channels, excess.reshape(shape))],
             "channels": {
