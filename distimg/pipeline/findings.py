@@ -168,8 +168,9 @@ class Findings:
         mean_rank = float(kept.mean()) if kept.size else 0.0
         if mean_rank > max(len(names) / 5, 3):
             self.warn(
-                f"The filters null {mean_rank:.1f} of {len(names)} dimensions. Bright sources outside the "
-                "image can be among them: a wider image or --sky-model would save that sensitivity."
+                f"The filters null {mean_rank:.1f} of {len(names)} dimensions. Bright sources that are "
+                "uncalibrated or outside the image can be among them: try --sky-model with --selfcal, or a "
+                "larger --size."
             )
         summary = {
             "mean_rank": mean_rank,
