@@ -79,19 +79,20 @@ def noise_ceiling(lowest: Array, dimensions: Array, samples: Array) -> Array:
     return -lowest * np.maximum(1.5, 1 + 2.4 * dimensions ** (-2 / 3)) * (2 + root) / (2 - root)
 
 
-def _model_margin(sky: Array, scale: Array, ends: Array, lowest: Array) -> Array:
+def _model_margin(sky: Array, scale: Array, ends: Array, sunk: Array) -> Array:
     """Room for the model to be wrong, for each of the highest eigenvalues.
 
     It may be wholly wrong about a source that an eigenvector points at. And if the lowest eigenvector
-    points at one, that source has gain errors, which up to 60° lift the top 3 more times as far as they
-    sink the bottom. A chance direction meets the model's total flux, so only what is well above counts.
+    points at one, that source has gain errors, which up to 60° lift the top 3 more times as far as the
+    bottom has `sunk` under the noise. A chance direction meets the model's total flux, so only what is
+    well above that counts.
     """
     weighted = scale[..., None] * ends
     aligned = column_products(weighted, sky @ weighted)
     flat = sky.reshape(len(sky), -1)
     chance = np.sqrt(np.vecdot(flat, flat).real) * (scale**2).mean(axis=-1) / sky.shape[-1]
     aligned = np.maximum(aligned - 4 * chance[:, None], 0)
-    return aligned[:, :-1] + 3 * np.minimum(aligned[:, -1:], -lowest[:, None])
+    return aligned[:, :-1] + 3 * np.minimum(aligned[:, -1:], sunk[:, None])
 
 
 def find_interference(evidence: Evidence, rank: int | None) -> Interference:
@@ -136,7 +137,8 @@ def _next_columns(
     else:
         margin: Array | float = 0.0
         if evidence.sky is not None and (highest > ceiling).any():
-            margin = _model_margin(evidence.sky, scale, ends, lowest)
+            sunk = np.maximum(-lowest - 2.5 * np.sqrt(alive / evidence.samples), 0)
+            margin = _model_margin(evidence.sky, scale, ends, sunk)
         detected = highest > np.hypot(ceiling, sky) + margin
         found.undecided[active] = ((highest > ceiling + margin) & ~detected).any(axis=-1)
         order = np.argsort(~detected, axis=-1, kind="stable")
