@@ -70,7 +70,7 @@ def clean_sources(
     on_grid = np.arange(len(components)) < len(model.pixels)
     rest = replace(model, pixels=components[~replaced & on_grid], points=Points(np.reshape(starts, (-1, 3))))
     rest = replace(rest, known=rest.known + tuple(as_sources(components[~replaced & ~on_grid], centre)))
-    fit = Refiner(data, restored.beam, objective).fit(rest, LEAST_SIGMAS)
+    fit = Refiner(data, restored.beam, objective, restored.threshold).fit(rest, LEAST_SIGMAS)
     if objective != "likelihood":
         fit.errors = _with_own_noise(fit, data.census["samples"] / np.nan_to_num(fit.overstated, nan=1.0))
     kept = fit.points.flux > restored.threshold

@@ -52,6 +52,7 @@ class Refiner:
     data: Measurement
     beam: Beam
     objective: str
+    faintest: float = 0.0  # the flux under which the caller lists no source
 
     def fit(self, model: Model, sigmas: float, tolerance: float = 0.0) -> Fit:
         """Fit the model's points, and drop those under `sigmas`.
@@ -85,6 +86,8 @@ class Refiner:
             log.debug("fit of %d sources: the largest step is %.2g σ", len(points), size.max())
             # A source that has faded into its errors is about to be dropped, so it need not settle.
             faded = (points.flux < 2 * errors[:, 0]) & (len(values) > 1)
+            # Nor need a noise peak that stays too faint to list, as those settle slowest.
+            faded |= points.flux + np.abs(step[:, 0]) < self.faintest
             if ((size < self._enough) | (size * errors[:, 0] < tolerance) | faded).all():
                 if self.objective == "joint":
                     points = Points(points.table + step)
