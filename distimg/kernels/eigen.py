@@ -3,7 +3,7 @@
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.kernels.matrices import ratio
+from distimg.kernels.matrices import adjoint, ratio
 
 # Lanczos finds the edges of a noise spectrum to a few per cent in this many steps, and
 # eigenvalues that stand clear of it to full precision.
@@ -50,5 +50,5 @@ def _lanczos(matrices: Array, scale: Array) -> tuple[Array, Array]:
         for back in {step, max(step - 1, 0)}:
             vector -= tridiagonal[:, step, back, None] * basis[:, back]
         known = basis[:, : step + 1]
-        vector -= (np.vecdot(known, vector[:, None])[:, None] @ known)[:, 0]
+        vector -= (adjoint(known @ vector.conj()[:, :, None]) @ known)[:, 0]
     return basis, tridiagonal

@@ -37,7 +37,7 @@ def _tolerance(values: Array) -> float:
 def _normal_operator(weight: Array, basis: Array) -> Callable[[Array], Array]:
     """X ↦ (weight ⊙ (U Xᴴ + X Uᴴ)) U."""
     count, size, rank = basis.shape
-    if 4 * rank**2 > size:
+    if 2 * rank**2 > size:
         return lambda partner: (weight * symmetric_product(basis, partner)) @ basis
     # For few interferers, q² sums over the weights cost less than a p × p product.
     rows = np.ascontiguousarray(basis.swapaxes(1, 2))
