@@ -97,7 +97,7 @@ def _model_margin(sky: Array, scale: Array, ends: Array, sunk: Array) -> Array:
 
 def find_interference(evidence: Evidence, rank: int | None) -> Interference:
     """Add interferers, strongest first, up to `rank` or until the rest could be noise or sky."""
-    found = Interference.absent(evidence)
+    found, whole = Interference.absent(evidence), evidence
     active, remainder = np.arange(len(found.rank)), evidence.residual
     while rank != 0:
         columns, counts = _next_columns(evidence, remainder, found, active, rank)
@@ -113,6 +113,8 @@ def find_interference(evidence: Evidence, rank: int | None) -> Interference:
             active, evidence, remainder = active[short], evidence.take(short), remainder[short]
     found.factor[found.abandoned] = 0
     found.rank[found.abandoned] = 0
+    if rank is None and found.rank.max(initial=0) > 1:
+        _give_back_sky(whole, found)
     found.factor = found.factor[:, :, : found.rank.max(initial=0)]
     return found
 
@@ -152,6 +154,19 @@ def _next_columns(
     return vectors * np.sqrt(highest.clip(0)[:, None, :] * level[:, :, None]), counts * ~lost
 
 
+def _give_back_sky(evidence: Evidence, found: Interference) -> None:
+    """Drop the dimensions that could be sky after all: a guess made within a crowd can settle on a source."""
+    inverse = ratio(1.0, found.level)
+    strengths, rotation = np.linalg.eigh(adjoint(found.factor) @ (found.factor * inverse[..., None]))
+    # A crowd raises the allowance itself, so a dimension with a quarter of the noise power always stays.
+    sky = np.minimum(evidence.allowance * inverse.sum(axis=-1), (found.level > 0).sum(axis=-1) / 4)
+    kept = strengths[:, ::-1] > 0.8 * sky[:, None]
+    if len(which := np.flatnonzero(kept.sum(axis=-1) < found.rank)):
+        found.factor[which] = (found.factor @ rotation[:, :, ::-1] * kept[:, None, :])[which]
+        found.rank[which], found.undecided[which] = kept[which].sum(axis=-1), True
+        _refit(evidence.take(which), found, which)
+
+
 def _still_correlated(evidence: Evidence, level: Array, have: Array, spread: Array) -> Array:
     """Many interferers together look like noise, but far more of it than samples and sky explain."""
     alive = (level > 0).sum(axis=-1)
@@ -170,17 +185,22 @@ def _grow(evidence: Evidence, found: Interference, active: Array, columns: Array
     have = found.rank[active]
     width = max(found.factor.shape[-1], (have + counts).max())
     found.factor = np.pad(found.factor, ((0, 0), (0, 0), (0, width - found.factor.shape[-1])))
-    factor = found.factor[active]
     for index in range(counts.max()):
         rows = np.flatnonzero(counts > index)
-        factor[rows, :, have[rows] + index] = columns[rows, :, index]
-    present = (evidence.weight > 0).astype(found.level.dtype)
-    factor = polish_factor(evidence.residual, present, np.sqrt(ratio(1.0, found.level[active])), factor)
+        found.factor[active[rows], :, have[rows] + index] = columns[rows, :, index]
+    found.rank[active] = have + counts
+    return _refit(evidence, found, active)
+
+
+def _refit(evidence: Evidence, found: Interference, active: Array) -> Array:
+    """Fit the active matrices' factors and noise levels. Gives what is left."""
+    present, scale = (evidence.weight > 0).astype(found.level.dtype), np.sqrt(ratio(1.0, found.level[active]))
+    factor = polish_factor(evidence.residual, present, scale, found.factor[active])
     remainder = factor @ adjoint(-factor)
     remainder *= present
     remainder += evidence.residual
     power = evidence.power - squared(factor).sum(axis=-1)
-    found.factor[active], found.rank[active] = factor, have + counts
+    found.factor[active] = factor
     found.level[active] = noise_level(remainder, evidence.weight, power, evidence.samples)
     return remainder
 

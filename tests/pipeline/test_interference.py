@@ -54,11 +54,10 @@ def test_in_a_short_scan_a_strong_transmitter_does_not_shield_weak_ones(runtime,
     assert matched(products, observation, 3)[:, 0] == pytest.approx(1, abs=0.01)
 
 
-@pytest.mark.parametrize("count", [9, 12])
-def test_a_crowd_of_equal_transmitters_is_counted(runtime, count):
-    products = image(
-        runtime, observation := simulate(bright_sky(0, interferers=[{"inr": 10}] * count)), **FIELD
-    )
+@pytest.mark.parametrize(("count", "inr", "seed"), [(9, 10, 0), (12, 10, 0), (9, 25, 1)])
+def test_a_crowd_of_equal_transmitters_is_counted(runtime, count, inr, seed):
+    observation = simulate(bright_sky(seed, interferers=[{"inr": inr}] * count))
+    products = image(runtime, observation, **FIELD)
     assert products.summary["mean_rank"] == pytest.approx(count, abs=0.1)
     assert matched(products, observation, 3)[:, 0] == pytest.approx(1, abs=0.01)
     assert any("dimensions" in warning for warning in products.summary["warnings"])
