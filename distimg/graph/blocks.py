@@ -1,4 +1,4 @@
-"""Blocks: pieces of an observation, ready for imaging and small enough for a core's cache."""
+"""Blocks: pieces of an observation, ready for imaging and small enough for the processor's cache."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +11,8 @@ from distimg.core.grid import Grid
 from distimg.core.observation import Header, Visibilities
 from distimg.kernels.matrices import pair_product, squared
 
-BLOCK_ENTRIES = 2**16
+# Smaller blocks make threads wait for the GIL between short NumPy calls; larger ones leave the cache.
+BLOCK_ENTRIES = 2**17
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ from distimg.core.grid import Grid
 from distimg.core.observation import Header
 from distimg.core.runtime import Runtime
 from distimg.core.units import format_bytes
+from distimg.graph.blocks import BLOCK_ENTRIES
 
 # Measured bytes. A task holds the gridder's padded planes, and the client a dozen images.
 TASK_PER_PIXEL = 36
@@ -19,6 +20,7 @@ PLANE_PER_PIXEL = 28
 TASK_SCRATCH = 70_000_000
 TASK_PER_VISIBILITY = 20
 TASK_PER_ROW = 80
+SCRATCH_PER_ENTRY = 440  # of a block, per hand; at least TASK_SCRATCH in all
 
 # Each group pays for its own FFTs, so groups are large. Their number does not depend on the threads,
 # which keeps the rounding the same.
@@ -70,10 +72,11 @@ def make_plan(header: Header, grid: Grid, runtime: Runtime, planes: int, hands_a
     hands = header.hands if hands_apart else 1
     filters = count * hands * len(header.antennas) * 32 * hands_apart
     free = check_image_memory(header.name, grid, planes, runtime) - filters
+    scratch = max(TASK_SCRATCH, SCRATCH_PER_ENTRY * hands * min(visibilities, BLOCK_ENTRIES))
 
     def working(groups: int) -> float:
         largest = visibilities / len(chunks) * ceil(len(chunks) / groups)
-        each = grid.size**2 * TASK_PER_PIXEL + TASK_SCRATCH + largest * per_visibility
+        each = grid.size**2 * TASK_PER_PIXEL + scratch + largest * per_visibility
         return min(groups, runtime.threads) * each
 
     while working(groups) > free and groups < len(chunks):

@@ -71,12 +71,13 @@ def return_freed_memory() -> None:
     """Have glibc give large blocks straight back to the system.
 
     Left alone it raises its thresholds as blocks are freed, and each thread then keeps a heap of
-    its own as large as its busiest moment.
+    its own as large as its busiest moment. A block's matrices stay under the thresholds, as fresh
+    pages for each block would slow the filters.
     """
     with suppress(OSError, AttributeError, TypeError):  # another C library
         mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_MMAP_THRESHOLD, 4 * 2**20)
-        mallopt(_M_TRIM_THRESHOLD, 16 * 2**20)
+        mallopt(_M_MMAP_THRESHOLD, 10 * 2**20)
+        mallopt(_M_TRIM_THRESHOLD, 64 * 2**20)
 
 
 def tidy_memory() -> None:

@@ -14,6 +14,7 @@ from distimg.core.options import ImageOptions
 from distimg.graph.measurement import COARSE, Gridded, Measurement
 from distimg.kernels.condensing import Condenser
 from distimg.kernels.restoring import fit_beam
+from distimg.solvers.allowance import is_short
 from distimg.solvers.cycles import DEFAULT_SIGMAS, UNDECIDED, Residual, describe, usable_response
 from distimg.solvers.state import State
 
@@ -21,6 +22,8 @@ from distimg.solvers.state import State
 WIDE_BEAM_UP_TO = 1024
 CONDENSE_ABOVE = 3
 DEEPEST, SHALLOW = 0.01, 0.2
+# The Earth's turning spreads a hidden interferer over the image, to well under this share of the peak.
+SMEARED = 0.05
 
 
 def ordinary_beam(data: Measurement, state: State, weight: float) -> Array:
@@ -121,10 +124,10 @@ class Clean:
             state.depth = float(np.clip(state.depth, DEEPEST, 0.3))
         # While the data may hold interference or gain errors, a deep cycle would clean those too.
         tally = self.data.tally
-        doubtful = self.options.selfcal != "none" or (
-            tally.rank and tally.undecided > UNDECIDED * tally.matrices
-        )
-        return max(state.depth, SHALLOW if doubtful else 0)
+        hidden = tally.rank and tally.undecided > UNDECIDED * tally.matrices
+        if self.options.selfcal != "none" or (hidden and is_short(self.data.header)):
+            return max(state.depth, SHALLOW)
+        return max(state.depth, SMEARED if hidden else 0)
 
     def _beam(self, state: State, residual: Residual) -> Array:
         psf, size = ordinary_beam(self.data, state, residual.gridded.weight), self.data.grid.size
