@@ -9,7 +9,6 @@ from typing import Any
 
 from distimg.core.errors import InputError
 from distimg.core.options import ImageOptions
-from distimg.core.version import __version__
 from distimg.io.cube import is_url
 
 Fingerprint = dict[str, Any]
@@ -20,12 +19,15 @@ _REMOTE_STAMPS = ("size", "ETag", "etag", "md5Hash", "LastModified", "last_modif
 
 
 def settings_of(options: ImageOptions) -> Fingerprint:
-    """The version and the options. A file that an option names counts by its content, not its place."""
-    values = options.model_dump(mode="json")
+    """The options. A file that an option names counts by its content, not its place.
+
+    The version and the defaults are left out, so that a later release with more options can resume.
+    """
+    values = options.model_dump(mode="json", exclude_defaults=True)
     for name, value in options:
         if isinstance(value, Path):
             values[name] = _content(value)
-    return {"version": __version__, **values}
+    return values
 
 
 def fingerprint(source: str, settings: Fingerprint) -> Fingerprint:
@@ -46,9 +48,9 @@ def digest(value: Any) -> str:
 
 def difference(old: Fingerprint, new: Fingerprint) -> str:
     """What changed, in words."""
-    changes = []
+    changes, defaults = [], ImageOptions.parse({}).model_dump(mode="json")
     for name in sorted(name for name in old.keys() | new.keys() if old.get(name) != new.get(name)):
-        before, after = old.get(name), new.get(name)
+        before, after = old.get(name, defaults.get(name)), new.get(name, defaults.get(name))
         if name == "input":
             changes.append("the input was modified")
         elif f"{before}{after}".count("sha256:") == 2:

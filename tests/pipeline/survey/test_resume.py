@@ -11,7 +11,9 @@ import psutil
 import pytest
 
 from distimg.cli.main import main
+from distimg.core.options import ImageOptions
 from distimg.pipeline.survey.checkpoints import CheckpointStore, Paused, locked
+from distimg.pipeline.survey.fingerprint import settings_of
 from tests.surveys import (
     GRID,
     RESILIENCE,
@@ -62,6 +64,14 @@ def test_running_again_redoes_only_what_is_missing(pair, subbands, capsys):
     assert kept == {"sb0"} and summary_of(output)["done"] == 3
 
 
+def test_a_release_with_more_options_keeps_finished_subbands():
+    class Later(ImageOptions):
+        taper: float = 0.5
+
+    values = {"size": 64, "weight": "uniform"}
+    assert settings_of(Later.parse(values)) == settings_of(ImageOptions.parse(values)) == values
+
+
 def test_changes_are_refused_and_then_overwritten(pair, capsys):
     folder, output = pair.parent, pair.parent / "out"
     before = finished(output)
@@ -73,6 +83,7 @@ def test_changes_are_refused_and_then_overwritten(pair, capsys):
 
     for path, old, new, cause in (
         (pair, "size = 96", "size = 64", "size was 96 and is now 64"),
+        (pair, "size = 96", 'size = 96\nweight = "uniform"', 'weight was "natural" and is now "uniform"'),
         (folder / "sky.csv", "0.2", "0.3", "the sky_model file was modified"),
     ):
         text = path.read_text()
