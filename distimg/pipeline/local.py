@@ -76,9 +76,18 @@ def _usual_address() -> str:
     return f"{LOOPBACK}:{USUAL_PORT}"
 
 
+def _worth_logging(record: logging.LogRecord) -> bool:
+    """False for a timer of Dask's batched sender that ran out just as its event loop stopped."""
+    error = record.exc_info[1] if record.exc_info else None
+    timer = isinstance(error, TimeoutError) and error.args == ("Timeout",)
+    return not (timer and "never retrieved" in record.getMessage())
+
+
 @contextmanager
 def quiet_dask() -> Iterator[None]:
     """Hide Dask's log unless we are debugging. A task's error reaches the caller as an exception."""
+    # This filter stays, as asyncio reports whenever the timer's future is collected.
+    logging.getLogger("asyncio").addFilter(_worth_logging)
     debugging = logging.getLogger("distimg").isEnabledFor(logging.DEBUG)
     names = () if debugging else ("distributed", "tornado", "bokeh")
     levels = {logging.getLogger(name): logging.getLogger(name).level for name in names}

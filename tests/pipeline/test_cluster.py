@@ -1,5 +1,6 @@
 """Getting a cluster, within one budget of threads and memory."""
 
+import asyncio
 import os
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from distimg.core.errors import InputError
 from distimg.core.options import Resources
 from distimg.pipeline import budget
 from distimg.pipeline.cluster import connect, tunnel_command
+from distimg.pipeline.local import quiet_dask
 from tests.surveys import listening
 
 
@@ -103,3 +105,12 @@ def test_the_tunnel_goes_through_the_login_node(monkeypatch):
     assert tunnel_command("n7", "127.0.0.1", 8787) == "ssh -N -L 8787:127.0.0.1:8787 -J ada@login ada@n7"
     assert tunnel_command("login", "127.0.0.1", 8787) == "ssh -N -L 8787:127.0.0.1:8787 ada@login"
     assert tunnel_command("n7", "0.0.0.0", 8787) == "ssh -N -L 8787:n7:8787 ada@login"
+
+
+def test_only_a_timer_that_outlives_the_cluster_is_kept_out_of_the_log(caplog):
+    with quiet_dask():
+        loop = asyncio.new_event_loop()
+    for error in (TimeoutError("Timeout"), OSError("a real fault")):
+        loop.create_future().set_exception(error)
+    loop.close()
+    assert [str(record.exc_info[1]) for record in caplog.records] == ["a real fault"]
