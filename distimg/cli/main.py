@@ -1,7 +1,6 @@
 """The `distimg` command. Only the chosen command's module is imported, so `--help` is instant."""
 
 import argparse
-import difflib
 import importlib
 import os
 import shlex
@@ -9,7 +8,7 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from distimg.core.errors import InputError
+from distimg.core.errors import InputError, did_you_mean
 from distimg.core.version import __version__
 
 # Command: its module, which has add_<command>_arguments and execute_<command>, and what it does.
@@ -63,7 +62,7 @@ def _dispatch(words: list[str]) -> int:
     args, unknown = parser.parse_known_intermixed_args(words[1:])
     if unknown:
         flags = [word for word in parser.format_help().replace(",", " ").split() if word.startswith("--")]
-        parser.error(f"unknown argument '{unknown[0]}'{_suggestion(unknown[0], flags)}")
+        parser.error(f"unknown argument '{unknown[0]}'{did_you_mean(unknown[0].partition('=')[0], flags)}")
     args.command_line = shlex.join(["distimg", *words])
 
     from distimg.cli.display import reporting
@@ -83,15 +82,10 @@ def _overview(words: list[str]) -> int:
     )
     parser.add_argument("--version", action="version", version=f"distimg {__version__}")
     if words and not words[0].startswith("-"):
-        parser.error(f"unknown command '{words[0]}'{_suggestion(words[0], list(COMMANDS))}")
+        parser.error(f"unknown command '{words[0]}'{did_you_mean(words[0], COMMANDS)}")
     parser.parse_args(words)
     parser.print_help(sys.stderr)
     return BAD_INPUT
-
-
-def _suggestion(word: str, known: list[str]) -> str:
-    close = difflib.get_close_matches(word.partition("=")[0], known, 1)
-    return f"; did you mean '{close[0]}'?" if close else ""
 
 
 def _fail(message: str, status: int) -> int:

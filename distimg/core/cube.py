@@ -20,6 +20,7 @@ from distimg.core.matrices import from_matrices, precision, to_matrices
 from distimg.core.observation import CHUNK_ENTRIES, PARALLEL_HANDS, Header, Loader, Observation, Visibilities
 from distimg.core.rephase import Delayed
 from distimg.core.schema import MATRICES, described, header_of, validated
+from distimg.core.times import MJD_ZERO
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -135,7 +136,7 @@ def cube_from_covariances(
     channels, epochs, hands, count, _ = matrices.shape
     seconds = np.atleast_1d(times)
     if seconds.dtype.kind == "M":
-        seconds = (seconds - np.datetime64("1858-11-17")) / np.timedelta64(1, "s")
+        seconds = (seconds - MJD_ZERO) / np.timedelta64(1, "s")
     seconds = _fitted(seconds, (epochs,), "times", name)
     centres = _fitted(frequencies, (channels,), "frequencies", name)
     places = _fitted(positions, (count, 3), "positions", name)

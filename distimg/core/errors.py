@@ -1,11 +1,19 @@
 """Errors that the command line reports without a traceback."""
 
+import difflib
 import importlib
+from collections.abc import Iterable
 from types import ModuleType
 
 
 class InputError(ValueError):
     """Bad input or usage. The message names the file and the cause; the exit status is 2."""
+
+
+def did_you_mean(word: str, known: Iterable[str], otherwise: str = "") -> str:
+    """The end of a message about an unknown word: the closest known one, if any is close."""
+    close = difflib.get_close_matches(word, list(known), 1)
+    return f"; did you mean '{close[0]}'?" if close else f"; {otherwise}" if otherwise else ""
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

@@ -19,7 +19,7 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Site:
+class Location:
     """A place on the WGS84 ellipsoid, in degrees and metres."""
 
     longitude: float

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.core.cleaning import cleaned
 from distimg.core.observation import PARALLEL_HANDS, Observation, Visibilities
+from distimg.core.validity import cleaned
 
 
 def mirrored(pols: Sequence[str]) -> list[int]:

@@ -1,6 +1,5 @@
 """Every option, declared once for the command line, workflow files and the Python API."""
 
-import difflib
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from distimg.core.errors import InputError
+from distimg.core.errors import InputError, did_you_mean
 from distimg.core.units import parse_angle, parse_bytes, parse_flux
 
 
@@ -64,9 +63,7 @@ class Options(BaseModel):
         prefix = f"{where}: " if where else ""
         given = {name.replace("-", "_"): value for name, value in values.items()}
         for name in sorted(given.keys() - cls.model_fields.keys()):
-            close = difflib.get_close_matches(name.lower(), cls.model_fields, 1, 0.5)
-            hint = f"; did you mean '{close[0]}'?" if close else ""
-            raise InputError(f"{prefix}unknown option '{name}'{hint}")
+            raise InputError(f"{prefix}unknown option '{name}'{did_you_mean(name.lower(), cls.model_fields)}")
         try:
             return cls(**given)
         except ValidationError as error:

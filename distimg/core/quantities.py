@@ -3,20 +3,13 @@
 import math
 import re
 from collections.abc import Callable
-from datetime import UTC, datetime
+from datetime import datetime
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator
 
 from distimg.core.sexagesimal import parse_position
 from distimg.core.units import parse_angle
-
-MJD_ZERO = datetime(1858, 11, 17, tzinfo=UTC)
-
-
-def mjd_seconds(time: datetime) -> float:
-    """UTC MJD seconds. A time without a zone is UTC."""
-    return (time.replace(tzinfo=time.tzinfo or UTC) - MJD_ZERO).total_seconds()
 
 
 def _from_text(parse: Callable[[str], float]) -> BeforeValidator:

@@ -15,7 +15,7 @@ from distimg.core.errors import InputError
 from distimg.core.matrices import precision, to_matrices
 from distimg.core.observation import CHUNK_ENTRIES, Header, Loader, Observation, Visibilities
 from distimg.core.schema import MATRICES, MATRIX, VARIABLES, described
-from distimg.io.streaming import check_replaceable, in_order, staged_folder
+from distimg.io.streaming import check_replaceable, in_order, staged_dataset
 
 # Zarr reads an absent chunk as its fill value. This file says that no chunk was left out on purpose.
 # It is no attribute, because xarray would carry that into copies that do leave chunks out.
@@ -72,7 +72,7 @@ def write_cube(
 @contextmanager
 def _staged(path: str | Path, overwrite: bool) -> Iterator[str]:
     if not is_url(local := str(path).removeprefix("file://")):
-        with staged_folder(Path(local), overwrite) as folder:
+        with staged_dataset(Path(local), overwrite) as folder:
             yield str(folder)
         return
     import fsspec

@@ -8,7 +8,7 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.core.errors import InputError
-from distimg.core.layout import Layout, Site, numbered, on_earth
+from distimg.core.layout import Layout, Location, numbered, on_earth
 from distimg.io.table import Row, find_columns, is_number, looks_numeric, read_rows
 from distimg.io.text import read_text
 
@@ -29,15 +29,15 @@ _LENGTHS = {"": 1.0, "m": 1.0, "metres": 1.0, "meters": 1.0, "km": 1e3}
 _OSKAR_FILES = ("layout.txt", "layout_enu.txt", "layout_ecef.txt", "layout_wgs84.txt")
 # CASA's local files for these arrays name only the observatory. Good to a kilometre.
 _OBSERVATORIES = {
-    "ALMA": Site(-67.753, -23.019, 5024),
-    "ACA": Site(-67.753, -23.019, 5024),
-    "SMA": Site(-155.478, 19.824, 4079),
-    "NOEMA": Site(5.908, 44.634, 2549),
-    "CARMA": Site(-118.142, 37.280, 2198),
+    "ALMA": Location(-67.753, -23.019, 5024),
+    "ACA": Location(-67.753, -23.019, 5024),
+    "SMA": Location(-155.478, 19.824, 4079),
+    "NOEMA": Location(5.908, 44.634, 2549),
+    "CARMA": Location(-118.142, 37.280, 2198),
 }
 
 
-def read_layout(path: str | Path, site: Site | None = None) -> Layout:
+def read_layout(path: str | Path, site: Location | None = None) -> Layout:
     """The antennas of a table or an OSKAR folder. `site` is the origin of east, north and up."""
     path = Path(path)
     if path.is_dir():
@@ -134,18 +134,18 @@ def _is_itrf(points: Array, rows: Sequence[Row]) -> bool:
     return fitting is global_
 
 
-def _site(row: Row, longitude: float, latitude: float, height: float = 0.0) -> Site:
+def _site(row: Row, longitude: float, latitude: float, height: float = 0.0) -> Location:
     if abs(longitude) > 360 or abs(latitude) > 90 or abs(height) > 1e4:
         raise row.error("this is not a longitude and a latitude in degrees, and a height in metres")
-    return Site(longitude, latitude, height)
+    return Location(longitude, latitude, height)
 
 
-def _stated_site(row: Row) -> Site:
+def _stated_site(row: Row) -> Location:
     values = [row.number(row.cell(n), what) for n, what in enumerate(("the longitude", "the latitude"))]
     return _site(row, values[0], values[1], row.number(row.cell(2), "the height", 0.0))
 
 
-def _oskar_site(path: Path) -> Site:
+def _oskar_site(path: Path) -> Location:
     _, rows = read_rows(read_text(path, MAX_BYTES), path)
     if not rows:
         raise InputError(f"{path}: it must hold the longitude and the latitude in degrees")
@@ -156,7 +156,7 @@ def _observatory(stated: dict[str, str]) -> str:
     return re.split(r'[\s,;"]', stated.get("observatory", ""))[0]
 
 
-def _casa_site(stated: dict[str, str], path: Path) -> Site:
+def _casa_site(stated: dict[str, str], path: Path) -> Location:
     if "cofa" in stated:
         return _stated_site(Row(f"{path}, COFA", tuple(re.findall(r'[^\s,;"]+', stated["cofa"]))))
     if site := _OBSERVATORIES.get(_observatory(stated).upper()):

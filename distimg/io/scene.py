@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from distimg.core.errors import InputError
-from distimg.core.layout import Site
+from distimg.core.layout import Location
 from distimg.core.sky import Source
 from distimg.io.layouts import read_layout
 from distimg.io.skymodel import read_sky_model
@@ -46,7 +46,7 @@ def _with_layout(array: dict[str, Any], scene: Scene, file: Path, path: Path) ->
         raise InputError(
             f"{path}: with array.file, give no positions, and both or neither of longitude and latitude"
         )
-    site = Site(scene.array.longitude, scene.array.latitude, scene.array.height)
+    site = Location(scene.array.longitude, scene.array.latitude, scene.array.height)
     layout = read_layout(file, site if "latitude" in array else None)
     return {
         "telescope": layout.telescope,

@@ -54,20 +54,24 @@ def _submitted(client: Any, calls: Iterator[Callable[[], T]]) -> Iterator[T]:
         raise
 
 
+def is_dataset_or_empty(path: Path) -> bool:
+    """Whether this is a Measurement Set, a zarr store or an empty folder."""
+    return path.is_dir() and (any((path / mark).exists() for mark in _MARKS) or not any(path.iterdir()))
+
+
 def check_replaceable(path: str | Path, overwrite: bool, is_dataset: bool) -> None:
     """Refuse to replace an existing output without leave, or anything that is not such an output."""
     if not is_dataset:
-        raise InputError(f"{path}: exists and is neither a cube nor a Measurement Set, so it is not replaced")
+        raise InputError(f"{path}: exists, and is no Measurement Set or zarr store; choose another name")
     if not overwrite:
         raise InputError(f"{path}: already exists; use --overwrite to replace it")
 
 
 @contextmanager
-def staged_folder(path: Path, overwrite: bool) -> Iterator[Path]:
+def staged_dataset(path: Path, overwrite: bool) -> Iterator[Path]:
     """Give a name to build a folder under. It becomes `path` on success, and is removed otherwise."""
     if path.exists():
-        ours = path.is_dir() and (any((path / key).exists() for key in _MARKS) or not any(path.iterdir()))
-        check_replaceable(path, overwrite, ours)
+        check_replaceable(path, overwrite, is_dataset_or_empty(path))
     path = path.absolute()
     staging, old = (path.with_name(f".{path.name}.{os.getpid()}.{state}") for state in ("partial", "old"))
     try:

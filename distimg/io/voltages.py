@@ -11,10 +11,11 @@ from pydantic import Field
 from distimg.core.arrays import Array
 from distimg.core.errors import InputError
 from distimg.core.geometry import LIGHT_SPEED, Direction, antenna_uvw, zenith
-from distimg.core.layout import Layout, Site
+from distimg.core.layout import Layout, Location
 from distimg.core.observation import Header, Loader, Visibilities
 from distimg.core.options import Options
-from distimg.core.quantities import Declination, Degrees, Hertz, RightAscension, Seconds, Time, mjd_seconds
+from distimg.core.quantities import Declination, Degrees, Hertz, RightAscension, Seconds, Time
+from distimg.core.times import mjd_seconds
 from distimg.io.layouts import read_layout
 from distimg.io.samples import Samples, is_voltage_file
 from distimg.kernels.filterbank import FilterBank, correlate
@@ -155,7 +156,7 @@ def _layout(options: VoltageOptions, name: str) -> Layout:
         raise InputError(f"{name}: voltages need --layout, the table of their antennas")
     if options.longitude is None or options.latitude is None:
         return read_layout(options.layout)
-    return read_layout(options.layout, Site(options.longitude, options.latitude))
+    return read_layout(options.layout, Location(options.longitude, options.latitude))
 
 
 def _integrations(

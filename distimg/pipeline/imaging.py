@@ -21,10 +21,14 @@ from distimg.graph.measurement import Measurement, NothingLeft
 from distimg.graph.plan import check_image_memory, make_plan
 from distimg.pipeline.deconvolution import solve
 from distimg.pipeline.findings import Findings
-from distimg.pipeline.layout import centred, choose_grid, grid_warnings, make_setup
+from distimg.pipeline.framing import centred, choose_grid, grid_warnings, make_setup
 from distimg.pipeline.planes import empty_plane, make_plane
 
 Mask = Callable[[Grid, Direction], Array]
+
+NOTHING_LEFT = (
+    "Every matrix of a plane was flagged on the way, for too many interferers or for unsolved gains."
+)
 
 
 def make_products(
@@ -57,11 +61,6 @@ def make_products(
     sources = _catalogue(planes) if options.method in ("clean", "aml") else None
     summary = _summary(header, grid, planes, sources, findings, overstated)
     return Products(header, grid, planes, sources, findings.diagnostics, summary)
-
-
-NOTHING_LEFT = (
-    "Every matrix of a plane was flagged on the way, for too many interferers or for unsolved gains."
-)
 
 
 def prepare(
@@ -121,7 +120,7 @@ def _catalogue(planes: list[Plane]) -> list[Source]:
             [(plane.frequency, plane.sources) for plane in planes if plane.beam], radius
         )
     sources.sort(key=lambda source: -source.flux)
-    return [replace(source, name=f"S{number}") for number, source in enumerate(sources)]
+    return [replace(source, name=f"S{number}") for number, source in enumerate(sources, start=1)]
 
 
 def _summary(

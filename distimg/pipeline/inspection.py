@@ -14,7 +14,7 @@ from distimg.core.options import ImageOptions
 from distimg.core.progress import step
 from distimg.core.times import to_datetime
 from distimg.core.units import ARCSEC, format_angle
-from distimg.pipeline.layout import choose_grid
+from distimg.pipeline.framing import choose_grid
 
 LEADING = 6  # eigenvalues kept per matrix
 _ENTRIES = 2**23  # of all sampled matrices of one hand

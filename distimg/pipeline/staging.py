@@ -10,12 +10,12 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from distimg.core.errors import InputError
+from distimg.io.streaming import check_replaceable, is_dataset_or_empty
 
 SUMMARY = "summary.json"
 _STAGE = ".distimg-partial"
 # Lists the files that are ours while a folder's products are being exchanged.
 _JOURNAL = ".distimg-replacing"
-_DATASET_MARKS = ("table.dat", "zarr.json", ".zgroup")
 
 
 @contextmanager
@@ -60,10 +60,8 @@ def staged_folder(
 def check_dataset(target: Path, *, overwrite: bool, inputs: Iterable[str | Path] = ()) -> None:
     """Refuse, before any work, a place where a Measurement Set or cube must not or cannot be written."""
     _protect(inputs, target, [target])
-    if target.exists() and not (target.is_dir() and _is_dataset_or_empty(target)):
-        raise InputError(f"{target}: exists, and is no Measurement Set or zarr store; choose another name")
-    if target.exists() and not overwrite:
-        raise InputError(f"{target}: already exists; use --overwrite to replace it")
+    if target.exists():
+        check_replaceable(target, overwrite, is_dataset_or_empty(target))
     with _made(target.parent), writing(target):
         tempfile.TemporaryFile(dir=target.parent).close()
 
@@ -143,10 +141,6 @@ def _remove(path: Path) -> None:
         shutil.rmtree(path)
     else:
         path.unlink(missing_ok=True)
-
-
-def _is_dataset_or_empty(path: Path) -> bool:
-    return any((path / mark).exists() for mark in _DATASET_MARKS) or not any(path.iterdir())
 
 
 def _is_full(path: Path) -> bool:

@@ -1,12 +1,11 @@
 """A scene: everything that decides a simulated observation. docs/simulate.md lists the keys."""
 
-import difflib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal, Self, get_args
 
 from pydantic import Field, ValidationError, model_validator
 
-from distimg.core.errors import InputError
+from distimg.core.errors import InputError, did_you_mean
 from distimg.core.options import Options
 from distimg.core.quantities import Declination, Hertz, RightAscension, Seconds, Time
 from distimg.core.units import format_bytes
@@ -117,8 +116,7 @@ def _hint(place: Sequence[Any]) -> str:
     known = [*table.model_fields, *_FILE_KEYS.get(table.__name__, ())]
     if place[-1] in known:
         return "; files are read only for scenes that come from a file"
-    close = difflib.get_close_matches(str(place[-1]).lower(), known, 1, 0.5)
-    return f"; did you mean '{close[0]}'?" if close else f"; the keys are {', '.join(known)}"
+    return did_you_mean(str(place[-1]).lower(), known, f"the keys are {', '.join(known)}")
 
 
 def _tables(annotation: Any) -> Iterator[type[Options]]:

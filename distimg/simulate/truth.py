@@ -8,8 +8,8 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.geometry import Direction, antenna_uvw, celestial_to_itrf, local_axes, zenith
 from distimg.core.observation import Header
-from distimg.core.quantities import mjd_seconds
 from distimg.core.sky import Source
+from distimg.core.times import mjd_seconds
 from distimg.simulate.arrays import build_layout, with_references
 from distimg.simulate.draws import Stream
 from distimg.simulate.interference import Transmitter

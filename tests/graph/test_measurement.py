@@ -13,7 +13,7 @@ from distimg.core.options import ImageOptions
 from distimg.graph import plan, prediction
 from distimg.graph.fitting import Request
 from distimg.graph.measurement import Measurement
-from distimg.pipeline.layout import make_setup
+from distimg.pipeline.framing import make_setup
 from distimg.simulate import Scene, simulate
 from distimg.simulate.scenes import four_sources
 from tests import oracles

@@ -6,13 +6,13 @@ from hypothesis import strategies as st
 from lofarantpos.geo import localnorth_to_etrs
 
 from distimg.core.errors import InputError
-from distimg.core.layout import Site
+from distimg.core.layout import Location
 from distimg.io.layouts import read_layout
 from distimg.simulate.arrays import WSRT
 from tests.io.damage import damaged
 
 # On the equator at longitude 0, ITRF's x, y and z are up, east and north.
-SITE = Site(0, 0)
+SITE = Location(0, 0)
 POSITIONS = [[6378137.25, 1.5, -2], [6378137, 30, 40.5]]
 FORMS = {
     "simms": "6378137.25 1.5 -2 25 A ALT-AZ\n6378137 30 40.5 25 B ALT-AZ\n",

@@ -111,7 +111,7 @@ def test_a_disk_that_would_fill_is_refused_first(tmp_path, monkeypatch):
 
 def test_other_folders_are_never_replaced(tmp_path):
     (tmp_path / "thesis.tex").touch()
-    with pytest.raises(InputError, match="not replaced"):
+    with pytest.raises(InputError, match="is no Measurement Set"):
         write_ms(TRUTH, tmp_path, overwrite=True)
 
 

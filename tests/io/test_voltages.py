@@ -15,13 +15,13 @@ from hypothesis import strategies as st
 
 import distimg
 from distimg.core.errors import InputError
-from distimg.core.layout import Layout, Site, numbered
+from distimg.core.layout import Layout, Location, numbered
 from distimg.io.voltages import VoltageOptions, is_voltage_file, open_voltages
 
 C = 299792458.0
 RATE, CARRIER, LENGTH = 4e6, 100e6, 2**16
 START = datetime(2019, 3, 1, 18)
-SITE = Site(6.6, 52.9)
+SITE = Location(6.6, 52.9)
 CENTRE, SOURCE = SkyCoord(60, 30, unit="deg"), SkyCoord(60.9, 30.5, unit="deg")
 FLUX = 0.25
 LOCAL = np.random.default_rng(1).uniform(-1, 1, (16, 3)) * [700, 700, 5]

@@ -1,6 +1,5 @@
 """Which antenna feeds which receiver, where it stands, and at what frequency."""
 
-import difflib
 import re
 from dataclasses import dataclass
 from functools import cache
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.core.errors import InputError, require
+from distimg.core.errors import InputError, did_you_mean, require
 
 SUBBANDS = 512
 LOW_BAND_SETS = ("LBA_INNER", "LBA_OUTER", "LBA_SPARSE_EVEN", "LBA_SPARSE_ODD", "LBA_X", "LBA_Y")
@@ -69,9 +68,8 @@ class Station:
     def named(cls, text: str, where: str) -> "Station":
         name = re.sub(r"[LH]BA[01]?$", "", text.strip().upper())
         if name not in station_names():
-            close = difflib.get_close_matches(name, station_names(), 1, 0.6)
-            hint = f"did you mean {close[0]}?" if close else f"the stations are {', '.join(station_names())}"
-            raise InputError(f"{where}: unknown LOFAR station {text!r}; {hint}")
+            hint = did_you_mean(name, station_names(), f"the stations are {', '.join(station_names())}")
+            raise InputError(f"{where}: unknown LOFAR station {text!r}{hint}")
         return cls(name)
 
     @property

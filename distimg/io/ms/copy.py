@@ -21,7 +21,7 @@ from distimg.io.ms.write import writing
 from distimg.io.parts import in_one_frame
 from distimg.io.rows.observation import RowObservation
 from distimg.io.selection import choose_ranges
-from distimg.io.streaming import in_order, staged_folder
+from distimg.io.streaming import in_order, staged_dataset
 
 
 def copy_ms(
@@ -51,7 +51,7 @@ def copy_ms(
     ):
         raise ValueError(f"the replacement does not have the header of {source}")
     tiles = header.chunks()
-    with staged_folder(target, overwrite) as folder, writing(str(path)):
+    with staged_dataset(target, overwrite) as folder, writing(str(path)):
         _duplicate(source, folder)
         for piece, (epochs, channels) in zip(
             in_order(replacement.loader, tiles, "Writing the copy"), tiles, strict=True

@@ -15,7 +15,7 @@ from distimg.core.observation import CHUNK_ENTRIES, Header, Observation, Visibil
 from distimg.core.units import format_bytes
 from distimg.io.ms.subtables import fill_subtables
 from distimg.io.ms.tables import LOCK, casacore
-from distimg.io.streaming import in_order, staged_folder
+from distimg.io.streaming import in_order, staged_dataset
 
 _TILE_ENTRIES = 2**15
 # Beside the spectra: the other columns of a row; the subtables and the last tiles.
@@ -36,7 +36,7 @@ def write_ms(
     tiles = header.chunks(
         int(np.clip(header.pairs * len(header.frequencies), CHUNK_ENTRIES, 8 * CHUNK_ENTRIES))
     )
-    with staged_folder(Path(path), overwrite) as folder, writing(str(path)):
+    with staged_dataset(Path(path), overwrite) as folder, writing(str(path)):
         _check_room(path, folder.parent, header, len(correlations))
         with LOCK:
             main = _create(folder, header, len(correlations))

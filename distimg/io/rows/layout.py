@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.core.cleaning import HUGE, TINY
 from distimg.core.errors import InputError
 from distimg.core.observation import CHUNK_ENTRIES
+from distimg.core.validity import HUGE, TINY
 from distimg.io.frames import Field
 from distimg.io.rows.coordinates import misfit, solve_antennas
 from distimg.io.rows.epochs import find_epochs

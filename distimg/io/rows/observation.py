@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.core.cleaning import cleaned
 from distimg.core.errors import InputError
 from distimg.core.matrices import mirrored, pair_index
 from distimg.core.observation import CHUNK_ENTRIES, PARALLEL_HANDS, Header, Loader, Visibilities
+from distimg.core.validity import cleaned
 from distimg.io.frames import Field
 from distimg.io.rows.layout import Layout, Window, places
 from distimg.io.rows.table import Cells, Runs, Table

@@ -13,7 +13,7 @@ from distimg.core.options import ImageOptions
 from distimg.core.products import Plane, Products
 from distimg.core.runtime import Runtime
 from distimg.io.inputs import open_observation
-from distimg.pipeline.layout import choose_grid
+from distimg.pipeline.framing import choose_grid
 from distimg.pipeline.run import command_line, image_observation, output_folder, save
 from distimg.pipeline.staging import SUMMARY, writing
 from distimg.pipeline.survey.checkpoints import CheckpointStore, flush

@@ -1,6 +1,5 @@
 """Workflow files. Everything that can be refused without reading data is refused here."""
 
-import difflib
 import glob
 import os
 import re
@@ -10,7 +9,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any, TypeVar
 
 from distimg.core.dashboard import DashboardOptions
-from distimg.core.errors import InputError
+from distimg.core.errors import InputError, did_you_mean
 from distimg.core.options import ImageOptions, Options, Resources
 from distimg.core.site import SurveyOptions
 from distimg.io.cube import is_url
@@ -72,11 +71,10 @@ def read_workflow(path: str | Path, overrides: Mapping[str, Any] | None = None) 
 def _check_keys(tables: Mapping[str, Any], where: str) -> None:
     options = {name for group in _IMAGE_GROUPS for name in group.model_fields}
     for key in sorted(tables.keys() - set(_KEYS)):
-        close = difflib.get_close_matches(key.lower(), _KEYS, 1, 0.5)
-        hint = f"did you mean '{close[0]}'?" if close else f"the keys are {', '.join(_KEYS)}"
+        hint = did_you_mean(key.lower(), _KEYS, f"the keys are {', '.join(_KEYS)}")
         if key.replace("-", "_") in options:
-            hint = "it belongs under [image]"
-        raise InputError(f"{where}: unknown key '{key}'; {hint}")
+            hint = "; it belongs under [image]"
+        raise InputError(f"{where}: unknown key '{key}'{hint}")
     for table in ("image", "cluster"):
         for key in sorted(_table(tables, table, where).keys() & set(_KEYS)):
             raise InputError(f"{where}: '{key}' belongs at the top, before [{table}]")
@@ -107,8 +105,7 @@ def _groups(
         values["report"] = not values.pop("no_report")
     known = [name for kind in kinds for name in kind.model_fields]
     for name in sorted(values.keys() - set(known)):
-        close = difflib.get_close_matches(name.lower(), known, 1, 0.5)
-        hint = f"; did you mean '{close[0]}'?" if close else ""
+        hint = did_you_mean(name.lower(), known)
         raise InputError(f"{where}{': ' if where else ''}unknown option '{name}'{hint}")
     shares = {kind: {name: values[name] for name in values if name in kind.model_fields} for kind in kinds}
     return {kind: _anchored(kind.parse(share, where), base, where) for kind, share in shares.items()}
