@@ -169,7 +169,8 @@ def against_wsclean(folder, name, repeats):
     clean, rfi = measurement_sets(folder, name)
     deconvolve = "-use-wgridder -niter 20000 -auto-threshold 5 -mgain 0.8"
     if SCENES[name][0].get("all_sky"):
-        deconvolve += " -horizon-mask 10deg"
+        # WSClean diverges if it may clean near the horizon.
+        deconvolve += " -horizon-mask 30deg"
     commands = {
         "wsclean dirty": wsclean(folder, name, "ws-dirty", clean, "-make-psf"),
         "wsclean dirty wgridder": wsclean(folder, name, "ws-dirty", clean, "-make-psf -use-wgridder"),
