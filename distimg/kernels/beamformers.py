@@ -26,8 +26,10 @@ from distimg.kernels.steering import phasors, steering
 ACCURACY = 3e-5
 # An absolute error, over the mean of the form, that the finest fast sum always meets.
 FINEST = 1e-10
-# The gridder's largest error over its rms error.
-WORST_PIXEL = 5
+# The gridder's largest error over its rms error; a few bright sources make it add up in places.
+WORST_PIXEL = 12
+# A first guess of the level, over the mean of the form, that all but the dips stay above.
+USUAL_LOW = 0.7
 # At most this share of the pixels is summed directly.
 DIRECT_SHARE = 0.01
 # Above this many antennas, gridding one matrix costs less than the separable sum.
@@ -74,7 +76,7 @@ class Snapshot:
         # The inverse of an ill-conditioned matrix is Hermitian only to its rounding.
         matrix = (matrix + adjoint(matrix)) / 2
         mean = np.trace(matrix).real
-        packed, low = 2 / mean * pack(matrix), 0.25
+        packed, low = 2 / mean * pack(matrix), USUAL_LOW
         for error, fast_sum in self._fast_sums(packed):
             if error > max(ACCURACY * low, FINEST):
                 continue
@@ -101,7 +103,7 @@ class Snapshot:
                 for coupled, phases in enumerate(self._separation_errors(np.abs(slopes))):
                     error = float(np.abs(packed) @ (phases + 8 * np.finfo(dtype).eps))
                     yield error, partial(self._separable, packed.astype(dtype), slopes if coupled else None)
-        for accuracy in (SINGLE_LIMIT, 1e-8, 1e-12):
+        for accuracy in (1e-3, 3e-4, 1e-4, 5e-5, 2e-5, SINGLE_LIMIT, 1e-8, 1e-12):
             image = Gridder(self.grid, accuracy).image
             error = WORST_PIXEL * accuracy * float(np.linalg.norm(packed))
             yield error, partial(image, baselines, np.array([self.frequency]), packed[:, None])
