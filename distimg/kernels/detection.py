@@ -161,7 +161,7 @@ def _give_back_sky(evidence: Evidence, found: Interference) -> None:
     # A crowd raises the allowance itself, so a dimension with a quarter of the noise power always stays.
     sky = np.minimum(evidence.allowance * inverse.sum(axis=-1), (found.level > 0).sum(axis=-1) / 4)
     kept = strengths[:, ::-1] > 0.8 * sky[:, None]
-    if len(which := np.flatnonzero(kept.sum(axis=-1) < found.rank)):
+    if len(which := np.flatnonzero((kept.sum(axis=-1) < found.rank) & (found.rank > 1))):
         found.factor[which] = (found.factor @ rotation[:, :, ::-1] * kept[:, None, :])[which]
         found.rank[which], found.undecided[which] = kept[which].sum(axis=-1), True
         _refit(evidence.take(which), found, which)
