@@ -48,9 +48,10 @@ def digest(value: Any) -> str:
 
 def difference(old: Fingerprint, new: Fingerprint) -> str:
     """What changed, in words."""
-    changes, defaults = [], ImageOptions.parse({}).model_dump(mode="json")
+    changes = []
     for name in sorted(name for name in old.keys() | new.keys() if old.get(name) != new.get(name)):
-        before, after = old.get(name, defaults.get(name)), new.get(name, defaults.get(name))
+        default = getattr(ImageOptions.model_fields.get(name), "default", None)
+        before, after = old.get(name, default), new.get(name, default)
         if name == "input":
             changes.append("the input was modified")
         elif f"{before}{after}".count("sha256:") == 2:
