@@ -10,8 +10,8 @@ from distimg.core.version import __version__
 
 if TYPE_CHECKING:
     from distimg.api.verbs import cramer_rao_bound, demo, filter, image, ingest, inspect, simulate
-    from distimg.core.cube import cube_from_covariances
     from distimg.core.geometry import Direction
+    from distimg.io.cube.dataset import cube_from_covariances
     from distimg.pipeline.survey import run, submit
 
 __all__ = [
@@ -33,7 +33,7 @@ __all__ = [
 # Imported on first use, so that the command line starts at once.
 _HOMES = {
     "Direction": "core.geometry",
-    "cube_from_covariances": "core.cube",
+    "cube_from_covariances": "io.cube.dataset",
     **dict.fromkeys(["cramer_rao_bound", "demo", "filter", "image", "ingest", "inspect"], "api.verbs"),
     **dict.fromkeys(["run", "submit"], "pipeline.survey"),
 }

@@ -76,7 +76,7 @@ def cli():
     """Run a command line in this process, on one cluster per test file, and give its exit status."""
     from distimg.cli.main import main
     from distimg.core.options import Resources
-    from distimg.pipeline.cluster import connect
+    from distimg.pipeline.cluster.connect import connect
 
     with connect(Resources(threads=2)):
         yield lambda *words: main([str(word) for word in words])
@@ -86,7 +86,7 @@ def cli():
 def runtime():
     """One in-process cluster per test file."""
     from distimg.core.options import Resources
-    from distimg.pipeline.cluster import connect
+    from distimg.pipeline.cluster.connect import connect
 
     with connect(Resources(threads=2)) as connected:
         yield connected

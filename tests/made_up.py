@@ -5,7 +5,7 @@ import numpy as np
 from distimg.core.grid import Beam, Grid
 from distimg.core.products import Cycle, Diagnostics, Gains, Plane, Products
 from distimg.core.sky import Source
-from distimg.core.units import ARCSEC
+from distimg.core.text.units import ARCSEC
 from distimg.simulate import Scene, simulate
 
 # Pixels right of and above the centre.
@@ -18,7 +18,7 @@ def made_up_products(*, size=64, scale=3 * ARCSEC, frequencies=(1.4e9,), all_sky
     grid, random = Grid(size, scale, all_sky), np.random.default_rng(0)
     ra, dec = header.centre.to_radec(-PEAK[0] * scale, PEAK[1] * scale)
     source = Source("S1", float(ra), float(dec), 2.0, flux_err=0.01, ra_err=ARCSEC / 9, dec_err=ARCSEC / 7)
-    shape = (len(header.times), len(header.frequencies), header.hands)
+    shape = (len(header.times), len(header.frequencies), header.polarisations)
     rank = random.integers(-1, 3, shape)
     diagnostics = Diagnostics(rank, rank < 0, np.where(rank < 0, np.nan, 1.2 + rank * 3.0))
     planes = [_plane(grid, frequency, header, random) for frequency in frequencies]
@@ -48,7 +48,7 @@ def _plane(grid, frequency, header, random):
         "response": 0.9 + 0.05 * np.cos(x / 5),
     }
     images = {name: np.where(grid.visible(), image, np.nan) for name, image in images.items()}
-    shape = (3, header.hands, len(header.antennas))
+    shape = (3, header.polarisations, len(header.antennas))
     values = np.exp(random.normal(0, 0.1, shape) + 1j * random.normal(0, 0.3, shape))
     gains = Gains(
         values, random.random(shape) < 0.1, np.zeros(shape[:2], int), header.times[[0] * 3] + [0, 60, 120], 4

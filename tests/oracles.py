@@ -4,8 +4,8 @@ import erfa
 import numpy as np
 
 from distimg.core.options import ImageOptions
-from distimg.core.units import ARCSEC
-from distimg.pipeline.imaging import load, make_products, prepare
+from distimg.core.text.units import ARCSEC
+from distimg.pipeline.imaging.products import load, make_products, prepare
 from distimg.simulate import Scene
 
 

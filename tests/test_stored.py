@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 
 from distimg.core.options import ImageOptions, Resources
-from distimg.io.cube import open_cube
-from distimg.pipeline.cluster import connect
-from distimg.pipeline.imaging import make_products
+from distimg.io.cube.store import open_cube
+from distimg.pipeline.cluster.connect import connect
+from distimg.pipeline.imaging.products import make_products
 from distimg.pipeline.survey.checkpoints import CheckpointStore
 from distimg.simulate import Scene, simulate
 

@@ -51,11 +51,11 @@ def observation(antennas=5, epochs=4, channels=3, pols=POLS, dtype=np.complex64,
         telescope="WSRT",
         field="target",
     )
-    shape = (epochs, channels, len(pols), header.pairs)
+    shape = (epochs, channels, len(pols), header.baselines)
     data = noise * (rng.normal(size=shape) + 1j * rng.normal(size=shape))
-    data[:, :, : header.hands] += 2 * fringes(header, *SOURCE)
+    data[:, :, : header.polarisations] += 2 * fringes(header, *SOURCE)
     power = rng.uniform(5, 6, (*shape[:3], antennas)).astype(np.finfo(dtype).dtype)
-    power[:, :, header.hands :] = np.nan
+    power[:, :, header.polarisations :] = np.nan
     return InMemory(header, Visibilities(data.astype(dtype), rng.uniform(1, 2, shape).astype("f4"), power))
 
 
@@ -69,8 +69,8 @@ def fringes(header, l, m):
 def dirty(observed, directions):
     """The dirty image at some (l, m), by the direct sum."""
     header, piece = observed.header, load(observed)
-    data = piece.data[:, :, : header.hands].mean(axis=2, keepdims=True)
-    weight = piece.weight[:, :, : header.hands].min(axis=2, keepdims=True).astype(float)
+    data = piece.data[:, :, : header.polarisations].mean(axis=2, keepdims=True)
+    weight = piece.weight[:, :, : header.polarisations].min(axis=2, keepdims=True).astype(float)
     return np.array([np.vdot(fringes(header, *lm), data * weight).real for lm in directions]) / weight.sum()
 
 
@@ -92,7 +92,7 @@ def assert_same(found, expected, atol=0.0, metres=1e-6):
     np.testing.assert_allclose(a.uvw - a.uvw[:, :1], b.uvw - b.uvw[:, :1], rtol=0, atol=metres)
     assert a.centre.separation(b.centre) < 1e-9
     truth = load(expected)
-    for epochs, channels in a.chunks() + a.chunks(2 * a.pairs)[-3:]:
+    for epochs, channels in a.chunks() + a.chunks(2 * a.baselines)[-3:]:
         piece = pickle.loads(pickle.dumps(found.loader(epochs, channels)))()
         for key in ("data", "weight", "power"):
             np.testing.assert_allclose(

@@ -8,12 +8,12 @@ import xarray as xr
 
 from distimg.core.products import Products
 from distimg.core.sky import Source
-from distimg.core.times import to_datetime
-from distimg.core.units import ARCSEC
+from distimg.core.text.times import to_datetime
+from distimg.core.text.units import ARCSEC
 from distimg.io.fits import image_unit, sky_cards
 from distimg.io.gains import gains_dataset
 from distimg.pipeline.inspection import Inspection
-from distimg.pipeline.output import IMAGES, plain
+from distimg.pipeline.output.files import IMAGES, plain
 
 # The columns of sources.csv: the field of `Source` behind each, and its unit in radians or janskys.
 _COLUMNS = {
@@ -52,10 +52,10 @@ def inspection_dataset(found: Inspection) -> xr.Dataset:
     return xr.Dataset(
         {"eigenvalue": (("epoch", "channel", "pol", "order"), found.eigenvalues)},
         coords={
-            "epoch": found.epochs,
+            "epoch": found.integrations,
             "channel": found.channels,
             "pol": list(header.pols),
-            "time": ("epoch", to_datetime(header.times[found.epochs])),
+            "time": ("epoch", to_datetime(header.times[found.integrations])),
             "frequency": ("channel", header.frequencies[found.channels], {"units": "Hz"}),
         },
         attrs={"summary": plain(found.summary)},

@@ -10,20 +10,20 @@ import xarray as xr
 
 from distimg.api.datasets import inspection_dataset, products_dataset, sources_dataset
 from distimg.core.arrays import Array
-from distimg.core.cube import to_dataset
 from distimg.core.dashboard import DashboardOptions
 from distimg.core.options import ImageOptions, Options, ReadOptions, Resources
 from distimg.core.runtime import Runtime
+from distimg.io.cube.dataset import to_dataset
 from distimg.io.inputs import open_observation
 from distimg.io.scene import read_scene
 from distimg.io.voltages import VoltageOptions
 from distimg.pipeline.bounds import scene_bounds
-from distimg.pipeline.cluster import connect
-from distimg.pipeline.convert import Destination, filter_inputs, open_for_ingest
-from distimg.pipeline.demo import demo_to_folder, run_demo
+from distimg.pipeline.cluster.connect import connect
+from distimg.pipeline.convert.commands import Destination, filter_inputs, open_for_ingest
+from distimg.pipeline.imaging.demo import demo_to_folder, run_demo
+from distimg.pipeline.imaging.run import command_line, image_observation, output_folder, save
 from distimg.pipeline.inspection import inspect_observation
-from distimg.pipeline.output import plain
-from distimg.pipeline.run import command_line, image_observation, output_folder, save
+from distimg.pipeline.output.files import plain
 from distimg.simulate import Scene
 from distimg.simulate import simulate as observe
 

@@ -19,8 +19,8 @@ def execute_simulate(args: argparse.Namespace) -> int:
     cluster = _cluster(args)
 
     from distimg.io.scene import read_scene
-    from distimg.pipeline.cluster import connect
-    from distimg.pipeline.convert import Destination
+    from distimg.pipeline.cluster.connect import connect
+    from distimg.pipeline.convert.commands import Destination
     from distimg.report.facts import observation_facts
     from distimg.simulate import simulate
 
@@ -51,8 +51,8 @@ def execute_ingest(args: argparse.Namespace) -> int:
     options, recording = parse_options(args, ReadOptions), parse_options(args, VoltageOptions)
     cluster = _cluster(args)
 
-    from distimg.pipeline.cluster import connect
-    from distimg.pipeline.convert import Destination, open_for_ingest
+    from distimg.pipeline.cluster.connect import connect
+    from distimg.pipeline.convert.commands import Destination, open_for_ingest
     from distimg.report.facts import observation_facts
 
     destination = Destination.checked(args.output, args.overwrite, args.inputs, options, recording)
@@ -73,8 +73,8 @@ def add_filter_arguments(parser: argparse.ArgumentParser) -> None:
 def execute_filter(args: argparse.Namespace) -> int:
     options, cluster = parse_options(args, ImageOptions), _cluster(args)
 
-    from distimg.pipeline.cluster import connect
-    from distimg.pipeline.convert import Destination, filter_inputs
+    from distimg.pipeline.cluster.connect import connect
+    from distimg.pipeline.convert.commands import Destination, filter_inputs
 
     destination = Destination.checked(args.output, args.overwrite, args.inputs, options)
     with connect(*cluster) as runtime:

@@ -19,8 +19,8 @@ def add_demo_arguments(parser: argparse.ArgumentParser) -> None:
 def execute_demo(args: argparse.Namespace) -> int:
     resources, folder = parse_options(args, Resources), Path(args.output)
 
-    from distimg.pipeline.cluster import connect
-    from distimg.pipeline.demo import demo_to_folder
+    from distimg.pipeline.cluster.connect import connect
+    from distimg.pipeline.imaging.demo import demo_to_folder
     from distimg.report.demo import HEADING, flux_rows
 
     with connect(resources) as runtime:

@@ -20,8 +20,8 @@ def execute_image(args: argparse.Namespace) -> int:
     options = parse_options(args, ImageOptions)
     resources, dashboard = parse_options(args, Resources), parse_options(args, DashboardOptions)
 
-    from distimg.pipeline.cluster import connect
-    from distimg.pipeline.run import image_to_folder
+    from distimg.pipeline.cluster.connect import connect
+    from distimg.pipeline.imaging.run import image_to_folder
     from distimg.report.facts import result_facts
 
     with connect(resources, dashboard) as runtime:

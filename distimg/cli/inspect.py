@@ -26,7 +26,7 @@ def execute_inspect(args: argparse.Namespace) -> int:
 
     from distimg.io.inputs import open_observation
     from distimg.pipeline.inspection import inspect_observation
-    from distimg.pipeline.output import to_json
+    from distimg.pipeline.output.files import to_json
     from distimg.report.facts import observation_facts
 
     found = inspect_observation(open_observation(args.inputs, options))
@@ -70,7 +70,7 @@ def _eigenvalues(found: "Inspection") -> list[tuple[str, str]]:
         ("  median", "  ".join(f"{value:.3g}" for value in values["median"])),
         ("  strongest", "  ".join(f"{value:.3g}" for value in strongest["values"]) + f"  ({where})"),
     ]
-    if len(found.epochs) > 1:
+    if len(found.integrations) > 1:
         facts.append(("  over time", _sparkline(values["largest_by_epoch"])))
     if len(found.channels) > 1:
         top = [index for index in np.argsort(-by_channel)[:5] if np.isfinite(by_channel[index])]

@@ -15,7 +15,7 @@ from distimg.cli.flags import add_options, given
 from distimg.core.dashboard import DashboardOptions
 from distimg.core.options import Resources
 from distimg.core.progress import log
-from distimg.core.site import Site, SurveyOptions
+from distimg.pipeline.batch.site import Site, SurveyOptions
 
 _REPEATED = ("directives", "setup")
 
@@ -50,7 +50,7 @@ def execute_run(args: argparse.Namespace) -> int:
         flags = given(args, SurveyOptions) | given(args, Resources) | given(args, DashboardOptions)
         workflow = read_workflow(args.workflow, flags)
 
-        from distimg.pipeline.cluster import connect
+        from distimg.pipeline.cluster.connect import connect
         from distimg.pipeline.survey.checkpoints import Paused
         from distimg.pipeline.survey.driver import run_survey
 

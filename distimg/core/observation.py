@@ -42,36 +42,36 @@ class Header:
     warnings: tuple[str, ...] = ()
 
     @property
-    def hands(self) -> int:
+    def polarisations(self) -> int:
         """How many of `pols` are parallel hands."""
         return sum(pol in PARALLEL_HANDS for pol in self.pols)
 
     @property
-    def pairs(self) -> int:
+    def baselines(self) -> int:
         """The number of baselines."""
         return len(self.antennas) * (len(self.antennas) - 1) // 2
 
-    def cut(self, epochs: slice, channels: slice) -> "Header":
+    def cut(self, integrations: slice, channels: slice) -> "Header":
         """The header of a range of epochs and channels."""
         return replace(
             self,
             frequencies=self.frequencies[channels],
             widths=self.widths[channels],
-            times=self.times[epochs],
-            durations=self.durations[epochs],
-            samples=self.samples[epochs, channels],
-            uvw=self.uvw[epochs],
+            times=self.times[integrations],
+            durations=self.durations[integrations],
+            samples=self.samples[integrations, channels],
+            uvw=self.uvw[integrations],
         )
 
     def chunks(self, entries: int = CHUNK_ENTRIES) -> list[tuple[slice, slice]]:
         """A regular tiling into (epochs, channels), with whole spectra where they fit."""
-        epochs, channels = len(self.times), len(self.frequencies)
-        wide = int(np.clip(entries // max(self.pairs, 1), 1, channels))
-        long = int(np.clip(entries // max(self.pairs * wide, 1), 1, epochs))
+        integrations, channels = len(self.times), len(self.frequencies)
+        wide = int(np.clip(entries // max(self.baselines, 1), 1, channels))
+        long = int(np.clip(entries // max(self.baselines * wide, 1), 1, integrations))
         return [
-            (slice(k, min(k + long, epochs)), slice(f, min(f + wide, channels)))
+            (slice(k, min(k + long, integrations)), slice(f, min(f + wide, channels)))
             for f in range(0, channels, wide)
-            for k in range(0, epochs, long)
+            for k in range(0, integrations, long)
         ]
 
 
@@ -98,7 +98,7 @@ class Observation(Protocol):
     @property
     def header(self) -> Header: ...
 
-    def loader(self, epochs: slice, channels: slice) -> Loader:
+    def loader(self, integrations: slice, channels: slice) -> Loader:
         """A picklable, thread-safe call that reads one piece. Slices have a start and a stop."""
         ...
 
@@ -108,15 +108,15 @@ class Selection:
     """A range of epochs and channels of another observation."""
 
     whole: Observation
-    epochs: slice
+    integrations: slice
     channels: slice
 
     @property
     def header(self) -> Header:
-        return self.whole.header.cut(self.epochs, self.channels)
+        return self.whole.header.cut(self.integrations, self.channels)
 
-    def loader(self, epochs: slice, channels: slice) -> Loader:
-        return self.whole.loader(_within(self.epochs, epochs), _within(self.channels, channels))
+    def loader(self, integrations: slice, channels: slice) -> Loader:
+        return self.whole.loader(_within(self.integrations, integrations), _within(self.channels, channels))
 
 
 def _within(outer: slice, inner: slice) -> slice:

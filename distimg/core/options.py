@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from distimg.core.errors import InputError, did_you_mean
-from distimg.core.units import parse_angle, parse_bytes, parse_flux
+from distimg.core.text.units import parse_angle, parse_bytes, parse_flux
 
 
 def _range(text: str) -> str:

@@ -25,6 +25,7 @@ class Source:
     ra_err: float = float("nan")  # on the sky
     dec_err: float = float("nan")
     spectral_index_err: float = float("nan")
+    polarisation: tuple[float, float, float] = (0.0, 0.0, 0.0)  # Q, U and V over I
 
     def spectrum(self, frequencies: Array) -> Array:
         """The flux at each frequency, by the two rules of the makesourcedb format.

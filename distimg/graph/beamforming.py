@@ -21,10 +21,14 @@ def beamformer_image(group: Group, filters: Filters, estimate: Estimate, method:
         alive = unpack(present).max(axis=-1)[:, :, None] & np.isfinite(view.power) & (power > 0)
         diagonal(covariance)[...] = np.where(alive, power, 0)
         image, usable = np.zeros((view.setup.grid.size,) * 2), np.argwhere(alive.sum(axis=-1) > 1)
-        for k, f, hand in usable:
+        for k, f, polarisation in usable:
             snapshot = Snapshot(view.setup.grid, block.uvw[k], block.frequencies[f])
             image += minimum_variance(
-                method, snapshot, covariance[k, f, hand], alive[k, f, hand], block.samples[k, f]
+                method,
+                snapshot,
+                covariance[k, f, polarisation],
+                alive[k, f, polarisation],
+                block.samples[k, f],
             )
         return {"image": image, "count": len(usable)}
 

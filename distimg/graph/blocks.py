@@ -9,7 +9,7 @@ from distimg.core.arrays import Array
 from distimg.core.geometry import Direction, celestial_to_itrf, local_axes
 from distimg.core.grid import Grid
 from distimg.core.observation import Header, Visibilities
-from distimg.kernels.matrices import pair_product, squared
+from distimg.kernels.matrices import baseline_product, squared
 
 # Smaller blocks make threads wait for the GIL between short NumPy calls; larger ones leave the cache.
 BLOCK_ENTRIES = 2**17
@@ -25,7 +25,7 @@ class Setup:
     filter: str
     rank: int | None  # None counts the interferers in each matrix
     references: Array  # (antenna,) True for those that are left out of the image
-    hands_apart: bool  # the run needs each hand, and not just Stokes I
+    polarisations_apart: bool  # the run needs each hand, and not just Stokes I
     powers: bool  # it uses the autocorrelations
 
 
@@ -33,7 +33,7 @@ class Setup:
 class Block:
     """A range of epochs and channels. Both hands share their weights and flags."""
 
-    epochs: slice
+    integrations: slice
     channels: slice
     uvw: Array  # (epoch, antenna, 3) metres
     frequencies: Array  # (channel,)
@@ -49,15 +49,15 @@ class Block:
 
 
 def make_blocks(
-    piece: Visibilities, header: Header, epochs: slice, channels: slice, setup: Setup
+    piece: Visibilities, header: Header, integrations: slice, channels: slice, setup: Setup
 ) -> tuple[list[Block], dict[str, Any]]:
     """Split a loaded piece, whose own header is given, and count what is in it."""
-    hands = header.hands
-    data, power = piece.data[:, :, :hands], piece.power[:, :, :hands]
-    weight = np.minimum(piece.weight[:, :, 0], piece.weight[:, :, hands - 1])
+    polarisations = header.polarisations
+    data, power = piece.data[:, :, :polarisations], piece.power[:, :, :polarisations]
+    weight = np.minimum(piece.weight[:, :, 0], piece.weight[:, :, polarisations - 1])
     if setup.references.any() and setup.filter != "reference":
-        weight *= pair_product(~setup.references)
-    if hands == 2 and not setup.hands_apart:
+        weight *= baseline_product(~setup.references)
+    if polarisations == 2 and not setup.polarisations_apart:
         data, power = (data[:, :, :1] + data[:, :, 1:]) / 2, power.mean(axis=2, keepdims=True)
     if _beyond_single(data):
         data, power = data.astype(complex), power.astype(float)
@@ -65,11 +65,11 @@ def make_blocks(
     zenith = _zenith(header) if header.all_sky else None
     blocks = [
         Block(
-            slice(epochs.start + k.start, epochs.start + k.stop),
+            slice(integrations.start + k.start, integrations.start + k.stop),
             slice(channels.start + f.start, channels.start + f.stop),
             header.uvw[k],
             header.frequencies[f],
-            header.samples[k, f] * (hands // data.shape[2]),
+            header.samples[k, f] * (polarisations // data.shape[2]),
             None if zenith is None else zenith[k],
             data[k, f],
             weight[k, f],
@@ -79,11 +79,11 @@ def make_blocks(
         if weight[k, f].any()
     ]
     census: dict[str, Any] = {
-        "usable": int(np.count_nonzero(weight)) * hands,
+        "usable": int(np.count_nonzero(weight)) * polarisations,
         "flagged": piece.flagged,
         "invalid": piece.invalid,
         "impossible": impossible,
-        "samples": float(header.samples[weight.any(axis=-1)].sum()) * hands,
+        "samples": float(header.samples[weight.any(axis=-1)].sum()) * polarisations,
         "matrices": int(weight.any(axis=-1).sum()),
         "with_power": int((weight.any(axis=-1) & np.isfinite(power).any(axis=(2, 3))).sum()),
         "pair_weight": weight.sum(axis=(0, 1)).astype(float),
@@ -103,8 +103,10 @@ def _possible_powers(data: Array, power: Array) -> tuple[Array, int]:
     """Forget the autocorrelations of matrices that break |R[i, j]|² ≤ R[i, i] R[j, j]."""
     impossible = np.zeros(power.shape[:3], bool)
     with np.errstate(invalid="ignore", over="ignore"):
-        for epoch in range(len(data)):
-            impossible[epoch] = (squared(data[epoch]) > 1.1 * pair_product(power[epoch])).any(axis=-1)
+        for integration in range(len(data)):
+            impossible[integration] = (
+                squared(data[integration]) > 1.1 * baseline_product(power[integration])
+            ).any(axis=-1)
     return np.where(impossible[..., None], np.nan, power), int(impossible.sum())
 
 

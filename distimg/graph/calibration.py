@@ -20,7 +20,7 @@ def gain_sums(group: Group, filters: Filters, estimate: Estimate, solint: int, t
 
     def work(_: int, view: View) -> Sums:
         assert view.sky is not None
-        intervals = np.arange(view.block.epochs.start, view.block.epochs.stop) // solint
+        intervals = np.arange(view.block.integrations.start, view.block.integrations.stop) // solint
         weight, sky = view.natural[:, :, None], view.sky[:, :, None]
         filtered = view.filtered(view.natural, None if trial is None else trial[intervals, None] * sky)
         terms = {"pull": weight * sky.conj() * filtered}
@@ -48,8 +48,8 @@ def gain_likelihood(group: Group, filters: Filters, estimate: Estimate, ceiling:
         values = terms.values() - terms.samples * (
             np.log(squared(view.gains), dtype=float) * terms.alive
         ).sum(-1)
-        epoch, _channel, hand = np.indices(view.data.shape[:3]).reshape(3, -1)
-        interval = (view.block.epochs.start + epoch) // solint
+        integration, _channel, polarisation = np.indices(view.data.shape[:3]).reshape(3, -1)
+        interval = (view.block.integrations.start + integration) // solint
 
         def sums_of(which: Array) -> Sums:
             derivatives = fisher.gain_derivatives(terms.sky[which])
@@ -59,7 +59,7 @@ def gain_likelihood(group: Group, filters: Filters, estimate: Estimate, ceiling:
                 "information": fisher.information(derivatives, terms.for_information(which)),
             }
 
-        cells = {(int(n), int(h)) for n, h in zip(interval, hand, strict=True)}
-        return {(n, h): sums_of(np.flatnonzero((interval == n) & (hand == h))) for n, h in cells}
+        cells = {(int(n), int(h)) for n, h in zip(interval, polarisation, strict=True)}
+        return {(n, h): sums_of(np.flatnonzero((interval == n) & (polarisation == h))) for n, h in cells}
 
     return total(map_views(group, filters, estimate, work))

@@ -11,7 +11,7 @@ from distimg.graph.blocks import Setup, make_blocks
 from distimg.graph.prediction import DirectSky
 from distimg.graph.views import Estimate, View
 from distimg.kernels.filters import filter_cross_hands
-from distimg.kernels.matrices import adjoint, pack, pair_product, unpack
+from distimg.kernels.matrices import adjoint, baseline_product, pack, unpack
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,21 +37,25 @@ class Cleaned:
     def header(self) -> Header:
         return self.original.header
 
-    def loader(self, epochs: slice, channels: slice) -> Loader:
-        original = self.original.loader(epochs, channels)
-        return partial(_clean, original, self.header.cut(epochs, channels), epochs, channels, self.recipe)
+    def loader(self, integrations: slice, channels: slice) -> Loader:
+        original = self.original.loader(integrations, channels)
+        return partial(
+            _clean, original, self.header.cut(integrations, channels), integrations, channels, self.recipe
+        )
 
 
-def _clean(loader: Loader, header: Header, epochs: slice, channels: slice, recipe: Recipe) -> Visibilities:
+def _clean(
+    loader: Loader, header: Header, integrations: slice, channels: slice, recipe: Recipe
+) -> Visibilities:
     piece = loader()
     result = Visibilities(
         piece.data.copy(), piece.weight.copy(), piece.power.copy(), piece.invalid, piece.flagged
     )
     sky = DirectSky(recipe.estimate.model, recipe.setup.centre)
-    for block in make_blocks(piece, header, epochs, channels, recipe.setup)[0]:
+    for block in make_blocks(piece, header, integrations, channels, recipe.setup)[0]:
         view = View(block, recipe.setup, sky.visibilities(block), recipe.estimate.gains)
         found = view.search(recipe.allowance)
-        k = slice(block.epochs.start - epochs.start, block.epochs.stop - epochs.start)
+        k = slice(block.integrations.start - integrations.start, block.integrations.stop - integrations.start)
         f = slice(block.channels.start - channels.start, block.channels.stop - channels.start)
         data, weight, power = result.data[k, f], result.weight[k, f], result.power[k, f]
         nulled = (found.rank > 0).reshape(*view.data.shape[:3], 1)
@@ -59,11 +63,11 @@ def _clean(loader: Loader, header: Header, epochs: slice, channels: slice, recip
         weight *= ~touched | (view.natural > 0)[:, :, None]
         refilled = view.filtered(view.natural) + (0 if view.sky is None else view.sky[:, :, None])
         if view.gains is not None:
-            refilled = refilled * pair_product(view.gains).reshape(refilled.shape)
-        hands = slice(0, view.hands)
-        np.copyto(data[:, :, hands], refilled, where=nulled)
+            refilled = refilled * baseline_product(view.gains).reshape(refilled.shape)
+        polarisations = slice(0, view.polarisations)
+        np.copyto(data[:, :, polarisations], refilled, where=nulled)
         level = found.level.reshape(view.power.shape)
-        np.copyto(power[:, :, hands], level, where=nulled & np.isfinite(view.power) & (level > 0))
+        np.copyto(power[:, :, polarisations], level, where=nulled & np.isfinite(view.power) & (level > 0))
         if len(header.pols) == 4 and nulled.any():
             _clean_cross_hands(
                 data, weight, found.factor.reshape(*view.power.shape, -1), nulled.max(axis=(2, 3))

@@ -46,7 +46,7 @@ def least_squares_sums(group: Group, filters: Filters, estimate: Estimate, reque
         misfit = np.vecdot(before, weighted.reshape(before.shape)).real.sum(dtype=float)
         sums = {"value": -misfit, "misfit": 2 * misfit, "freedom": _freedom(view)}
         mass = view.stack(weight.sum(axis=-1, dtype=float))
-        kept = sums["freedom"] / max(2 * view.hands * np.count_nonzero(weight), 1)
+        kept = sums["freedom"] / max(2 * view.polarisations * np.count_nonzero(weight), 1)
         sums |= {"mass": mass.sum(), "expected": kept * _expected_misfit(view, mass)}
         vectors = _steering(view, points)
         sums["score"] = _score(view, points, vectors, unpack(weighted.sum(axis=2)))
@@ -72,7 +72,7 @@ def likelihood_sums(group: Group, filters: Filters, estimate: Estimate, request:
         sums = {"value": terms.values().sum(), "misfit": terms.misfit(), "freedom": _freedom(view)}
         sums["mass"] = terms.mass.sum()
         vectors = _steering(view, points)
-        sums["score"] = _score(view, points, vectors, terms.summed_over_hands())
+        sums["score"] = _score(view, points, vectors, terms.summed_over_polarisations())
         if request.anchor is not None and not terms.complete:
             sums["shift"] = terms.shift(_difference(view, request.anchor, points))
         if len(which := _sample(view, request.share)):
@@ -104,11 +104,11 @@ def _score(view: View, points: Points, vectors: Array, weighted: Array) -> Array
 
 
 def _derivatives(view: View, points: Points, vectors: Array, which: Array) -> fisher.Derivatives:
-    epoch, channel, _ = np.unravel_index(which, view.data.shape[:3])
-    uvw, frequency = view.block.uvw[epoch], view.block.frequencies[channel]
+    integration, channel, _ = np.unravel_index(which, view.data.shape[:3])
+    uvw, frequency = view.block.uvw[integration], view.block.frequencies[channel]
     uvw = uvw - uvw.mean(axis=1, keepdims=True)
     lmn = lmn_from(points.l, points.m)
-    return fisher.source_derivatives(vectors[epoch, channel], uvw, frequency, lmn, points.flux)
+    return fisher.source_derivatives(vectors[integration, channel], uvw, frequency, lmn, points.flux)
 
 
 def _difference(view: View, first: Points, second: Points) -> Array:
@@ -120,10 +120,12 @@ def _difference(view: View, first: Points, second: Points) -> Array:
 
 def _sample(view: View, share: float) -> Array:
     """Matrices spread evenly over the whole observation, whatever its chunks; the hands take turns."""
-    epochs, channels = (np.arange(part.start, part.stop) for part in (view.block.epochs, view.block.channels))
-    numbers = (epochs[:, None, None] * view.setup.channels + channels[:, None]) * view.hands + np.arange(
-        view.hands
+    integrations, channels = (
+        np.arange(part.start, part.stop) for part in (view.block.integrations, view.block.channels)
     )
+    numbers = (
+        integrations[:, None, None] * view.setup.channels + channels[:, None]
+    ) * view.polarisations + np.arange(view.polarisations)
     return np.flatnonzero((numbers * GOLDEN % 1 < share) & view.natural.any(axis=-1, keepdims=True))
 
 

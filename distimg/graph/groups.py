@@ -17,7 +17,7 @@ from distimg.core.arrays import Array
 from distimg.core.observation import Header, Loader
 from distimg.graph.blocks import Block, Setup, make_blocks
 from distimg.graph.sums import Sums, total
-from distimg.kernels.matrices import pair_indices
+from distimg.kernels.matrices import baseline_antennas
 
 T = TypeVar("T")
 
@@ -28,11 +28,11 @@ class Chunk:
 
     loader: Loader
     header: Header
-    epochs: slice
+    integrations: slice
     channels: slice
 
     def read(self, setup: Setup) -> tuple[list[Block], dict[str, Any]]:
-        return make_blocks(self.loader(), self.header, self.epochs, self.channels, setup)
+        return make_blocks(self.loader(), self.header, self.integrations, self.channels, setup)
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +126,7 @@ class Rows:
     def __init__(self, outlines: list[Outline]) -> None:
         self._shared = all(outline.channels == outlines[0].channels for outline in outlines)
         self.frequencies = outlines[0].frequencies if self._shared else outlines[0].frequencies[:1]
-        first, second = pair_indices(outlines[0].uvw.shape[1])
+        first, second = baseline_antennas(outlines[0].uvw.shape[1])
         self._shapes = [(len(outline.uvw), len(first), len(outline.frequencies)) for outline in outlines]
         self._starts = np.cumsum([0, *(np.prod(shape) // len(self.frequencies) for shape in self._shapes)])
         self.baselines = np.empty((self._starts[-1], 3))

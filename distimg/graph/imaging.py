@@ -13,7 +13,7 @@ from distimg.graph.views import Estimate, Filters, View, map_views
 from distimg.kernels.detection import Interference
 from distimg.kernels.filters import blind_vectors
 from distimg.kernels.gridding import Gridder
-from distimg.kernels.matrices import adjoint, pack, pair_product, squared
+from distimg.kernels.matrices import adjoint, baseline_product, pack, squared
 from distimg.kernels.steering import steering
 from distimg.kernels.weighting import cell_count, cell_tapers, uv_cells
 
@@ -42,8 +42,8 @@ def grid_views(
 
 def _weighted(view: View, values: Array) -> tuple[Array, Sums]:
     weight = view.imaging
-    stokes = values[:, :, 0] if view.hands == 1 else values[:, :, 0] + values[:, :, 1]
-    weighted = stokes * (weight / view.hands)
+    stokes = values[:, :, 0] if view.polarisations == 1 else values[:, :, 0] + values[:, :, 1]
+    weighted = stokes * (weight / view.polarisations)
     return weighted, {
         "weight": float(weight.sum(axis=-1).sum(dtype=float)),
         "scatter": float(
@@ -101,7 +101,7 @@ def beam_image(
         if source is None:
             return weight, {"weight": float(weight.sum(axis=-1).sum(dtype=float))}
         vectors = steering(view.block.uvw, view.block.frequencies, lmn_from(*source)[None], view.data.dtype)
-        return _weighted(view, view.filtered(weight, pair_product(vectors[..., 0])[:, :, None]))
+        return _weighted(view, view.filtered(weight, baseline_product(vectors[..., 0])[:, :, None]))
 
     return grid_views(group, filters, estimate, gridder, work)
 
@@ -116,7 +116,7 @@ def loss_image(
 
     def work(view: View) -> tuple[Array, Sums]:
         weight, which = view.imaging, view.nulled
-        mass = view.stack(weight.sum(axis=-1, dtype=float)) / view.hands
+        mass = view.stack(weight.sum(axis=-1, dtype=float)) / view.polarisations
         loss = np.zeros((len(mass), weight.shape[-1]), view.data.dtype)
         sums: Sums = {"weight": mass.sum(), "mean": 0.0, "moments": np.zeros((2, len(probes)))}
         if view.found is not None and len(which):
@@ -137,7 +137,7 @@ def loss_image(
 
 def uv_density(group: Group) -> Sums:
     """The sum of the natural weights in each uv cell."""
-    grid, imaged = group.setup.grid, pair_product(~group.setup.references)
+    grid, imaged = group.setup.grid, baseline_product(~group.setup.references)
     density = np.zeros(cell_count(grid))
     for cells, weight in group.map(
         lambda _, block: (uv_cells(block.uvw, block.frequencies, grid), block.weight)

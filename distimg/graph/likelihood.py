@@ -78,7 +78,7 @@ class Likelihood:
         fill = self.view.stack(unpack(difference)) * ~self.present
         return -float(self.samples @ inner(self.inverse, fill).astype(float))
 
-    def summed_over_hands(self) -> Array:
+    def summed_over_polarisations(self) -> Array:
         """Σ N W Δ W as (epoch, channel, p, p)."""
         shape = (*self.view.data.shape[:3], *self.weighted.shape[1:])
         return self.weighted.reshape(shape).sum(axis=2) * self.samples[:: shape[2]].reshape(*shape[:2], 1, 1)
@@ -95,7 +95,7 @@ def score_image(group: Group, filters: Filters, estimate: Estimate, gridder: Gri
     def work(view: View) -> tuple[Array, Sums]:
         terms = Likelihood(view, ceiling)
         sums = {"weight": terms.mass.sum() / 2, "misfit": terms.misfit(), "freedom": terms.present.sum()}
-        return pack(terms.summed_over_hands()), sums
+        return pack(terms.summed_over_polarisations()), sums
 
     return grid_views(group, filters, estimate, gridder, work)
 

@@ -88,7 +88,7 @@ class Measurement:
 
     def _calls(self, task: Callable[..., Any], model: Model, *arguments: Any) -> list[tuple[Any, ...]]:
         call = Call(task, Estimate(model, self.gains), *arguments)
-        return [(call, *pair) for pair in zip(self._groups, self._filters, strict=True)]
+        return [(call, *baseline) for baseline in zip(self._groups, self._filters, strict=True)]
 
     def _gridder(self, accuracy: float) -> Gridder:
         return Gridder(self.grid, EXACT if self._small else accuracy)

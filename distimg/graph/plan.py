@@ -10,7 +10,7 @@ from distimg.core.errors import InputError
 from distimg.core.grid import Grid
 from distimg.core.observation import Header
 from distimg.core.runtime import Runtime
-from distimg.core.units import format_bytes
+from distimg.core.text.units import format_bytes
 from distimg.graph.blocks import BLOCK_ENTRIES
 
 # Measured bytes. A task holds the gridder's padded planes, and the client a dozen images.
@@ -55,11 +55,11 @@ def _require(name: str, grid: Grid, needed: float, available: int) -> None:
         )
 
 
-def make_plan(header: Header, grid: Grid, runtime: Runtime, planes: int, hands_apart: bool) -> Plan:
+def make_plan(header: Header, grid: Grid, runtime: Runtime, planes: int, polarisations_apart: bool) -> Plan:
     """Plan one output plane."""
     chunks = header.chunks()
     count = len(header.times) * len(header.frequencies)
-    visibilities = count * header.pairs
+    visibilities = count * header.baselines
     small = visibilities <= SPLIT_ABOVE and grid.size <= 512
     groups = 1 if visibilities <= SPLIT_ABOVE else 2 * ceil(visibilities / GROUP_VISIBILITIES / 2)
     groups = max(groups, min(runtime.workers, visibilities // SPLIT_ABOVE))
@@ -69,10 +69,10 @@ def make_plan(header: Header, grid: Grid, runtime: Runtime, planes: int, hands_a
 
     whole_spectra = chunks[0][1].stop == len(header.frequencies)
     per_visibility = TASK_PER_VISIBILITY + TASK_PER_ROW / (len(header.frequencies) if whole_spectra else 1)
-    hands = header.hands if hands_apart else 1
-    filters = count * hands * len(header.antennas) * 32 * hands_apart
+    polarisations = header.polarisations if polarisations_apart else 1
+    filters = count * polarisations * len(header.antennas) * 32 * polarisations_apart
     free = check_image_memory(header.name, grid, planes, runtime) - filters
-    scratch = max(TASK_SCRATCH, SCRATCH_PER_ENTRY * hands * min(visibilities, BLOCK_ENTRIES))
+    scratch = max(TASK_SCRATCH, SCRATCH_PER_ENTRY * polarisations * min(visibilities, BLOCK_ENTRIES))
 
     def working(groups: int) -> float:
         largest = visibilities / len(chunks) * ceil(len(chunks) / groups)
@@ -82,7 +82,7 @@ def make_plan(header: Header, grid: Grid, runtime: Runtime, planes: int, hands_a
     while working(groups) > free and groups < len(chunks):
         groups = min(groups + 2, len(chunks))
     _require(header.name, grid, runtime.memory - free + working(groups), runtime.memory)
-    stored = visibilities / groups * (4 + hands * (16 if header.all_sky else 8))
+    stored = visibilities / groups * (4 + polarisations * (16 if header.all_sky else 8))
     edges = np.linspace(0, len(chunks), groups + 1).round().astype(int)
     return Plan(
         [chunks[start:stop] for start, stop in pairwise(edges)],

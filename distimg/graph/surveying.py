@@ -7,7 +7,7 @@ from distimg.graph.groups import Group
 from distimg.graph.sums import Sums, total
 from distimg.graph.views import Estimate, Filters, View, map_views
 from distimg.kernels.detection import excess_flux
-from distimg.kernels.matrices import adjoint, orthonormal, pair_product, ratio, squared, unpack
+from distimg.kernels.matrices import adjoint, baseline_product, orthonormal, ratio, squared, unpack
 from distimg.kernels.noise import masked_median
 from distimg.kernels.steering import steering
 
@@ -27,7 +27,7 @@ def excess_sums(group: Group, estimate: Estimate, stride: int, allowance: Array 
         excess = excess_flux(unpack(residual.reshape(len(view.level), -1)), view.level)
         excess = np.where(view.stack(present.max(axis=(2, 3))), excess, np.nan)
         return {
-            "excess": [(block.epochs, block.channels, excess.reshape(shape))],
+            "excess": [(block.integrations, block.channels, excess.reshape(shape))],
             "channels": {
                 channel: {
                     "residual": residual[:, f].sum(axis=0),
@@ -48,16 +48,16 @@ def filter_diagnostics(group: Group, filters: Filters, estimate: Estimate, probe
     def work(_: int, view: View) -> Sums:
         found, shape = view.found, view.data.shape[:3]
         assert found is not None
-        alive, imaged = found.level > 0, pair_product(~view.setup.references)
+        alive, imaged = found.level > 0, baseline_product(~view.setup.references)
         rank = np.where(alive.any(axis=-1), found.rank, -1)
         maps = [values.reshape(shape) for values in (rank, found.abandoned, found.eigenvalue)]
         relative = ratio(found.level, np.nan_to_num(masked_median(found.level, alive)))
         return {
-            "maps": [(view.block.epochs, view.block.channels, *maps)],
+            "maps": [(view.block.integrations, view.block.channels, *maps)],
             "noise": np.log(np.where(alive, relative, 1)).sum(axis=0, dtype=float),
             "alive": alive.sum(axis=0),
             "dropped": int(np.count_nonzero((view.block.weight > 0) & (view.natural == 0) & imaged))
-            * view.hands,
+            * view.polarisations,
             "signatures": _signature_sums(view),
             "taken": _taken(view, probes),
         }
@@ -77,8 +77,10 @@ def _taken(view: View, probes: Array) -> Array:
 
 def _signature_sums(view: View) -> Sums:
     """Σ u uᴴ of the strongest signature, for one hand of the middle channel."""
-    _, channel, hand = np.unravel_index(view.nulled, view.data.shape[:3])
-    which = view.nulled[(hand == 0) & (view.block.channels.start + channel == view.setup.channels // 2)]
+    _, channel, polarisation = np.unravel_index(view.nulled, view.data.shape[:3])
+    which = view.nulled[
+        (polarisation == 0) & (view.block.channels.start + channel == view.setup.channels // 2)
+    ]
     if view.found is None or not len(which):
         return {}
     vectors = view.found.factor[which, :, 0]

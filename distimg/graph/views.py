@@ -15,7 +15,7 @@ from distimg.graph.groups import Group
 from distimg.graph.prediction import GroupSky
 from distimg.kernels.detection import Evidence, Interference, find_interference
 from distimg.kernels.filters import apply_filter
-from distimg.kernels.matrices import adjoint, pack, pair_product, ratio, squared, unpack
+from distimg.kernels.matrices import adjoint, baseline_product, pack, ratio, squared, unpack
 from distimg.kernels.noise import hot_receiver_weights, trusted_level
 from distimg.kernels.reference import find_with_references
 from distimg.kernels.weighting import uv_cells
@@ -51,34 +51,34 @@ class View:
         self.data, self.power, self._weight = block.data, block.power, block.weight
         if found is not None:
             self.data = self.data.astype(found.factor.dtype, copy=False)
-        self.hands = block.data.shape[2]
+        self.polarisations = block.data.shape[2]
         self.gains: Array | None = None  # (matrix, antenna)
         if gains is not None:
             self._correct(gains)
         self.found = found if found is None or self.gains is None else _scaled(found, 1 / self.gains)
 
     def _correct(self, gains: Gains) -> None:
-        intervals = np.arange(self.block.epochs.start, self.block.epochs.stop) // gains.solint
+        intervals = np.arange(self.block.integrations.start, self.block.integrations.stop) // gains.solint
         values = gains.values[intervals, None].astype(self.data.dtype)
-        self.data, self.power = self.data / pair_product(values), self.power / squared(values)
+        self.data, self.power = self.data / baseline_product(values), self.power / squared(values)
         # Dividing by a small gain raises the noise.
         trust = squared(values).mean(axis=2) / np.median(squared(gains.values)).astype(np.float32)
         if not gains.flagged.all():
             # Reference antennas see no sky, so they have no solution and need none.
             trust *= ~gains.flagged[intervals, None].any(axis=2) | self.setup.references
-        self._weight = self._weight * pair_product(trust.astype(np.float32))
+        self._weight = self._weight * baseline_product(trust.astype(np.float32))
         self.gains = np.broadcast_to(values, self.power.shape).reshape(-1, values.shape[-1])
 
     def stack(self, values: Array) -> Array:
         """One entry per matrix, from values (epoch, channel, ...) that the hands share."""
-        return np.repeat(values.reshape(-1, *values.shape[2:]), self.hands, axis=0)
+        return np.repeat(values.reshape(-1, *values.shape[2:]), self.polarisations, axis=0)
 
     @cached_property
     def residual(self) -> Array:
         """Data less sky model, (epoch, channel, hand, pair). It means nothing where the weight is 0."""
         if self.sky is None:
             return self.data
-        sky = self.sky * pair_product(~self.setup.references) if self.setup.references.any() else self.sky
+        sky = self.sky * baseline_product(~self.setup.references) if self.setup.references.any() else self.sky
         return self.data - sky[:, :, None]
 
     @cached_property
@@ -122,20 +122,20 @@ class View:
         """Weights (epoch, channel, pair) for fitting."""
         weight, shape = self._weight, self.data.shape[:3]
         if self.setup.references.any():
-            weight = weight * pair_product(~self.setup.references)
+            weight = weight * baseline_product(~self.setup.references)
         if self.found is None:
             return weight
         if self.found.abandoned.any():
             weight = weight * ~self.found.abandoned.reshape(shape).any(axis=2, keepdims=True)
         if self.setup.filter == "reference":
-            weight = weight * pair_product(self.level.reshape(*shape, -1).min(axis=2) > 0)
+            weight = weight * baseline_product(self.level.reshape(*shape, -1).min(axis=2) > 0)
         level = self.level.reshape(*shape, -1).mean(axis=2)
         if self.setup.filter == "whiten":
             inverse = ratio(1.0, trusted_level(level))
             relative = ratio(inverse, inverse.mean(axis=-1, keepdims=True)).astype(np.float32)
-            return (weight > 0) * weight.mean(axis=-1, keepdims=True) * pair_product(relative)
+            return (weight > 0) * weight.mean(axis=-1, keepdims=True) * baseline_product(relative)
         if (level.max(axis=-1) > 2 * np.median(level, axis=-1)).any() or np.ptp(weight, axis=-1).any():
-            return weight * pair_product(hot_receiver_weights(level, unpack(weight)).astype(np.float32))
+            return weight * baseline_product(hot_receiver_weights(level, unpack(weight)).astype(np.float32))
         return weight
 
     @cached_property
@@ -175,7 +175,7 @@ class View:
     def dense_weight(self, weight: Array, which: Array) -> Array:
         """The weight matrices (n, p, p) of some matrices."""
         packed = weight.reshape(-1, weight.shape[-1]).astype(self.data.real.dtype, copy=False)
-        return unpack(packed[which // self.hands])
+        return unpack(packed[which // self.polarisations])
 
 
 def _scaled(found: Interference, gains: Array) -> Interference:

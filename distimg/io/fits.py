@@ -13,8 +13,8 @@ from distimg.core.geometry import DAY, Direction
 from distimg.core.grid import Beam, Grid
 from distimg.core.observation import Header
 from distimg.core.products import Plane
-from distimg.core.times import to_datetime
-from distimg.core.units import ARCSEC
+from distimg.core.text.times import to_datetime
+from distimg.core.text.units import ARCSEC
 from distimg.core.version import __version__
 
 _STOKES = {"RR": -1, "LL": -2, "XX": -5, "YY": -6}
@@ -51,7 +51,7 @@ def image_cards(name: str, header: Header, grid: Grid, planes: Sequence[Plane]) 
         **_beam_cards(planes),
         **sky_cards(header.centre, grid),
         **_axis(3, "FREQ", 1, planes[0].frequency, _frequency_step(planes), "Hz"),
-        **_axis(4, "STOKES", 1, _STOKES.get(header.pols[0], 1) if header.hands == 1 else 1, 1, ""),
+        **_axis(4, "STOKES", 1, _STOKES.get(header.pols[0], 1) if header.polarisations == 1 else 1, 1, ""),
         "SPECSYS": "TOPOCENT",
         "TIMESYS": "UTC",
         "DATE-OBS": str(to_datetime(start)),

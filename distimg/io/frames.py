@@ -12,7 +12,7 @@ from distimg.core.arrays import Array
 from distimg.core.errors import InputError
 from distimg.core.geometry import DAY, Direction, antenna_uvw, celestial_to_itrf, local_axes
 from distimg.core.observation import Header, Loader, Observation
-from distimg.core.rephase import Delayed
+from distimg.io.rephase import Delayed
 
 # A step north, in radians, that shows how a change of frame turns the sky.
 _STEP = 1e-5
@@ -72,8 +72,8 @@ def _conversion(frame: str, equinox: float | None, time: float) -> tuple[Convers
     date = (erfa.DJM0, time / DAY)
     match frame:
         case "B1950" | "B1950_VLA" | "FK4":
-            epoch = 1979.9 if frame == "B1950_VLA" else 1950.0
-            return (lambda ra, dec: erfa.fk45z(ra, dec, epoch)), "FK5"
+            integration = 1979.9 if frame == "B1950_VLA" else 1950.0
+            return (lambda ra, dec: erfa.fk45z(ra, dec, integration)), "FK5"
         case "FK5" if equinox is not None:
             return _from_date(erfa.bp06(*erfa.epj2jd(equinox))[1]), "FK5"
         case "GALACTIC":
@@ -139,5 +139,5 @@ class _Relabelled:
     whole: Observation
     header: Header
 
-    def loader(self, epochs: slice, channels: slice) -> Loader:
-        return self.whole.loader(epochs, channels)
+    def loader(self, integrations: slice, channels: slice) -> Loader:
+        return self.whole.loader(integrations, channels)

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from distimg.core.products import Gains, Products
-from distimg.core.times import to_datetime
+from distimg.core.text.times import to_datetime
 
 FORMAT_VERSION = 1
 
@@ -23,7 +23,9 @@ def gains_dataset(products: Products) -> xr.Dataset:
     )
     planes = [plane.gains or unsolved for plane in products.planes]
     header, axes = products.header, ("frequency", "time", "pol", "antenna")
-    hands = header.pols[: header.hands] if first.values.shape[1] == header.hands else ("I",)
+    polarisations = (
+        header.pols[: header.polarisations] if first.values.shape[1] == header.polarisations else ("I",)
+    )
     return xr.Dataset(
         {
             "gain": (axes, np.stack([gains.values for gains in planes])),
@@ -33,7 +35,7 @@ def gains_dataset(products: Products) -> xr.Dataset:
         coords={
             "frequency": ("frequency", [plane.frequency for plane in products.planes], {"units": "Hz"}),
             "time": to_datetime(first.times),
-            "pol": np.array(hands, object),
+            "pol": np.array(polarisations, object),
             "antenna": np.array(header.antennas, object),
         },
         attrs={

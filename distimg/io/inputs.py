@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from distimg.core.cube import from_dataset
 from distimg.core.errors import InputError
 from distimg.core.observation import Observation
 from distimg.core.options import ReadOptions
-from distimg.io.cube import is_url, is_zarr, open_cube
+from distimg.io.cube.dataset import from_dataset
+from distimg.io.cube.store import is_url, is_zarr, open_cube
 from distimg.io.ms.read import open_ms
 from distimg.io.parts import assemble
 from distimg.io.selection import choose_field, choose_windows, refuse_data_column, with_pols, with_ranges

@@ -9,10 +9,10 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.errors import InputError
 from distimg.core.geometry import antenna_uvw
-from distimg.core.matrices import mirrored, pair_index, precision
 from distimg.core.observation import CROSS_HANDS, PARALLEL_HANDS, Header, Loader, Observation, Visibilities
-from distimg.core.rephase import rephased
-from distimg.core.units import ARCSEC, format_angle
+from distimg.core.text.units import ARCSEC, format_angle
+from distimg.io.matrices import baseline_index, mirrored, precision
+from distimg.io.rephase import rephased
 from distimg.io.rows.epochs import SAME_SECONDS, SAME_SHARE
 from distimg.io.rows.layout import closure_warnings
 
@@ -24,7 +24,7 @@ SAME_CENTRE = 0.1 * ARCSEC
 class Place:
     """Where each epoch, channel, polarisation and antenna of a part lies in the whole."""
 
-    epochs: Array
+    integrations: Array
     channels: Array
     pols: Array
     antennas: Array
@@ -39,23 +39,23 @@ class Joined:
     places: Sequence[Place]
     dtype: np.dtype
 
-    def loader(self, epochs: slice, channels: slice) -> Loader:
+    def loader(self, integrations: slice, channels: slice) -> Loader:
         pieces = [
             (part.loader(*found[:2]), found[2])
             for part, place in zip(self.parts, self.places, strict=True)
-            if (found := overlap(place, epochs, channels))
+            if (found := overlap(place, integrations, channels))
         ]
-        shape = (epochs.stop - epochs.start, channels.stop - channels.start)
+        shape = (integrations.stop - integrations.start, channels.stop - channels.start)
         return partial(_load, pieces, shape, self.header.pols, len(self.header.antennas), self.dtype)
 
 
-def overlap(place: Place, epochs: slice, channels: slice) -> tuple[slice, slice, Place] | None:
+def overlap(place: Place, integrations: slice, channels: slice) -> tuple[slice, slice, Place] | None:
     """A part's own epochs and channels within a piece of the whole, and their place in that piece."""
-    long = slice(*map(int, np.searchsorted(place.epochs, [epochs.start, epochs.stop])))
+    long = slice(*map(int, np.searchsorted(place.integrations, [integrations.start, integrations.stop])))
     wide = slice(*map(int, np.searchsorted(place.channels, [channels.start, channels.stop])))
     if long.start == long.stop or wide.start == wide.stop:
         return None
-    inside = place.epochs[long] - epochs.start, place.channels[wide] - channels.start
+    inside = place.integrations[long] - integrations.start, place.channels[wide] - channels.start
     return long, wide, Place(*inside, place.pols, place.antennas)
 
 
@@ -72,13 +72,13 @@ def join(parts: Sequence[Observation], measured: Sequence[Array | None]) -> Join
     parts = [rephased(part, first.centre) for part in parts]
     headers = [part.header for part in parts]
     near = min(SAME_SHARE * min(header.durations.min() for header in headers), SAME_SECONDS)
-    times, epochs = _union([header.times for header in headers], near)
+    times, integrations = _union([header.times for header in headers], near)
     near = 1e-3 * min(header.widths.min() for header in headers)
     frequencies, channels = _union([header.frequencies for header in headers], near)
     pols, index = _pols(headers), {name: k for k, name in enumerate(_names(headers))}
     places = [
         Place(long, wide, np.array([*map(pols.index, h.pols)]), np.array([index[a] for a in h.antennas]))
-        for h, long, wide in zip(headers, epochs, channels, strict=True)
+        for h, long, wide in zip(headers, integrations, channels, strict=True)
     ]
     return Joined(_header(headers, places, measured, times, frequencies), parts, places, dtype)
 
@@ -120,12 +120,12 @@ def _header(
     positions, numbers = np.empty((len(antennas), 3)), np.empty(len(antennas), int)
     samples = np.zeros((len(times), len(frequencies)))
     for header, place in reversed(list(zip(headers, places, strict=True))):
-        durations[place.epochs], widths[place.channels] = header.durations, header.widths
+        durations[place.integrations], widths[place.channels] = header.durations, header.widths
         positions[place.antennas], numbers[place.antennas] = header.positions, header.numbers
-        samples[np.ix_(place.epochs, place.channels)] = header.samples
+        samples[np.ix_(place.integrations, place.channels)] = header.samples
     uvw, error = _coordinates(headers, places, measured, antenna_uvw(positions, times, first.centre))
     notes = [note for header in headers for note in header.warnings] + list(closure_warnings(uvw, error))
-    if len({header.hands for header in headers}) > 1:
+    if len({header.polarisations for header in headers}) > 1:
         notes.append("some channels or epochs have only one parallel hand; --pol with that hand uses them")
     if len({header.unit for header in headers}) > 1:
         notes.append("only some of the inputs are calibrated in Jy")
@@ -157,7 +157,7 @@ def _coordinates(
     """Overwrite a guess with the parts' coordinates, shifted to one origin. Also give their disagreement."""
     known, error = np.zeros(uvw.shape[:2], bool), 0.0
     for header, place, trusted in zip(headers, places, measured, strict=True):
-        at = np.ix_(place.epochs, place.antennas)
+        at = np.ix_(place.integrations, place.antennas)
         trusted = np.ones(header.uvw.shape[:2], bool) if trusted is None else trusted
         shared = (known[at] & trusted)[..., None]
         offsets = (uvw[at] - header.uvw) * shared
@@ -172,10 +172,10 @@ def _coordinates(
     return uvw, error
 
 
-def pairs_of(place: Place, antennas: int) -> tuple[Array, Array]:
+def baselines_of(place: Place, antennas: int) -> tuple[Array, Array]:
     """The pair of the whole that each pair of a part is, and whether its antennas are exchanged."""
     first, second = (place.antennas[side] for side in np.triu_indices(len(place.antennas), 1))
-    return pair_index(first, second, antennas), first > second
+    return baseline_index(first, second, antennas), first > second
 
 
 def exchanged(values: Array, reverse: Array, pols: Sequence[str]) -> Array:
@@ -195,16 +195,16 @@ def _load(
     power = np.full((*shape, len(pols), count), np.nan, data.real.dtype)
     invalid = flagged = 0
     for load, place in pieces:
-        piece, (pairs, reverse) = load(), pairs_of(place, count)
+        piece, (baselines, reverse) = load(), baselines_of(place, count)
         own = [pols[k] for k in place.pols]
         values, weights = exchanged(piece.data, reverse, own), exchanged(piece.weight, reverse, own)
-        at = _index(place.epochs, place.channels, place.pols, pairs)
+        at = _index(place.integrations, place.channels, place.pols, baselines)
         if (before := weight[at]).any():
             total = before + weights
             values = (data[at] * before + values * weights) / np.where(total > 0, total, 1)
             weights = total
         data[at], weight[at] = values, weights
-        at = _index(place.epochs, place.channels, place.pols, place.antennas)
+        at = _index(place.integrations, place.channels, place.pols, place.antennas)
         power[at] = np.where(np.isnan(power[at]), piece.power, power[at])
         invalid, flagged = invalid + piece.invalid, flagged + piece.flagged
     return Visibilities(data, weight, power, invalid, flagged)

@@ -18,7 +18,7 @@ class Samples:
     source: Any  # a path, which each reader opens for itself, or an array
     axes: tuple[int, ...]  # of the hand (if any), the antenna and the sample
     length: int
-    hands: int
+    polarisations: int
     real: bool
     first: int = 0  # the number of the source's first sample
 
@@ -34,13 +34,13 @@ class Samples:
             )
         time = int(np.argmax(shape))
         others = sorted(set(range(len(shape))) - {time}, key=lambda axis: (shape[axis] != antennas, axis))
-        hands = shape[others[1]] if len(others) > 1 else 1
-        if shape[others[0]] != antennas or hands not in (1, 2):
+        polarisations = shape[others[1]] if len(others) > 1 else 1
+        if shape[others[0]] != antennas or polarisations not in (1, 2):
             raise InputError(
                 f"{name}: shape {shape} does not fit the layout's {antennas} antennas, in one or two hands"
             )
         source = Path(source).absolute() if stored else array
-        return cls(name, source, (*others[::-1], time), shape[time], hands, array.dtype.kind != "c")
+        return cls(name, source, (*others[::-1], time), shape[time], polarisations, array.dtype.kind != "c")
 
     def only(self, start: int, stop: int) -> "Samples":
         """The same, but light enough to send to a worker that needs no other samples."""
@@ -56,7 +56,7 @@ class Samples:
         except (OSError, RuntimeError, ValueError) as error:
             raise InputError(f"{self.name}: cannot read samples {start} to {stop}: {error}") from None
         values = np.ascontiguousarray(values, np.result_type(values.dtype, np.float32))
-        return values.reshape(self.hands, *values.shape[-2:])
+        return values.reshape(self.polarisations, *values.shape[-2:])
 
     def _stretch(self, start: int, stop: int) -> tuple[slice, ...]:
         return (slice(None),) * self.axes[-1] + (slice(start - self.first, stop - self.first),)

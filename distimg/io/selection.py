@@ -14,18 +14,26 @@ _FEEDS = (("XX", "YY"), ("RR", "LL"), ("I",))
 def choose_pols(available: Collection[str], pol: str, cross_hands: bool, name: str) -> tuple[str, ...]:
     """The parallel hands that --pol asks for, then both cross-hands if they are wanted and there."""
     listed = ", ".join(available)
-    families = [hands for feeds in _FEEDS if (hands := tuple(hand for hand in feeds if hand in available))]
+    families = [
+        polarisations
+        for feeds in _FEEDS
+        if (polarisations := tuple(polarisation for polarisation in feeds if polarisation in available))
+    ]
     if not families:
         raise InputError(f"{name}: only cross-hands ({listed}); imaging needs XX, YY, RR, LL or Stokes I")
     if pol.upper() != "I":
-        offered = [hand for hands in families for hand in hands]
+        offered = [polarisation for polarisations in families for polarisation in polarisations]
         if pol.upper() not in offered:
             choices = ", ".join(dict.fromkeys(["I", *offered]))
             raise InputError(f"{name}: --pol {pol} is not one of {choices}; the file has {listed}")
         return (pol.upper(),)
-    hands = families[0]
-    cross = (hands[0][0] + hands[-1][0], hands[-1][0] + hands[0][0])
-    return hands + cross if cross_hands and len(hands) == 2 and set(cross) <= set(available) else hands
+    polarisations = families[0]
+    cross = (polarisations[0][0] + polarisations[-1][0], polarisations[-1][0] + polarisations[0][0])
+    return (
+        polarisations + cross
+        if cross_hands and len(polarisations) == 2 and set(cross) <= set(available)
+        else polarisations
+    )
 
 
 def choose_field(fields: Mapping[int, str], wanted: str | None, name: str) -> int:
@@ -97,12 +105,12 @@ class _Hands:
     def header(self) -> Header:
         return replace(self.whole.header, pols=self.pols)
 
-    def loader(self, epochs: slice, channels: slice) -> Loader:
+    def loader(self, integrations: slice, channels: slice) -> Loader:
         kept = [self.whole.header.pols.index(pol) for pol in self.pols]
-        return partial(_take_hands, self.whole.loader(epochs, channels), kept)
+        return partial(_take_polarisations, self.whole.loader(integrations, channels), kept)
 
 
-def _take_hands(load: Loader, kept: list[int]) -> Visibilities:
+def _take_polarisations(load: Loader, kept: list[int]) -> Visibilities:
     piece = load()
     data, weight, power = (array.take(kept, axis=2) for array in (piece.data, piece.weight, piece.power))
     # The counts are not kept per hand, so they are shared out over the entries without weight.

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from distimg.core.errors import InputError
-from distimg.core.units import format_bytes
+from distimg.core.text.units import format_bytes
 
 MAX_TEXT_BYTES = 100_000_000
 MAX_TOML_BYTES = 10_000_000

@@ -14,8 +14,8 @@ from distimg.core.geometry import LIGHT_SPEED, Direction, antenna_uvw, zenith
 from distimg.core.layout import Layout, Location
 from distimg.core.observation import Header, Loader, Visibilities
 from distimg.core.options import Options
-from distimg.core.quantities import Declination, Degrees, Hertz, RightAscension, Seconds, Time
-from distimg.core.times import mjd_seconds
+from distimg.core.text.quantities import Declination, Degrees, Hertz, RightAscension, Seconds, Time
+from distimg.core.text.times import mjd_seconds
 from distimg.io.layouts import read_layout
 from distimg.io.samples import Samples, is_voltage_file
 from distimg.kernels.filterbank import FilterBank, correlate
@@ -60,20 +60,20 @@ class Correlator:
     frames: int  # per epoch
     margin: int  # samples left at both ends for the delays
 
-    def loader(self, epochs: slice, channels: slice) -> Loader:
-        first, span = epochs.start * self.frames * self.bank.step, self.bank.span
-        stop = span(epochs.stop * self.frames) + 2 * self.margin
+    def loader(self, integrations: slice, channels: slice) -> Loader:
+        first, span = integrations.start * self.frames * self.bank.step, self.bank.span
+        stop = span(integrations.stop * self.frames) + 2 * self.margin
         light = replace(
-            self, samples=self.samples.only(first, stop), header=self.header.cut(epochs, channels)
+            self, samples=self.samples.only(first, stop), header=self.header.cut(integrations, channels)
         )
-        return partial(light._load, epochs, channels)
+        return partial(light._load, integrations, channels)
 
-    def _load(self, epochs: slice, channels: slice) -> Visibilities:
+    def _load(self, integrations: slice, channels: slice) -> Visibilities:
         rows, columns = np.triu_indices(len(self.header.antennas), 1)
         data, power = [], []
         with np.errstate(all="ignore"):  # a bad sample spoils only its own antenna's row and column
-            for epoch in range(epochs.start, epochs.stop):
-                matrices = self._integrate(epoch, channels).astype(np.complex64)
+            for integration in range(integrations.start, integrations.stop):
+                matrices = self._integrate(integration, channels).astype(np.complex64)
                 data.append(matrices[..., rows, columns])
                 power.append(matrices.diagonal(axis1=-2, axis2=-1).real.copy())
         cross, auto = np.array(data), np.array(power)
@@ -86,13 +86,13 @@ class Correlator:
             int((~good).sum()),
         )
 
-    def _integrate(self, epoch: int, channels: slice) -> Array:
+    def _integrate(self, integration: int, channels: slice) -> Array:
         """(channel, hand, antenna, antenna)."""
-        inputs = self.samples.hands * len(self.header.antennas)
+        inputs = self.samples.polarisations * len(self.header.antennas)
         block = max(int(min(_BLOCK_VALUES / inputs, _BLOCK_SECONDS * self.rate) / self.bank.step), 1)
-        end = (epoch + 1) * self.frames
+        end = (integration + 1) * self.frames
         total = np.zeros((), complex)
-        for frame in range(epoch * self.frames, end, block):
+        for frame in range(integration * self.frames, end, block):
             total = total + correlate(self._tracked(frame, min(block, end - frame), channels))
         return total / self.frames
 
@@ -145,8 +145,10 @@ def open_voltages(source: Any, options: VoltageOptions, layout: Layout | None = 
         )
     radius = np.linalg.norm(layout.positions - layout.positions.mean(axis=0), axis=1).max()
     margin = int(radius / LIGHT_SPEED * rate) + 1
-    frames, epochs = _integrations(samples, bank, 2 * margin, options.integration * rate, len(layout.names))
-    middles = margin + bank.span(frames) / 2 + frames * bank.step * np.arange(epochs)
+    frames, integrations = _integrations(
+        samples, bank, 2 * margin, options.integration * rate, len(layout.names)
+    )
+    middles = margin + bank.span(frames) / 2 + frames * bank.step * np.arange(integrations)
     header = _header(samples, layout, options, frequencies, start + middles / rate, frames, rate / bank.step)
     return Correlator(header, samples, bank, rate, start, options.inverted, frames, margin)
 
@@ -197,7 +199,7 @@ def _header(
         times=times,
         durations=np.full(len(times), frames / width),
         samples=np.full((len(times), len(frequencies)), float(frames)),
-        pols=("XX", "YY")[: samples.hands],
+        pols=("XX", "YY")[: samples.polarisations],
         antennas=layout.names,
         numbers=tuple(range(len(layout.names))),
         positions=layout.positions,

@@ -13,11 +13,11 @@ from distimg.core.grid import Grid
 from distimg.kernels.gridding import SINGLE_LIMIT, Gridder
 from distimg.kernels.matrices import (
     adjoint,
+    baseline_antennas,
+    baseline_product,
     column_products,
     diagonal,
     pack,
-    pair_indices,
-    pair_product,
     ratio,
 )
 from distimg.kernels.steering import phasors, steering
@@ -95,7 +95,7 @@ class Snapshot:
 
     def _fast_sums(self, packed: Array) -> Iterator[tuple[float, Callable[[], Array]]]:
         """Ways to image the entries off the diagonal, quickest first, with bounds on their errors."""
-        first, second = pair_indices(len(self.uvw))
+        first, second = baseline_antennas(len(self.uvw))
         baselines = self.uvw[second] - self.uvw[first]
         if len(self.uvw) <= SEPARABLE_UP_TO:
             slopes = 2 * np.pi * self.frequency / LIGHT_SPEED * baselines[:, 2]
@@ -128,8 +128,8 @@ class Snapshot:
         u, v, w = self.uvw.T * (self.frequency / LIGHT_SPEED)
         l, m = self.grid.axes()
         a, b = (x[:, None] ** 2 / (1 + np.sqrt(1 - x[:, None] ** 2)) for x in (l, m))
-        columns = pair_product(phasors(np.outer(l, u) - a * w, packed.dtype))
-        rows = pair_product(phasors(b * w - np.outer(m, v), packed.dtype)) * packed
+        columns = baseline_product(phasors(np.outer(l, u) - a * w, packed.dtype))
+        rows = baseline_product(phasors(b * w - np.outer(m, v), packed.dtype)) * packed
         if slopes is not None:
             columns = np.hstack([columns, columns * (a / a.max()).astype(packed.dtype)])
             rows = np.hstack([rows, rows * (1j * a.max() * slopes * b).astype(packed.dtype)])

@@ -10,7 +10,7 @@ from distimg.core.arrays import Array
 
 
 @cache
-def pair_indices(antennas: int) -> tuple[Array, Array]:
+def baseline_antennas(antennas: int) -> tuple[Array, Array]:
     """The two antennas of each packed entry."""
     first, second = np.triu_indices(antennas, 1)
     return first, second
@@ -19,7 +19,7 @@ def pair_indices(antennas: int) -> tuple[Array, Array]:
 @cache
 def _sources(antennas: int) -> Array:
     """For each matrix entry, its place in [packed, conjugates, 0]."""
-    first, second = pair_indices(antennas)
+    first, second = baseline_antennas(antennas)
     places = np.full((antennas, antennas), 2 * len(first))
     places[first, second] = np.arange(len(first))
     places[second, first] = len(first) + np.arange(len(first))
@@ -28,25 +28,25 @@ def _sources(antennas: int) -> Array:
 
 def unpack(packed: Array) -> Array:
     """Hermitian matrices (..., p, p) with a zero diagonal."""
-    pairs = packed.shape[-1]
-    values = np.empty((*packed.shape[:-1], 2 * pairs + 1), packed.dtype)
-    values[..., :pairs] = packed
-    values[..., pairs:-1] = packed.conj()
+    baselines = packed.shape[-1]
+    values = np.empty((*packed.shape[:-1], 2 * baselines + 1), packed.dtype)
+    values[..., :baselines] = packed
+    values[..., baselines:-1] = packed.conj()
     values[..., -1] = 0
-    return np.take(values, _sources((1 + isqrt(1 + 8 * pairs)) // 2), axis=-1, mode="clip")
+    return np.take(values, _sources((1 + isqrt(1 + 8 * baselines)) // 2), axis=-1, mode="clip")
 
 
 def pack(matrices: Array) -> Array:
     """The entries above the diagonal (..., pair)."""
     size = matrices.shape[-1]
-    first, second = pair_indices(size)
+    first, second = baseline_antennas(size)
     flat = matrices.reshape(*matrices.shape[:-2], size * size)
     return np.take(flat, first * size + second, axis=-1, mode="clip")
 
 
-def pair_product(values: Array) -> Array:
+def baseline_product(values: Array) -> Array:
     """values[i] · conj(values[j]) for each pair, from (..., p)."""
-    first, second = pair_indices(values.shape[-1])
+    first, second = baseline_antennas(values.shape[-1])
     return np.take(values, first, axis=-1) * np.take(values.conj(), second, axis=-1)
 
 

@@ -5,7 +5,7 @@ from numpy.typing import DTypeLike
 
 from distimg.core.arrays import Array
 from distimg.core.geometry import LIGHT_SPEED
-from distimg.kernels.matrices import adjoint, pack, pair_indices, pair_product
+from distimg.kernels.matrices import adjoint, baseline_antennas, baseline_product, pack
 
 # Rounding grows along a run of channels made by repeated multiplication.
 LONGEST_RUN = 8
@@ -53,8 +53,8 @@ def gaussian_visibilities(
 
     `spread` (3, 3) is the covariance of its brightness over unit vectors, in the uvw axes.
     """
-    first, second = pair_indices(uvw.shape[1])
+    first, second = baseline_antennas(uvw.shape[1])
     baselines = uvw[:, second] - uvw[:, first]
     variance = np.vecdot(baselines @ spread, baselines)
     taper = np.exp(-2 * (np.pi * frequencies[:, None] / LIGHT_SPEED) ** 2 * variance[:, None, :])
-    return (pair_product(steering(uvw, frequencies, lmn[None], dtype)[..., 0]) * taper).astype(dtype)
+    return (baseline_product(steering(uvw, frequencies, lmn[None], dtype)[..., 0]) * taper).astype(dtype)

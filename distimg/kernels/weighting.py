@@ -5,7 +5,7 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.geometry import LIGHT_SPEED
 from distimg.core.grid import Grid
-from distimg.kernels.matrices import pair_indices, ratio
+from distimg.kernels.matrices import baseline_antennas, ratio
 
 
 def uv_cells(uvw: Array, frequencies: Array, grid: Grid) -> Array:
@@ -13,7 +13,7 @@ def uv_cells(uvw: Array, frequencies: Array, grid: Grid) -> Array:
 
     A cell is one over the field of view wide. Samples that the pixels cannot hold share the rim.
     """
-    first, second = pair_indices(uvw.shape[1])
+    first, second = baseline_antennas(uvw.shape[1])
     u, v = np.moveaxis(uvw[:, second, :2] - uvw[:, first, :2], -1, 0)[:, :, None, :]
     cells_per_metre = frequencies[:, None] / LIGHT_SPEED * grid.size * grid.scale
     half = grid.size // 2

@@ -34,19 +34,19 @@ def scene_bounds(scene: Scene) -> list[Source]:
     lmn = header.centre.to_lmn([s.ra for s in truth.sources], [s.dec for s in truth.sources])
     flux, count = np.array([source.flux for source in truth.sources]), 3 * len(truth.sources)
     total = np.zeros((count, count))
-    for hand in range(header.hands):
+    for polarisation in range(header.polarisations):
         information = np.zeros((count + len(header.antennas),) * 2)
-        for epoch, uvw in enumerate(header.uvw):
-            gains = truth.gains[epoch, hand][:, None]
+        for integration, uvw in enumerate(header.uvw):
+            gains = truth.gains[integration, polarisation][:, None]
             vectors = gains * steering(uvw[None], header.frequencies, lmn)[0]
-            signatures = [gains * truth.signatures(epoch, channel) for channel in range(len(vectors))]
+            signatures = [gains * truth.signatures(integration, channel) for channel in range(len(vectors))]
             sky = (vectors * flux) @ adjoint(vectors)
-            power = truth.noise[hand] + diagonal(sky).real
+            power = truth.noise[polarisation] + diagonal(sky).real
             inverse, _ = likelihood_weights(sky, power, _unit_columns(signatures), project=True)
             derivatives = fisher.source_derivatives(vectors, uvw[None], header.frequencies, lmn, flux)
             derivatives += fisher.noise_derivatives(sky)
             information += fisher.information(
-                derivatives, inverse * np.sqrt(header.samples[epoch])[:, None, None]
+                derivatives, inverse * np.sqrt(header.samples[integration])[:, None, None]
             )
         total += _without_nuisance(information, count)
     scale = np.diag(total) ** -0.5

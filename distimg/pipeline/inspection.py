@@ -12,14 +12,14 @@ from distimg.core.grid import Grid
 from distimg.core.observation import Header, Observation, Visibilities
 from distimg.core.options import ImageOptions
 from distimg.core.progress import step
-from distimg.core.times import to_datetime
-from distimg.core.units import ARCSEC, format_angle
-from distimg.pipeline.framing import choose_grid
+from distimg.core.text.times import to_datetime
+from distimg.core.text.units import ARCSEC, format_angle
+from distimg.pipeline.imaging.framing import choose_grid
 
 LEADING = 6  # eigenvalues kept per matrix
 _ENTRIES = 2**23  # of all sampled matrices of one hand
-_MOST_MATRICES, _MOST_EPOCHS = 2**15, 256
-_EPOCH_RUNS, _CHANNEL_RUNS = 8, 4
+_MOST_MATRICES, _MOST_INTEGRATIONS = 2**15, 256
+_INTEGRATION_RUNS, _CHANNEL_RUNS = 8, 4
 _ODD_POWER = 10  # times the median power, or its inverse
 
 
@@ -28,7 +28,7 @@ class Inspection:
     """What a sample of an observation shows."""
 
     header: Header
-    epochs: Array  # the indices sampled
+    integrations: Array  # the indices sampled
     channels: Array
     eigenvalues: Array  # (epoch, channel, hand, LEADING) descending, with a unit diagonal; or NaN
     grid: Grid | None  # the image that `distimg image` would make
@@ -57,7 +57,7 @@ def inspect_observation(observation: Observation) -> Inspection:
             rows.append([_look(observation.loader(span, part)()) for part in windows])
             advance()
     eigenvalues = np.concatenate([np.concatenate([look.eigenvalues for look in row], axis=1) for row in rows])
-    epochs, channels = np.r_[*spans], np.r_[*windows]
+    integrations, channels = np.r_[*spans], np.r_[*windows]
     warnings = list(header.warnings)
     try:
         grid = choose_grid(header, ImageOptions.parse({}))
@@ -67,22 +67,24 @@ def inspect_observation(observation: Observation) -> Inspection:
     quality = _quality(header, [look for row in rows for look in row], eigenvalues[..., 0].size)
     summary = {
         **_contents(header),
-        "sampled_fraction": len(epochs) * len(channels) / header.samples.size,
+        "sampled_fraction": len(integrations) * len(channels) / header.samples.size,
         **quality,
-        "eigenvalues": _eigenvalue_summary(header, epochs, channels, eigenvalues),
+        "eigenvalues": _eigenvalue_summary(header, integrations, channels, eigenvalues),
         "suggested": grid and {"size": grid.size, "scale": format_angle(grid.scale), "all_sky": grid.all_sky},
         "warnings": warnings + _warnings(quality, eigenvalues),
     }
-    return Inspection(header, epochs, channels, eigenvalues, grid, summary)
+    return Inspection(header, integrations, channels, eigenvalues, grid, summary)
 
 
 def _sample(header: Header) -> tuple[list[slice], list[slice]]:
     """Runs of epochs and of channels. Whole spectra come first, as transmitters are narrow."""
-    epochs, channels = header.samples.shape
+    integrations, channels = header.samples.shape
     matrices = int(np.clip(_ENTRIES // len(header.antennas) ** 2, 16, _MOST_MATRICES))
-    wide = min(channels, matrices // min(epochs, 4))
-    long = min(epochs, matrices // wide, _MOST_EPOCHS)
-    return _runs(epochs, long, _EPOCH_RUNS), _runs(channels, wide, 1 if wide == channels else _CHANNEL_RUNS)
+    wide = min(channels, matrices // min(integrations, 4))
+    long = min(integrations, matrices // wide, _MOST_INTEGRATIONS)
+    return _runs(integrations, long, _INTEGRATION_RUNS), _runs(
+        channels, wide, 1 if wide == channels else _CHANNEL_RUNS
+    )
 
 
 def _runs(length: int, wanted: int, most: int) -> list[slice]:
@@ -153,7 +155,7 @@ def _quality(header: Header, looks: list[_Look], matrices: int) -> dict[str, Any
     return {
         "flagged_fraction": (flagged + invalid) / present if present else 1.0,
         "invalid_fraction": invalid / max(present, 1),
-        "absent_fraction": max(1 - present / (matrices * header.pairs), 0.0),
+        "absent_fraction": max(1 - present / (matrices * header.baselines), 0.0),
         "autocorrelations": bool(power.count()),
         "dead_antennas": names[seen == 0].tolist(),
         "weak_antennas": names[relative < 1 / _ODD_POWER].tolist(),
@@ -163,7 +165,7 @@ def _quality(header: Header, looks: list[_Look], matrices: int) -> dict[str, Any
 
 
 def _eigenvalue_summary(
-    header: Header, epochs: Array, channels: Array, values: Array
+    header: Header, integrations: Array, channels: Array, values: Array
 ) -> dict[str, Any] | None:
     largest = values[..., 0]
     if np.isnan(largest).all():
@@ -173,8 +175,12 @@ def _eigenvalue_summary(
     return {
         "noise_edge": (1 + np.sqrt(len(header.antennas) / samples)) ** 2,
         "median": np.nanmedian(values, axis=(0, 1, 2)),
-        "strongest": {"epoch": epochs[worst[0]], "channel": channels[worst[1]], "values": values[worst]},
-        "epochs": epochs,
+        "strongest": {
+            "epoch": integrations[worst[0]],
+            "channel": channels[worst[1]],
+            "values": values[worst],
+        },
+        "epochs": integrations,
         "largest_by_epoch": np.fmax.reduce(largest, axis=(1, 2)),
         "channels": channels,
         "largest_by_channel": np.fmax.reduce(largest, axis=(0, 2)),

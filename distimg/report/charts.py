@@ -8,7 +8,7 @@ from distimg.core.arrays import Array
 from distimg.core.geometry import LIGHT_SPEED
 from distimg.core.observation import Header
 from distimg.core.products import Cycle, Gains
-from distimg.core.times import format_time
+from distimg.core.text.times import format_time
 from distimg.report.raster import COOL, CYCLIC, Scale, extremes, shrink
 from distimg.report.svg import SERIES, WIDTH, Plot, padded
 from distimg.report.ticks import Ticks, linear_ticks, log_ticks, number
@@ -19,8 +19,8 @@ _UV_CELLS = 300
 
 def uv_plot(header: Header) -> Plot:
     """The density of samples over the uv plane, from a bounded sample of epochs and channels."""
-    waves = _spread(header.frequencies, min(8, _UV_POINTS // header.pairs)) / LIGHT_SPEED
-    uvw = _spread(header.uvw, _UV_POINTS // (header.pairs * len(waves)))
+    waves = _spread(header.frequencies, min(8, _UV_POINTS // header.baselines)) / LIGHT_SPEED
+    uvw = _spread(header.uvw, _UV_POINTS // (header.baselines * len(waves)))
     first, second = np.triu_indices(len(header.antennas), 1)
     uv = ((uvw[:, second, :2] - uvw[:, first, :2]) * waves[:, None, None, None]).reshape(-1, 2)
     uv = uv[np.isfinite(uv).all(axis=1)]
@@ -64,10 +64,14 @@ def convergence_plot(cycles: Sequence[Cycle], unit: str) -> Plot:
     return plot
 
 
-def gain_plot(gains: Gains, hand: int, antennas: Sequence[str], *, phase: bool) -> Plot:
+def gain_plot(gains: Gains, polarisation: int, antennas: Sequence[str], *, phase: bool) -> Plot:
     """One hand's phases or amplitudes, by interval and antenna."""
-    values = np.degrees(np.angle(gains.values[:, hand])) if phase else np.abs(gains.values[:, hand])
-    values = np.where(gains.flagged[:, hand], np.nan, values).T
+    values = (
+        np.degrees(np.angle(gains.values[:, polarisation]))
+        if phase
+        else np.abs(gains.values[:, polarisation])
+    )
+    values = np.where(gains.flagged[:, polarisation], np.nan, values).T
     middle = 0.0 if phase else 1.0
     reach = max(extremes(np.abs(values - middle))[1], 1e-3)
     scale = Scale(middle - reach, middle + reach, COOL)

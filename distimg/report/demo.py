@@ -7,7 +7,7 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.core.products import Products
-from distimg.core.units import ARCSEC
+from distimg.core.text.units import ARCSEC
 from distimg.report.page import Figure, render
 from distimg.report.raster import HEAT, Scale, extremes
 from distimg.report.sky import sky_plot

@@ -7,8 +7,8 @@ from distimg.core.grid import Beam, Grid
 from distimg.core.observation import Header
 from distimg.core.products import Products
 from distimg.core.sky import Source
-from distimg.core.times import format_time
-from distimg.core.units import ARCSEC
+from distimg.core.text.times import format_time
+from distimg.core.text.units import ARCSEC
 from distimg.report.ticks import degrees, hours, number
 
 Facts = list[tuple[str, str]]

@@ -8,7 +8,7 @@ from distimg.core.arrays import Array
 from distimg.core.grid import Beam
 from distimg.core.products import Products
 from distimg.core.sky import Source
-from distimg.core.units import ARCSEC
+from distimg.core.text.units import ARCSEC
 from distimg.report.facts import flux_text, flux_unit
 from distimg.report.page import Figure
 from distimg.report.raster import COOL, SIGNED, Scale, extremes, shrink_image

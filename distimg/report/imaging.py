@@ -62,18 +62,18 @@ def _interference(products: Products) -> list[Figure]:
         return []
     rank = np.fmax.reduce(np.where(seen.rank >= 0, seen.rank, np.nan), axis=2)
     eigenvalue = np.fmax.reduce(seen.eigenvalue, axis=2)
-    hands = " The greater of the two polarisations is shown." if seen.rank.shape[2] > 1 else ""
+    polarisations = " The greater of the two polarisations is shown." if seen.rank.shape[2] > 1 else ""
     gaps = " Blanks have no data." if np.isnan(rank).any() else ""
     figures = [
         Figure(
             "Largest eigenvalue",
             "Of each matrix before filtering, less the sky model and scaled to a unit diagonal. "
-            f"Interference raises it, and so does sky that the model lacks.{hands}",
+            f"Interference raises it, and so does sky that the model lacks.{polarisations}",
             charts.waterfall(eigenvalue, header, "Eigenvalue"),
         ),
         Figure(
             "Dimensions nulled",
-            f"About one for each interferer that was active; more for one that moved.{hands}{gaps}",
+            f"About one for each interferer that was active; more for one that moved.{polarisations}{gaps}",
             charts.waterfall(rank, header, "Dimensions", counts=True),
         ),
     ]
@@ -111,9 +111,11 @@ def _gains(products: Products) -> list[Figure]:
     caption = f"At {plane.frequency / 1e6:.7g} MHz, one solution per {facts.counted(gains.solint, 'epoch')}."
     if gains.flagged.any():
         caption += f" Grey cells ({gains.flagged.mean():.1%}) could not be solved."
-    hands = header.pols[: header.hands] if gains.values.shape[1] == header.hands else ("I",)
-    for hand, pol in enumerate(hands):
+    polarisations = (
+        header.pols[: header.polarisations] if gains.values.shape[1] == header.polarisations else ("I",)
+    )
+    for polarisation, pol in enumerate(polarisations):
         for phase in (True,) if np.allclose(np.abs(gains.values), 1) else (True, False):
-            plot = charts.gain_plot(gains, hand, header.antennas, phase=phase)
+            plot = charts.gain_plot(gains, polarisation, header.antennas, phase=phase)
             figures.append(Figure(f"Gain {'phases' if phase else 'amplitudes'}, {pol}", caption, plot))
     return figures

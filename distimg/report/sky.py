@@ -9,7 +9,7 @@ from distimg.core.arrays import Array
 from distimg.core.grid import Beam, Grid
 from distimg.core.observation import Header
 from distimg.core.sky import Source
-from distimg.core.units import ARCSEC
+from distimg.core.text.units import ARCSEC
 from distimg.report import ticks
 from distimg.report.landmarks import bright_sources, local_lmn
 from distimg.report.raster import Scale, extremes

@@ -31,7 +31,7 @@ class Transmitter:
 
     @classmethod
     def of(cls, scene: Scene, number: int, header: Header) -> "Transmitter":
-        table, epochs = scene.interferers[number], len(header.times)
+        table, integrations = scene.interferers[number], len(header.times)
         generator = Stream.INTERFERER.generator(scene.seed, number)
         middle = header.positions.mean(axis=0)
         antennas = (header.positions - middle) @ local_axes(middle).T
@@ -47,18 +47,18 @@ class Transmitter:
         )
         amplitudes[ordinary:] *= 10 ** (scene.reference.gain / 20)
 
-        on = np.zeros(epochs, bool)
-        allowed = np.arange(epochs)[resolve_range(table.epochs, epochs, "epochs", header.name)]
+        on = np.zeros(integrations, bool)
+        allowed = np.arange(integrations)[resolve_range(table.epochs, integrations, "epochs", header.name)]
         on[generator.permutation(allowed)[: round(table.duty * len(allowed))]] = True
         channels = resolve_range(table.channels, len(header.frequencies), "channels", header.name)
         return cls(table, antennas, amplitudes, azimuths, _sweep(table, antennas, header), on, channels)
 
-    def signatures(self, header: Header, epoch: int, channel: int) -> Array:
+    def signatures(self, header: Header, integration: int, channel: int) -> Array:
         """(antenna, step): the covariance is signatures signaturesᴴ. No columns while it is silent."""
-        if not (self.on[epoch] and self.channels.start <= channel < self.channels.stop):
+        if not (self.on[integration] and self.channels.start <= channel < self.channels.stop):
             return np.zeros((len(self.antennas), 0), complex)
         # The correlator delays each antenna by its w, which turns a fixed transmitter's fringes.
-        paths = self._paths(self.azimuths[epoch] + self.sweep) + header.uvw[epoch, :, 2:]
+        paths = self._paths(self.azimuths[integration] + self.sweep) + header.uvw[integration, :, 2:]
         scale = self.amplitudes[:, None] / np.sqrt(len(self.sweep))
         return scale * delay_phasors(paths, header.frequencies[channel])
 

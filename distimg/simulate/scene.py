@@ -7,8 +7,8 @@ from pydantic import Field, ValidationError, model_validator
 
 from distimg.core.errors import InputError, did_you_mean
 from distimg.core.options import Options
-from distimg.core.quantities import Declination, Hertz, RightAscension, Seconds, Time
-from distimg.core.units import format_bytes
+from distimg.core.text.quantities import Declination, Hertz, RightAscension, Seconds, Time
+from distimg.core.text.units import format_bytes
 from distimg.simulate.arrays import WSRT
 from distimg.simulate.tables import (
     MAX_SOURCES,

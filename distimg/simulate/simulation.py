@@ -26,8 +26,8 @@ class Simulation:
     def header(self) -> Header:
         return self.truth.header
 
-    def loader(self, epochs: slice, channels: slice) -> Loader:
-        return partial(self._draw, epochs, channels)
+    def loader(self, integrations: slice, channels: slice) -> Loader:
+        return partial(self._draw, integrations, channels)
 
     def covariances(self) -> Array:
         """Every full matrix, (epoch, channel, hand, antenna, antenna), without flags. For small scenes."""
@@ -35,38 +35,46 @@ class Simulation:
         matrices = [matrix for _, matrix in self._matrices(slice(0, scene.epochs), slice(0, scene.channels))]
         return np.reshape(matrices, (scene.epochs, scene.channels, scene.hands, *matrices[0].shape))
 
-    def _draw(self, epochs: slice, channels: slice) -> Visibilities:
+    def _draw(self, integrations: slice, channels: slice) -> Visibilities:
         scene, antennas = self.truth.scene, len(self.header.antennas)
-        shape = (epochs.stop - epochs.start, channels.stop - channels.start, scene.hands)
+        shape = (integrations.stop - integrations.start, channels.stop - channels.start, scene.hands)
         upper = np.triu(np.ones((antennas, antennas), bool), 1)
-        data = np.empty((*shape, self.header.pairs), np.complex64 if scene.precision == "single" else complex)
+        data = np.empty(
+            (*shape, self.header.baselines), np.complex64 if scene.precision == "single" else complex
+        )
         power = np.full((*shape, antennas), np.nan, data.real.dtype)
         flags = np.zeros(data.shape, bool)
-        for (epoch, channel, hand), matrix in self._matrices(epochs, channels):
-            here = (epoch - epochs.start, channel - channels.start, hand)
+        for (integration, channel, polarisation), matrix in self._matrices(integrations, channels):
+            here = (integration - integrations.start, channel - channels.start, polarisation)
             data[here] = matrix[upper]
             if scene.autocorrelations:
                 power[here] = matrix.diagonal().real
             if scene.flagged:  # both hands alike, as flaggers do
                 flags[here] = (
-                    Stream.FLAGS.generator(scene.seed, epoch, channel).random(data.shape[-1]) < scene.flagged
+                    Stream.FLAGS.generator(scene.seed, integration, channel).random(data.shape[-1])
+                    < scene.flagged
                 )
         data[flags] = 0
         return Visibilities(data, (~flags).astype(np.float32), power, flagged=int(flags.sum()))
 
-    def _matrices(self, epochs: slice, channels: slice) -> Iterator[tuple[Index, Array]]:
+    def _matrices(self, integrations: slice, channels: slice) -> Iterator[tuple[Index, Array]]:
         truth, frequencies = self.truth, self.header.frequencies[channels]
         fluxes = truth.sky.fluxes(frequencies, self.header.name)
-        for epoch in range(epochs.start, epochs.stop):
-            for channel, sky in enumerate(truth.sky_covariances(epoch, frequencies, fluxes), channels.start):
-                signatures = truth.signatures(epoch, channel)
-                for hand in range(truth.scene.hands):
-                    yield (epoch, channel, hand), self._measure((epoch, channel, hand), sky, signatures)
+        for integration in range(integrations.start, integrations.stop):
+            for channel, sky in enumerate(
+                truth.sky_covariances(integration, frequencies, fluxes), channels.start
+            ):
+                signatures = truth.signatures(integration, channel)
+                for polarisation in range(truth.scene.hands):
+                    yield (
+                        (integration, channel, polarisation),
+                        self._measure((integration, channel, polarisation), sky, signatures),
+                    )
 
     def _measure(self, index: Index, sky: Array, signatures: Array) -> Array:
-        epoch, _, hand = index
-        scene, gains = self.truth.scene, self.truth.gains[epoch, hand, :, None]
-        quiet = gains * sky * gains.conj().T + np.diag(self.truth.noise[hand])
+        integration, _, polarisation = index
+        scene, gains = self.truth.scene, self.truth.gains[integration, polarisation, :, None]
+        quiet = gains * sky * gains.conj().T + np.diag(self.truth.noise[polarisation])
         signatures = gains * signatures
         if scene.exact:
             return quiet + signatures @ signatures.conj().T

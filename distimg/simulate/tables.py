@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from distimg.core.layout import on_earth
 from distimg.core.options import Flux, Options, Range
-from distimg.core.quantities import Declination, Degrees, Hertz, Metres, RightAscension
+from distimg.core.text.quantities import Declination, Degrees, Hertz, Metres, RightAscension
 
 MAX_ANTENNAS = 2048
 MAX_SOURCES = 100_000

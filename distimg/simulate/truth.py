@@ -9,7 +9,7 @@ from distimg.core.arrays import Array
 from distimg.core.geometry import Direction, antenna_uvw, celestial_to_itrf, local_axes, zenith
 from distimg.core.observation import Header
 from distimg.core.sky import Source
-from distimg.core.times import mjd_seconds
+from distimg.core.text.times import mjd_seconds
 from distimg.simulate.arrays import build_layout, with_references
 from distimg.simulate.draws import Stream
 from distimg.simulate.interference import Transmitter
@@ -51,10 +51,10 @@ class Truth:
         columns = [each.signatures(self.header, epoch, channel) for each in self.transmitters]
         return np.hstack([np.zeros((len(self.header.antennas), 0), complex), *columns])
 
-    def sky_covariances(self, epoch: int, frequencies: Array, fluxes: Array) -> Array:
+    def sky_covariances(self, integration: int, frequencies: Array, fluxes: Array) -> Array:
         """(channel, antenna, antenna) before the gains, from `fluxes` of shape (channel, source)."""
         positions = self.header.positions
-        middle, rotation = positions.mean(axis=0), celestial_to_itrf(self.header.times[epoch])
+        middle, rotation = positions.mean(axis=0), celestial_to_itrf(self.header.times[integration])
         if self.scene.all_sky:
             fluxes = fluxes * (self.sky.directions @ (local_axes(middle)[2] @ rotation) > 0)
         seeing = len(positions) - self.scene.reference.count

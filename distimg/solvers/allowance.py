@@ -34,10 +34,10 @@ def is_short(header: Header) -> bool:
 def sky_allowance(data: Measurement, model: Model, peak: float, uncalibrated: bool = False) -> Array:
     """The flux (channel, hand) up to which an eigenvalue is kept, given the residual image's peak."""
     header = data.header
-    imaged = np.full((len(header.frequencies), header.hands), IMAGE_MARGIN * max(peak, 0))
+    imaged = np.full((len(header.frequencies), header.polarisations), IMAGE_MARGIN * max(peak, 0))
     if data.setup.rank is not None or not (is_short(header) or uncalibrated):
         return imaged
-    stride, above = 1 + imaged.size * header.pairs // MOST_SUMMED_ENTRIES, None
+    stride, above = 1 + imaged.size * header.baselines // MOST_SUMMED_ENTRIES, None
     for _ in range(MOST_ROUNDS):
         sums = data.excess(model, stride, above)
         # Sky that the image misses, being uncalibrated or outside it, still stays put from epoch to epoch.
@@ -66,14 +66,16 @@ def _steady_level(channels: Sums, shape: tuple[int, ...]) -> Array:
     sampled = np.flatnonzero(np.isfinite(levels[:, 0]))
     if len(sampled):
         smooth = _among_neighbours(levels[sampled])
-        levels = np.transpose([np.interp(np.arange(len(levels)), sampled, hand) for hand in smooth.T])
+        levels = np.transpose(
+            [np.interp(np.arange(len(levels)), sampled, polarisation) for polarisation in smooth.T]
+        )
     return levels
 
 
 def _joined(pieces: list[tuple[slice, slice, Array]], header: Header) -> Array:
-    excess = np.full((len(header.times), len(header.frequencies), header.hands), np.nan)
-    for epochs, channels, values in pieces:
-        excess[epochs, channels] = values
+    excess = np.full((len(header.times), len(header.frequencies), header.polarisations), np.nan)
+    for integrations, channels, values in pieces:
+        excess[integrations, channels] = values
     return excess
 
 

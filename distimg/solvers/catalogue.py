@@ -85,7 +85,7 @@ def unbiased(fit: Fit, data: Measurement, by_likelihood: bool) -> Points:
     Each nulled dimension takes 1/N of it, and weighting by the measured powers another 2/N. Seeking
     the peak in two coordinates adds σ² / flux, which is taken off.
     """
-    stated = data.census["samples"] / data.census["matrices"] / data.header.hands
+    stated = data.census["samples"] / data.census["matrices"] / data.header.polarisations
     # Unmodelled sky also adds scatter, so a very small measured N needs the file to agree.
     samples = max(stated / np.nan_to_num(max(fit.overstated, 1e-9), nan=1.0), min(stated, 200))
     lost = data.tally.mean_rank * (data.setup.filter != "reference")

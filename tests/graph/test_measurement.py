@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from distimg.core.cube import from_dataset, to_dataset
 from distimg.core.errors import InputError
 from distimg.core.grid import Grid
 from distimg.core.model import Model, Points
@@ -13,7 +12,8 @@ from distimg.core.options import ImageOptions
 from distimg.graph import plan, prediction
 from distimg.graph.fitting import Request
 from distimg.graph.measurement import Measurement
-from distimg.pipeline.framing import make_setup
+from distimg.io.cube.dataset import from_dataset, to_dataset
+from distimg.pipeline.imaging.framing import make_setup
 from distimg.simulate import Scene, simulate
 from distimg.simulate.scenes import four_sources
 from tests import oracles

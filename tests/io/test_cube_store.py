@@ -9,10 +9,10 @@ import pytest
 import xarray as xr
 from distributed import Client
 
-from distimg.core.cube import from_dataset, to_dataset
 from distimg.core.errors import InputError
-from distimg.io import cube
-from distimg.io.cube import write_cube
+from distimg.io.cube import store as cube
+from distimg.io.cube.dataset import from_dataset, to_dataset
+from distimg.io.cube.store import write_cube
 from distimg.io.ms import write_ms
 from tests.visibilities import InMemory, assert_same, load, observation, read, without
 

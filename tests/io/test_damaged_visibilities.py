@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from distimg.core.errors import InputError
-from distimg.io.cube import write_cube
+from distimg.io.cube.store import write_cube
 from distimg.io.ms import write_ms
 from tests.visibilities import assert_same, load, observation, read
 

@@ -14,7 +14,7 @@ from astropy.wcs import WCS
 
 from distimg.core.errors import InputError
 from distimg.core.grid import Grid
-from distimg.core.units import ARCSEC
+from distimg.core.text.units import ARCSEC
 from distimg.io.fits import write_fits
 from distimg.io.mask import read_mask
 from tests.made_up import made_up_products

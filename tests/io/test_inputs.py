@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from distimg.core.cube import to_dataset
 from distimg.core.errors import InputError
-from distimg.io.cube import write_cube
+from distimg.io.cube.dataset import to_dataset
+from distimg.io.cube.store import write_cube
 from distimg.io.inputs import detect_format
 from tests.visibilities import InMemory, assert_same, load, make_ms, observation, read, rows_of
 

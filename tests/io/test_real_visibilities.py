@@ -12,7 +12,7 @@ from astropy.utils import iers
 from distimg.core.errors import InputError
 from distimg.core.geometry import DAY, LIGHT_SPEED
 from distimg.core.grid import Grid
-from distimg.core.matrices import to_matrices
+from distimg.io.matrices import to_matrices
 from tests.visibilities import changed, dirty, load, read
 
 

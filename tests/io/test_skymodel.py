@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from distimg.core.errors import InputError
 from distimg.core.sky import Source
-from distimg.core.units import ARCSEC
+from distimg.core.text.units import ARCSEC
 from distimg.io.skymodel import read_sky_model, write_csv, write_makesourcedb
 from tests.io.damage import damaged
 

@@ -4,7 +4,7 @@ import pytest
 from distimg.core.geometry import lmn_from
 from distimg.core.grid import Grid
 from distimg.kernels.gridding import Gridder
-from distimg.kernels.matrices import pack, pair_indices, unpack
+from distimg.kernels.matrices import baseline_antennas, pack, unpack
 from distimg.kernels.steering import point_visibilities, steering
 from distimg.kernels.weighting import cell_count, cell_tapers, uv_cells
 from tests import oracles
@@ -13,7 +13,7 @@ FREQUENCIES = np.array([1.0e8, 1.1e8, 1.2e8])
 
 
 def baselines_of(uvw):
-    first, second = pair_indices(len(uvw))
+    first, second = baseline_antennas(len(uvw))
     return uvw[second] - uvw[first]
 
 

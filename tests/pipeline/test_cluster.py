@@ -13,9 +13,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from distimg.core.dashboard import DashboardOptions
 from distimg.core.errors import InputError
 from distimg.core.options import Resources
-from distimg.pipeline import budget
-from distimg.pipeline.cluster import connect, tunnel_command
-from distimg.pipeline.local import quiet_dask
+from distimg.pipeline.cluster import budget
+from distimg.pipeline.cluster.connect import connect, tunnel_command
+from distimg.pipeline.cluster.local import quiet_dask
 from tests.surveys import listening
 
 

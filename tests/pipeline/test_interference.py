@@ -10,7 +10,7 @@ from astropy.io import fits
 
 from distimg.core.options import ImageOptions, ReadOptions
 from distimg.io.inputs import open_observation
-from distimg.pipeline.filtering import filtered
+from distimg.pipeline.convert.filtering import filtered
 from distimg.simulate import simulate
 from distimg.simulate.scenes import four_sources
 from tests import oracles

@@ -10,8 +10,8 @@ import pytest
 import xarray as xr
 
 from distimg.core.errors import InputError
-from distimg.pipeline.output import FILES, write_products, write_summary
-from distimg.pipeline.staging import check_dataset, staged_folder, writing
+from distimg.pipeline.output.files import FILES, write_products, write_summary
+from distimg.pipeline.output.staging import check_dataset, staged_folder, writing
 from tests.made_up import made_up_products
 
 

@@ -14,7 +14,7 @@ from PIL import Image
 
 from distimg.core.geometry import zenith
 from distimg.core.grid import Grid
-from distimg.core.units import ARCSEC
+from distimg.core.text.units import ARCSEC
 from distimg.io.fits import sky_cards
 from distimg.report.facts import position_text
 from distimg.report.imaging import render_report

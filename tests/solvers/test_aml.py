@@ -5,7 +5,7 @@ import distimg
 from distimg.core.grid import Beam
 from distimg.core.model import Model, Points
 from distimg.core.options import ImageOptions
-from distimg.core.units import ARCSEC
+from distimg.core.text.units import ARCSEC
 from distimg.simulate import simulate
 from distimg.simulate.scenes import four_sources
 from distimg.solvers.aml import MaximumLikelihood

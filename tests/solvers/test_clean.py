@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
 
-from distimg.core.units import ARCSEC
+from distimg.core.text.units import ARCSEC
 from distimg.simulate import simulate
 from distimg.simulate.scenes import four_sources
 from distimg.solvers import clean

@@ -20,8 +20,8 @@ from scaling import measurement_set
 
 from distimg.core.options import ImageOptions, Resources
 from distimg.graph.plan import CLIENT_PER_PIXEL, GROUP_VISIBILITIES
-from distimg.pipeline.cluster import connect
-from distimg.pipeline.run import image_to_folder
+from distimg.pipeline.cluster.connect import connect
+from distimg.pipeline.imaging.run import image_to_folder
 
 PER_EPOCH = 2016 * 16  # baselines × channels
 BOOKKEEPING = ("sum", "keep")

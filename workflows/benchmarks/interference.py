@@ -18,7 +18,7 @@ import distimg
 from distimg.core.geometry import LIGHT_SPEED
 from distimg.core.options import Resources
 from distimg.kernels.restoring import robust_rms
-from distimg.pipeline.cluster import connect
+from distimg.pipeline.cluster.connect import connect
 
 ANTENNAS, RADIUS, SIZE, PIXEL = 27, 1000, 256, 4
 FLUX = 0.03

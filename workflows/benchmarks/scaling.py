@@ -20,10 +20,10 @@ import numpy as np
 import psutil
 
 from distimg.core.options import ImageOptions, Resources
-from distimg.core.units import format_bytes, parse_bytes
+from distimg.core.text.units import format_bytes, parse_bytes
 from distimg.io.ms.write import write_ms
-from distimg.pipeline.cluster import connect
-from distimg.pipeline.run import image_to_folder
+from distimg.pipeline.cluster.connect import connect
+from distimg.pipeline.imaging.run import image_to_folder
 from distimg.simulate import Scene, simulate
 
 EXAMPLE = Path(__file__).resolve().parents[1] / "survey" / "make_subbands.py"

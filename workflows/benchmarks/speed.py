@@ -22,12 +22,12 @@ from casacore.tables import table
 
 from distimg.core.geometry import LIGHT_SPEED, lmn_from
 from distimg.core.grid import Grid
-from distimg.core.units import parse_angle
+from distimg.core.text.units import parse_angle
 from distimg.io.ms.write import write_ms
 from distimg.kernels.beamformers import Snapshot, minimum_variance
 from distimg.kernels.gridding import Gridder
 from distimg.kernels.restoring import robust_rms
-from distimg.pipeline.budget import single_threaded_blas
+from distimg.pipeline.cluster.budget import single_threaded_blas
 from distimg.simulate import Scene, simulate
 
 THREADS = len(os.sched_getaffinity(0))

@@ -9,7 +9,7 @@ import numpy as np
 
 import distimg
 from distimg.core.options import Resources
-from distimg.pipeline.cluster import connect
+from distimg.pipeline.cluster.connect import connect
 from distimg.simulate.scenes import four_sources
 
 ERRORS = ["flux_err", "ra_err_arcsec", "dec_err_arcsec"]

@@ -12,11 +12,11 @@ from matplotlib.figure import Figure
 from distimg.core.geometry import lmn_from
 from distimg.core.model import Model
 from distimg.core.options import ImageOptions, Resources
-from distimg.core.units import ARCSEC
+from distimg.core.text.units import ARCSEC
 from distimg.kernels.detection import Evidence, find_interference
 from distimg.kernels.steering import steering
-from distimg.pipeline.cluster import connect
-from distimg.pipeline.imaging import load, make_products, prepare
+from distimg.pipeline.cluster.connect import connect
+from distimg.pipeline.imaging.products import load, make_products, prepare
 from distimg.simulate import Scene, simulate
 from distimg.simulate.scenes import four_sources
 

@@ -17,7 +17,7 @@ from distimg.io.lofar.setup import Setup, check_caltable, resolve
 from distimg.io.lofar.station import SUBBANDS, Antennas, subband_frequency, subband_width
 
 # Subbands taken one after another share an epoch for this long. The sky turns 0.13° in half of it.
-_EPOCH_SECONDS = 64
+_INTEGRATION_SECONDS = 64
 _PROBES = 5
 _MAX_MATRICES = 2_000_000
 _MAX_CELLS = 50_000_000
@@ -41,12 +41,14 @@ def open_station_files(paths: Sequence[Path], options: ReadOptions) -> StationOb
     warnings += [f"{path.name} is left out: {cause}." for path, cause in faults.items()]
     warnings += _dead_receivers(matrices[len(matrices) // 2], setup, antennas)
     name = str(first) + (f" and {len(stated) - 1} more" if len(stated) > 1 else "")
-    epochs, subbands = _epochs(matrices), sorted({each.subband for each in matrices})
-    if len(epochs) * len(subbands) > _MAX_CELLS:
-        raise InputError(f"{name}: {len(epochs)} epochs of {len(subbands)} subbands are too many for one run")
+    integrations, subbands = _integrations(matrices), sorted({each.subband for each in matrices})
+    if len(integrations) * len(subbands) > _MAX_CELLS:
+        raise InputError(
+            f"{name}: {len(integrations)} epochs of {len(subbands)} subbands are too many for one run"
+        )
     return StationObservation(
-        _header(name, setup, antennas, epochs, subbands, warnings),
-        tuple(epochs),
+        _header(name, setup, antennas, integrations, subbands, warnings),
+        tuple(integrations),
         tuple(subbands),
         setup.station.receivers,
         antennas.receivers,
@@ -70,10 +72,12 @@ def _survey(paths: list[Path], setup: Setup, antennas: Antennas) -> tuple[dict[P
         count = count_matrices(path, size, setup.station.name)
         # Each matrix is checked again as it is loaded; this finds the files that are wrong throughout.
         probes = np.unique(((np.arange(_PROBES) + 0.5) * count / _PROBES).astype(int))
-        hands = (
-            read_matrix(path, n, size)[np.ix_(hand, hand)] for n in probes for hand in antennas.receivers
+        polarisations = (
+            read_matrix(path, n, size)[np.ix_(polarisation, polarisation)]
+            for n in probes
+            for polarisation in antennas.receivers
         )
-        causes = list(map(fault, hands))
+        causes = list(map(fault, polarisations))
         if all(causes):
             faults[path] = f"it is no covariance matrix: {causes[0]}"
         else:
@@ -103,19 +107,19 @@ def _matrices(path: Path, count: int, stated: Settings) -> list[Matrix]:
     return [Matrix(path, n, subband, time + (n + 0.5) * step, step) for n in range(count)]
 
 
-def _epochs(matrices: list[Matrix]) -> list[dict[int, Matrix]]:
+def _integrations(matrices: list[Matrix]) -> list[dict[int, Matrix]]:
     """Each epoch's matrices by subband."""
-    epochs: list[dict[int, Matrix]] = []
+    integrations: list[dict[int, Matrix]] = []
     start = -np.inf
     for matrix in sorted(matrices, key=lambda each: (each.time, each.subband)):
-        repeated = epochs[-1].get(matrix.subband) if epochs else None
+        repeated = integrations[-1].get(matrix.subband) if integrations else None
         if repeated and matrix.time - repeated.time < 1e-3:
             raise InputError(f"{matrix.path}: it covers the same time and subband as {repeated.path}")
-        if repeated or matrix.time - start >= _EPOCH_SECONDS:
-            epochs.append({})
+        if repeated or matrix.time - start >= _INTEGRATION_SECONDS:
+            integrations.append({})
             start = matrix.time
-        epochs[-1][matrix.subband] = matrix
-    return epochs
+        integrations[-1][matrix.subband] = matrix
+    return integrations
 
 
 def _dead_receivers(matrix: Matrix, setup: Setup, antennas: Antennas) -> list[str]:
@@ -132,13 +136,15 @@ def _header(
     name: str,
     setup: Setup,
     antennas: Antennas,
-    epochs: list[dict[int, Matrix]],
+    integrations: list[dict[int, Matrix]],
     subbands: list[int],
     warnings: list[str],
 ) -> Header:
-    spans = [[each.time for each in epoch.values()] for epoch in epochs]
+    spans = [[each.time for each in integration.values()] for integration in integrations]
     times = np.array([(min(span) + max(span)) / 2 for span in spans])
-    durations = np.array([min(each.duration for each in epoch.values()) for epoch in epochs])
+    durations = np.array(
+        [min(each.duration for each in integration.values()) for integration in integrations]
+    )
     centre = zenith(antennas.positions.mean(axis=0), (times[0] + times[-1]) / 2)
     widths = np.full(len(subbands), subband_width(setup.mode))
     return Header(

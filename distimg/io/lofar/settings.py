@@ -7,7 +7,7 @@ from pathlib import Path
 
 from distimg.core.errors import InputError
 from distimg.core.options import ReadOptions
-from distimg.core.times import mjd_seconds
+from distimg.core.text.times import mjd_seconds
 from distimg.io.lofar.caltable import Caltable
 from distimg.io.lofar.station import HIGH_BAND_SETS, LOW_BAND_SETS, station_names
 from distimg.io.text import read_text

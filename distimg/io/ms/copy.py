@@ -9,16 +9,16 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.errors import InputError
 from distimg.core.geometry import LIGHT_SPEED
-from distimg.core.matrices import mirrored
 from distimg.core.observation import Observation, Visibilities
 from distimg.core.options import ReadOptions
-from distimg.core.rephase import Delayed
-from distimg.io.join import Place, exchanged, join, overlap, pairs_of
+from distimg.io.join import Place, baselines_of, exchanged, join, overlap
+from distimg.io.matrices import mirrored
 from distimg.io.ms.read import open_ms
 from distimg.io.ms.subtables import add_history
 from distimg.io.ms.tables import LOCK, MainTable, casacore, reading, selected
 from distimg.io.ms.write import writing
 from distimg.io.parts import in_one_frame
+from distimg.io.rephase import Delayed
 from distimg.io.rows.observation import RowObservation
 from distimg.io.selection import choose_ranges
 from distimg.io.streaming import in_order, staged_dataset
@@ -53,10 +53,10 @@ def copy_ms(
     tiles = header.chunks()
     with staged_dataset(target, overwrite) as folder, writing(str(path)):
         _duplicate(source, folder)
-        for piece, (epochs, channels) in zip(
+        for piece, (integrations, channels) in zip(
             in_order(replacement.loader, tiles, "Writing the copy"), tiles, strict=True
         ):
-            within = _shifted(epochs, long.start), _shifted(channels, wide.start)
+            within = _shifted(integrations, long.start), _shifted(channels, wide.start)
             for part, phased, place in zip(parts, converted, whole.places, strict=True):
                 if found := overlap(place, *within):
                     paths = phased.paths[found[0]] if isinstance(phased, Delayed) else None
@@ -89,16 +89,16 @@ def _own(
     piece: Visibilities, part: RowObservation, channels: slice, place: Place, paths: Array | None
 ) -> tuple[Array, Array, Array]:
     """A window's share of a piece: values, which to write and which to flag, each (slot, channel, pol)."""
-    pairs, reverse = pairs_of(place, piece.power.shape[-1])
+    baselines, reverse = baselines_of(place, piece.power.shape[-1])
 
     def share(values: Array, last: Array) -> Array:
-        for axis, index in enumerate((place.epochs, place.channels, place.pols, last)):
+        for axis, index in enumerate((place.integrations, place.channels, place.pols, last)):
             if not np.array_equal(index, np.arange(values.shape[axis])):
                 values = values.take(index, axis)
         return values
 
-    data = exchanged(share(piece.data, pairs), reverse, part.header.pols)
-    good = exchanged(share(piece.weight, pairs), reverse, part.header.pols) > 0
+    data = exchanged(share(piece.data, baselines), reverse, part.header.pols)
+    good = exchanged(share(piece.weight, baselines), reverse, part.header.pols) > 0
     power = share(piece.power, place.antennas)
     if paths is not None:  # a drift scan goes back to the file's own phase centre
         i, j = np.triu_indices(len(place.antennas), 1)
@@ -120,14 +120,14 @@ def _own(
 def _replace(
     folder: Path,
     part: RowObservation,
-    epochs: slice,
+    integrations: slice,
     channels: slice,
     values: Array,
     write: Array,
     flag: Array,
 ) -> None:
     table, shape = _table(part), part.shape(channels)
-    rows, slots, reverse = shape.slots(table, part.layout.runs.between(epochs))
+    rows, slots, reverse = shape.slots(table, part.layout.runs.between(integrations))
     values, write, flag = (array[slots] for array in (values, write, flag))
     for array in (values, write, flag):
         array[reverse] = array[reverse][..., mirrored(shape.pols)]

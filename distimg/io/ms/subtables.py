@@ -12,7 +12,7 @@ from distimg.core.version import __version__
 from distimg.io.ms.tables import STOKES, casacore
 
 _TOPOCENTRIC = 5
-_UNIX_EPOCH = 40587 * DAY
+_UNIX_INTEGRATION = 40587 * DAY
 # An observation has no dish size, but readers need one. Imaging without a primary beam never uses it.
 _DIAMETER = 25.0
 
@@ -30,7 +30,8 @@ def fill_subtables(folder: Path, header: Header, correlations: tuple[str, ...]) 
     }
     about = {"TELESCOPE_NAME": header.telescope or "unknown", "TIME_RANGE": span, "OBSERVER": "distimg"}
     _append(
-        folder / "ANTENNA", [_antenna(*pair) for pair in zip(header.antennas, header.positions, strict=True)]
+        folder / "ANTENNA",
+        [_antenna(*baseline) for baseline in zip(header.antennas, header.positions, strict=True)],
     )
     _append(folder / "FEED", [_feed(number, feeds, span) for number in range(len(header.antennas))])
     _append(folder / "SPECTRAL_WINDOW", [_window(header)])
@@ -45,7 +46,7 @@ def fill_subtables(folder: Path, header: Header, correlations: tuple[str, ...]) 
 def add_history(folder: Path, message: str) -> None:
     """Add a row to the HISTORY table, which a few writers leave out."""
     row = {
-        "TIME": time.time() + _UNIX_EPOCH,
+        "TIME": time.time() + _UNIX_INTEGRATION,
         "MESSAGE": message,
         "PRIORITY": "NORMAL",
         "ORIGIN": f"distimg {__version__}",

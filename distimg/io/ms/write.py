@@ -10,9 +10,9 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.core.errors import InputError
-from distimg.core.matrices import pair_index
 from distimg.core.observation import CHUNK_ENTRIES, Header, Observation, Visibilities
-from distimg.core.units import format_bytes
+from distimg.core.text.units import format_bytes
+from distimg.io.matrices import baseline_index
 from distimg.io.ms.subtables import fill_subtables
 from distimg.io.ms.tables import LOCK, casacore
 from distimg.io.streaming import in_order, staged_dataset
@@ -34,7 +34,7 @@ def write_ms(
     correlations = _correlations(header, cross_hands)
     # Whole spectra where memory allows, so that each tile of the file is written once.
     tiles = header.chunks(
-        int(np.clip(header.pairs * len(header.frequencies), CHUNK_ENTRIES, 8 * CHUNK_ENTRIES))
+        int(np.clip(header.baselines * len(header.frequencies), CHUNK_ENTRIES, 8 * CHUNK_ENTRIES))
     )
     with staged_dataset(Path(path), overwrite) as folder, writing(str(path)):
         _check_room(path, folder.parent, header, len(correlations))
@@ -44,8 +44,8 @@ def write_ms(
             with LOCK:
                 fill_subtables(folder, header, correlations)
             pieces = in_order(observation.loader, tiles, "Writing the Measurement Set")
-            for piece, (epochs, channels) in zip(pieces, tiles, strict=True):
-                _put(main, header, epochs, channels, _cells(piece, header, correlations))
+            for piece, (integrations, channels) in zip(pieces, tiles, strict=True):
+                _put(main, header, integrations, channels, _cells(piece, header, correlations))
         finally:
             with LOCK:
                 main.close()
@@ -64,7 +64,7 @@ def writing(name: str) -> Iterator[None]:
 
 def _check_room(path: str | Path, parent: Path, header: Header, correlations: int) -> None:
     """casacore aborts the process if the disk fills while it flushes a table."""
-    rows = len(header.times) * (header.pairs + len(header.antennas))
+    rows = len(header.times) * (header.baselines + len(header.antennas))
     needed = rows * (12.2 * len(header.frequencies) * correlations + _ROW_BYTES) + _FIXED_BYTES
     if needed > (free := shutil.disk_usage(parent).free):
         sizes = f"it needs {format_bytes(needed)}, and the disk has {format_bytes(free)}"
@@ -72,10 +72,10 @@ def _check_room(path: str | Path, parent: Path, header: Header, correlations: in
 
 
 def _correlations(header: Header, cross_hands: bool) -> tuple[str, ...]:
-    hands = header.pols[: header.hands]
-    if len(hands) == 1 or not cross_hands:
-        return hands
-    a, b = hands[0][0], hands[1][0]
+    polarisations = header.pols[: header.polarisations]
+    if len(polarisations) == 1 or not cross_hands:
+        return polarisations
+    a, b = polarisations[0][0], polarisations[1][0]
     return a + a, a + b, b + a, b + b
 
 
@@ -116,20 +116,20 @@ def _create(folder: Path, header: Header, correlations: int) -> Any:
     description["UVW"]["keywords"]["MEASINFO"]["Ref"] = "ICRS" if header.centre.frame == "ICRS" else "J2000"
     description["DATA"]["keywords"] = {"UNIT": header.unit if header.unit == "Jy" else "uncalib"}
     main = tables.default_ms(str(folder), description, managers)
-    main.addrows(len(header.times) * (header.pairs + len(header.antennas)))
+    main.addrows(len(header.times) * (header.baselines + len(header.antennas)))
     return main
 
 
 def _cells(piece: Visibilities, header: Header, correlations: tuple[str, ...]) -> dict[str, Array]:
     """DATA, FLAG and WEIGHT_SPECTRUM, in rows that run over epochs and then over antennas i ≤ j."""
-    count, (epochs, channels) = len(header.antennas), piece.data.shape[:2]
+    count, (integrations, channels) = len(header.antennas), piece.data.shape[:2]
     i, j = np.triu_indices(count)
-    source = np.where(i == j, header.pairs + i, pair_index(i, j, count))
+    source = np.where(i == j, header.baselines + i, baseline_index(i, j, count))
     known = np.isfinite(piece.power)
-    known[:, :, header.hands :] = known[:, :, : header.hands].all(axis=2, keepdims=True)
+    known[:, :, header.polarisations :] = known[:, :, : header.polarisations].all(axis=2, keepdims=True)
     values = np.concatenate([piece.data, np.nan_to_num(piece.power)], axis=-1).take(source, axis=-1)
     weights = np.concatenate([piece.weight, known], axis=-1).take(source, axis=-1)
-    data = np.zeros((epochs, len(source), channels, len(correlations)), np.complex64)
+    data = np.zeros((integrations, len(source), channels, len(correlations)), np.complex64)
     weight = np.empty(data.shape, np.float32)
     for k, pol in enumerate(correlations):
         if pol in header.pols:
@@ -141,9 +141,9 @@ def _cells(piece: Visibilities, header: Header, correlations: tuple[str, ...]) -
     return {key: array.reshape(-1, channels, len(correlations)) for key, array in cells.items()}
 
 
-def _put(main: Any, header: Header, epochs: slice, channels: slice, cells: dict[str, Array]) -> None:
+def _put(main: Any, header: Header, integrations: slice, channels: slice, cells: dict[str, Array]) -> None:
     rows, _, correlations = cells["DATA"].shape
-    start = epochs.start * (header.pairs + len(header.antennas))
+    start = integrations.start * (header.baselines + len(header.antennas))
     mean = cells["WEIGHT_SPECTRUM"].sum(axis=1) / len(header.frequencies)
     with LOCK:
         for key, values in cells.items():
@@ -156,14 +156,19 @@ def _put(main: Any, header: Header, epochs: slice, channels: slice, cells: dict[
         if channels.start:
             mean += main.getcol("WEIGHT", start, rows)
         columns = {"WEIGHT": mean, "SIGMA": np.where(mean > 0, mean, 1) ** -0.5}
-        for key, values in (columns if channels.start else columns | _row_columns(header, epochs)).items():
+        for key, values in (
+            columns if channels.start else columns | _row_columns(header, integrations)
+        ).items():
             main.putcol(key, values, start, rows)
 
 
-def _row_columns(header: Header, epochs: slice) -> dict[str, Array]:
+def _row_columns(header: Header, integrations: slice) -> dict[str, Array]:
     i, j = np.triu_indices(len(header.antennas))
-    times, durations = np.repeat(header.times[epochs], len(i)), np.repeat(header.durations[epochs], len(i))
-    uvw, repeats = header.uvw[epochs], epochs.stop - epochs.start
+    times, durations = (
+        np.repeat(header.times[integrations], len(i)),
+        np.repeat(header.durations[integrations], len(i)),
+    )
+    uvw, repeats = header.uvw[integrations], integrations.stop - integrations.start
     return {
         "TIME": times,
         "TIME_CENTROID": times,

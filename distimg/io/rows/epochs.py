@@ -16,7 +16,7 @@ BDA_MESSAGE = (
 )
 
 
-def find_epochs(table: Table, runs: Runs) -> tuple[Runs, Array, Array]:
+def find_integrations(table: Table, runs: Runs) -> tuple[Runs, Array, Array]:
     """From runs labelled by time: runs in order of epoch, and each epoch's centre and duration."""
     if not ((runs.labels >= TIME_RANGE[0]) & (runs.labels < TIME_RANGE[1])).all():
         raise InputError(f"{table.name}: some rows have no valid time")
@@ -28,13 +28,13 @@ def find_epochs(table: Table, runs: Runs) -> tuple[Runs, Array, Array]:
     intervals[~((intervals > 0) & (intervals < np.inf))] = step
     tolerance = min(SAME_SHARE * max(np.median(intervals), step), SAME_SECONDS)
     begins = _beginnings(table, Runs(runs.starts, runs.lengths, stamp_of_run), np.diff(stamps) > tolerance)
-    epochs = Runs(runs.starts, runs.lengths, (np.cumsum(begins) - 1)[stamp_of_run])
-    counts = np.bincount(epochs.labels, runs.lengths)
-    offsets = runs.labels - stamps[begins][epochs.labels]
-    times = stamps[begins] + np.bincount(epochs.labels, offsets * runs.lengths) / counts
+    integrations = Runs(runs.starts, runs.lengths, (np.cumsum(begins) - 1)[stamp_of_run])
+    counts = np.bincount(integrations.labels, runs.lengths)
+    offsets = runs.labels - stamps[begins][integrations.labels]
+    times = stamps[begins] + np.bincount(integrations.labels, offsets * runs.lengths) / counts
     if counts.min() < counts.max():
-        _refuse_averaged(table, epochs, times)
-    return epochs, times, intervals[begins]
+        _refuse_averaged(table, integrations, times)
+    return integrations, times, intervals[begins]
 
 
 def _beginnings(table: Table, by_stamp: Runs, apart: Array) -> Array:
@@ -62,13 +62,13 @@ def _refuse_averaged(table: Table, runs: Runs, times: Array) -> None:
 
     Unequal integration times alone are common, and so are baselines that miss some epochs.
     """
-    rows, epochs = next(runs.blocks(8 * BLOCK_ROWS))[1].rows()
+    rows, integrations = next(runs.blocks(8 * BLOCK_ROWS))[1].rows()
     intervals = table.intervals(rows)
     if not intervals.max() > 1.9 * intervals.min():
         return
     codes = _codes(*table.baselines(rows))
-    order = np.lexsort((epochs, codes))
-    codes, intervals, stamps = codes[order], intervals[order], times[epochs[order]]
+    order = np.lexsort((integrations, codes))
+    codes, intervals, stamps = codes[order], intervals[order], times[integrations[order]]
     follows = (np.diff(codes) == 0) & np.isclose(np.diff(stamps), intervals[1:], rtol=0.02)
     follows &= np.isclose(intervals[:-1], intervals[1:], rtol=0.02)
     if follows.any():

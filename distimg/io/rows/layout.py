@@ -9,11 +9,11 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.errors import InputError
 from distimg.core.observation import CHUNK_ENTRIES
-from distimg.core.validity import HUGE, TINY
 from distimg.io.frames import Field
 from distimg.io.rows.coordinates import misfit, solve_antennas
-from distimg.io.rows.epochs import find_epochs
+from distimg.io.rows.epochs import find_integrations
 from distimg.io.rows.table import BLOCK_ROWS, Antennas, Rows, Runs, Table, numbered
+from distimg.io.validity import HUGE, TINY
 
 # Errors of closure, as a share of the longest baseline. Above the first, flagged rows are suspected.
 # The second is a phase error of 0.06 rad at 100 beams from the centre, and earns a warning.
@@ -51,14 +51,14 @@ class Layout:
 def find_layout(windows: Sequence[Window], runs: Runs, listed: Antennas, field: Field) -> Layout:
     """Lay out runs, labelled by time, whose rows all the `windows` share."""
     table = windows[0].table
-    runs, times, durations = find_epochs(table, runs)
+    runs, times, durations = find_integrations(table, runs)
     listed = _sorted(listed)
     uvw = field.predict(listed.positions, times)
     measured, used, error = np.zeros(uvw.shape[:2], bool), np.zeros(uvw.shape[1], bool), 0.0
     order = np.stack(table.baselines(runs.between(slice(0, 1)).rows()[0]))
     tidy = bool((np.diff(runs.starts) > 0).all() and np.ptp(np.bincount(runs.labels, runs.lengths)) == 0)
     for span, block in runs.blocks(BLOCK_ROWS, least=len(used) ** 2 // 64):
-        rows, epochs = block.rows()
+        rows, integrations = block.rows()
         numbers = np.stack(table.baselines(rows))
         tidy = tidy and bool((numbers.reshape(2, -1, order.shape[1]) == order[:, None]).all())
         first, second = _known(listed, numbers, table.name)
@@ -66,7 +66,7 @@ def find_layout(windows: Sequence[Window], runs: Runs, listed: Antennas, field: 
         here[first[cross]] = here[second[cross]] = True
         if here.any():
             local = np.cumsum(here) - 1
-            fit = _fit(windows, rows, cross, (epochs, local[first], local[second]), uvw[span, here])
+            fit = _fit(windows, rows, cross, (integrations, local[first], local[second]), uvw[span, here])
             uvw[span, here], measured[span, here], error = fit[0], fit[1], max(error, fit[2])
             used |= here
     if not used.any():
@@ -117,15 +117,15 @@ def _fit(
     for careful in (False, True):
         if careful:
             keep &= _usable(windows, numbered(rows))
-        epochs, first, second, values = (column.compress(keep, axis=0) for column in (*index, uvw))
-        solution = solve_antennas(epochs, first, second, values, guess)
-        error = misfit(epochs, first, second, values, solution)
+        integrations, first, second, values = (column.compress(keep, axis=0) for column in (*index, uvw))
+        solution = solve_antennas(integrations, first, second, values, guess)
+        error = misfit(integrations, first, second, values, solution)
         # Junk in a row that closes no loop shows only in its length.
         extent = np.sqrt(squares[keep].max(initial=0))
         if error <= SUSPECT_CLOSURE * extent and extent <= 4 * np.abs(guess).max():
             break
     measured = np.zeros(guess.shape[:2], bool)
-    measured[epochs, first] = measured[epochs, second] = True
+    measured[integrations, first] = measured[integrations, second] = True
     return solution, measured, error
 
 

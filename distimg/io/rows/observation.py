@@ -7,12 +7,12 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.core.errors import InputError
-from distimg.core.matrices import mirrored, pair_index
 from distimg.core.observation import CHUNK_ENTRIES, PARALLEL_HANDS, Header, Loader, Visibilities
-from distimg.core.validity import cleaned
 from distimg.io.frames import Field
+from distimg.io.matrices import baseline_index, mirrored
 from distimg.io.rows.layout import Layout, Window, places
 from distimg.io.rows.table import Cells, Runs, Table
+from distimg.io.validity import cleaned
 
 # Entries that are reordered and cleaned at once, so that the work stays in the processor's cache.
 CACHE_ENTRIES = 2**15
@@ -38,8 +38,8 @@ class RowObservation:
         chosen = np.argsort(window.frequencies)[channels]
         return Shape(self.layout.antennas.numbers, chosen, correlations, pols, self.layout.order)
 
-    def loader(self, epochs: slice, channels: slice) -> Loader:
-        runs = self.layout.runs.between(epochs)
+    def loader(self, integrations: slice, channels: slice) -> Loader:
+        runs = self.layout.runs.between(integrations)
         return partial(_load, self.window.table, runs, self.shape(channels), self.dtype)
 
 
@@ -95,13 +95,13 @@ class Shape:
 
         An epoch has a slot for each pair and then for each antenna. Rows of other antennas have −1.
         """
-        rows, epochs = runs.rows()
+        rows, integrations = runs.rows()
         numbers = table.baselines(rows) if self.order is None else self.order
         first, second = (places(self.antennas, column) for column in numbers)
         count = len(self.antennas)
-        pairs = count * (count - 1) // 2
-        own = np.where(first == second, pairs + first, pair_index(first, second, count))
-        slots = own + (pairs + count) * epochs.reshape(-1, len(own))
+        baselines = count * (count - 1) // 2
+        own = np.where(first == second, baselines + first, baseline_index(first, second, count))
+        slots = own + (baselines + count) * integrations.reshape(-1, len(own))
         slots[:, (first < 0) | (second < 0)] = -1
         return rows, slots.ravel(), np.tile(first > second, len(slots))
 
@@ -111,7 +111,7 @@ def _load(table: Table, runs: Runs, shape: Shape, dtype: np.dtype) -> Visibiliti
     leading = (int(runs.labels[-1]) + 1, len(shape.channels), len(shape.pols))
     data = np.empty((*leading, count * (count - 1) // 2), dtype)
     weight, power = np.empty(data.shape, np.float32), np.empty((*leading, count), data.real.dtype)
-    hands = sum(pol in PARALLEL_HANDS for pol in shape.pols)
+    polarisations = sum(pol in PARALLEL_HANDS for pol in shape.pols)
     invalid = flagged = 0
     step = max(CACHE_ENTRIES // (data.shape[1] * data.shape[3]), 1)
     for span, block in runs.blocks(2 * CHUNK_ENTRIES // len(shape.channels)):
@@ -120,7 +120,7 @@ def _load(table: Table, runs: Runs, shape: Shape, dtype: np.dtype) -> Visibiliti
             part = source[start : start + step]
             out = [array[span][start : start + step] for array in (data, weight, power)]
             absent = _gather(cells, part, shape, *out)
-            piece = cleaned(out[0], out[1], out[2], hands, absent)
+            piece = cleaned(out[0], out[1], out[2], polarisations, absent)
             invalid, flagged = invalid + piece.invalid, flagged + piece.flagged
     return Visibilities(data, weight, power, invalid, flagged)
 
@@ -161,7 +161,7 @@ def _average(cells: Cells, repeats: Array, kept: Array) -> None:
 
 def _gather(cells: Cells, source: Array, shape: Shape, data: Array, weight: Array, power: Array) -> int:
     """Fill the three arrays from rows, and count the entries that have no row."""
-    pairs = data.shape[-1]
+    baselines = data.shape[-1]
     columns = (shape.channels[:, None] - shape.span.start) * cells.data.shape[2] + shape.correlations
 
     def arranged(values: Array) -> Array:
@@ -172,6 +172,6 @@ def _gather(cells: Cells, source: Array, shape: Shape, data: Array, weight: Arra
     missing = source < 0
     if missing.any():
         np.copyto(weights, 0, where=missing[:, None, None, :])
-    data[:], weight[:] = values[..., :pairs], weights[..., :pairs]
-    power[:] = np.where(weights[..., pairs:] > 0, values[..., pairs:].real, np.nan)
-    return int(np.count_nonzero(missing[:, :pairs])) * columns.size
+    data[:], weight[:] = values[..., :baselines], weights[..., :baselines]
+    power[:] = np.where(weights[..., baselines:] > 0, values[..., baselines:].real, np.nan)
+    return int(np.count_nonzero(missing[:, :baselines])) * columns.size

@@ -64,10 +64,10 @@ class Runs:
     def __getitem__(self, which: slice | Array) -> "Runs":
         return Runs(self.starts[which], self.lengths[which], self.labels[which])
 
-    def between(self, epochs: slice) -> "Runs":
+    def between(self, integrations: slice) -> "Runs":
         """The runs of a range of epochs, counted from its start. Labels must ascend."""
-        part = self[slice(*np.searchsorted(self.labels, [epochs.start, epochs.stop]))]
-        return Runs(part.starts, part.lengths, part.labels - epochs.start)
+        part = self[slice(*np.searchsorted(self.labels, [integrations.start, integrations.stop]))]
+        return Runs(part.starts, part.lengths, part.labels - integrations.start)
 
     def rows(self) -> tuple[Rows, Array]:
         """The rows in file order, as a slice if there are no gaps, and the label of each."""
@@ -84,8 +84,8 @@ class Runs:
         counts = np.bincount(self.labels, self.lengths)
         step = max(int(rows // max(counts.max(), least)), 1)
         for start in range(0, len(counts), step):
-            epochs = slice(start, min(start + step, len(counts)))
-            yield epochs, self.between(epochs)
+            integrations = slice(start, min(start + step, len(counts)))
+            yield integrations, self.between(integrations)
 
 
 def scan(count: int, read: Callable[[slice], Sequence[Array]]) -> tuple[Runs, list[Array]]:

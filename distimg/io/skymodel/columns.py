@@ -7,7 +7,7 @@ from pathlib import Path
 
 from distimg.core.errors import InputError
 from distimg.core.sky import Source
-from distimg.core.units import ARCSEC
+from distimg.core.text.units import ARCSEC
 from distimg.io.skymodel.values import Entry, checked, position, right_ascension
 from distimg.io.table import Row, find_columns, is_absent, is_number, read_rows
 

@@ -5,9 +5,9 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from distimg.core.sexagesimal import format_dec, format_ra
 from distimg.core.sky import Source
-from distimg.core.units import ARCSEC
+from distimg.core.text.sexagesimal import format_dec, format_ra
+from distimg.core.text.units import ARCSEC
 from distimg.io.skymodel.values import Entry, checked, position, right_ascension
 from distimg.io.table import Row, decimal_mark, is_absent, is_comment, is_number, plain_lines
 

@@ -2,8 +2,8 @@
 
 import math
 
-from distimg.core.sexagesimal import parse_position
 from distimg.core.sky import Source
+from distimg.core.text.sexagesimal import parse_position
 from distimg.io.table import Row
 
 # A source, or the place of one that is left out because its flux is NaN, as failed fits leave it.

@@ -12,7 +12,7 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.errors import InputError
 from distimg.core.geometry import DAY, LIGHT_SPEED
-from distimg.core.units import format_bytes
+from distimg.core.text.units import format_bytes
 from distimg.io.rows.table import Cells, Rows, numbered
 from distimg.io.uv.common import reading
 

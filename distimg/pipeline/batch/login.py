@@ -17,12 +17,12 @@ from distimg.core.errors import InputError, require
 from distimg.core.options import Resources
 from distimg.core.progress import log
 from distimg.core.runtime import Runtime
-from distimg.core.site import Site
 from distimg.pipeline.batch.keys import write_keys
 from distimg.pipeline.batch.queueing import queued_jobs
 from distimg.pipeline.batch.scripts import protocol, submit_command, worker_script
-from distimg.pipeline.cluster import connect
-from distimg.pipeline.local import SETTINGS, dashboard_arguments, quiet_dask
+from distimg.pipeline.batch.site import Site
+from distimg.pipeline.cluster.connect import connect
+from distimg.pipeline.cluster.local import SETTINGS, dashboard_arguments, quiet_dask
 from distimg.pipeline.survey.workflow import Workflow
 
 LONGEST_POLL = 30.0  # seconds between questions to the batch system, while workers are missing

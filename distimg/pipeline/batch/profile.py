@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from distimg.core.errors import InputError
-from distimg.core.site import Site
-from distimg.core.units import format_bytes, parse_bytes
+from distimg.core.text.units import format_bytes, parse_bytes
 from distimg.io.text import read_toml
-from distimg.pipeline import budget
+from distimg.pipeline.batch.site import Site
+from distimg.pipeline.cluster import budget
 from distimg.pipeline.survey.workflow import Workflow
 
 # The first node of a self-contained job also holds the scheduler and the driver.

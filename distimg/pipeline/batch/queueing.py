@@ -7,8 +7,8 @@ import shutil
 import subprocess
 
 from distimg.core.errors import InputError
-from distimg.core.site import Site
 from distimg.pipeline.batch.scripts import submit_command
+from distimg.pipeline.batch.site import Site
 from distimg.pipeline.survey.workflow import Workflow
 
 

@@ -11,11 +11,11 @@ from typing import Any
 import jinja2
 
 from distimg.core.dashboard import DashboardOptions
-from distimg.core.site import Site
-from distimg.core.units import parse_bytes
-from distimg.pipeline import budget
+from distimg.core.text.units import parse_bytes
 from distimg.pipeline.batch.profile import worker_bytes
-from distimg.pipeline.local import ANY_PORT, LOOPBACK, SETTINGS, USUAL_PORT
+from distimg.pipeline.batch.site import Site
+from distimg.pipeline.cluster import budget
+from distimg.pipeline.cluster.local import ANY_PORT, LOOPBACK, SETTINGS, USUAL_PORT
 from distimg.pipeline.survey.workflow import Workflow
 
 _HERE = Path(__file__).resolve().parent

@@ -5,11 +5,11 @@ from functools import partial
 from typing import Any
 
 from distimg.core.errors import require
-from distimg.core.site import Site
 from distimg.pipeline.batch import scripts
 from distimg.pipeline.batch.login import import_jobqueue, worker_jobs
 from distimg.pipeline.batch.queueing import check_commands, queue_job
-from distimg.pipeline.staging import writing
+from distimg.pipeline.batch.site import Site
+from distimg.pipeline.output.staging import writing
 from distimg.pipeline.survey.driver import SOME_FAILED, check_output, run_survey, subbands_of, what_is_left
 from distimg.pipeline.survey.workflow import Workflow
 

@@ -16,7 +16,7 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.errors import InputError
 from distimg.core.progress import log
-from distimg.pipeline.staging import writing
+from distimg.pipeline.output.staging import writing
 
 FORMAT = 1
 _STAMP = "__stamp__"

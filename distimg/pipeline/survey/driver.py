@@ -14,8 +14,8 @@ from distimg.core.errors import InputError
 from distimg.core.grid import Grid
 from distimg.core.progress import log
 from distimg.core.runtime import Runtime
-from distimg.pipeline.run import prior_knowledge
-from distimg.pipeline.staging import SUMMARY, writing
+from distimg.pipeline.imaging.run import prior_knowledge
+from distimg.pipeline.output.staging import SUMMARY, writing
 from distimg.pipeline.survey import plan
 from distimg.pipeline.survey.checkpoints import Paused, locked
 from distimg.pipeline.survey.dispatch import Dispatcher, cause_of

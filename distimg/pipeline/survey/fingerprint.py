@@ -9,7 +9,7 @@ from typing import Any
 
 from distimg.core.errors import InputError
 from distimg.core.options import ImageOptions
-from distimg.io.cube import is_url
+from distimg.io.cube.store import is_url
 
 Fingerprint = dict[str, Any]
 

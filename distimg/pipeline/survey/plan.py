@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from distimg.core.grid import Grid
 from distimg.core.options import ImageOptions
 from distimg.core.runtime import Runtime
-from distimg.core.units import format_angle, parse_angle
+from distimg.core.text.units import format_angle, parse_angle
 from distimg.graph.plan import CLIENT_PER_PIXEL, PLANE_PER_PIXEL, TASK_PER_PIXEL, TASK_SCRATCH
-from distimg.pipeline import budget
+from distimg.pipeline.cluster import budget
 from distimg.pipeline.survey.subband import Outline
 
 # Covering the widest field with the finest pixels stops here, unless one subband alone needs more.

@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from distimg.core.crossmatch import merge_catalogues
 from distimg.core.grid import Beam
 from distimg.core.products import Products
 from distimg.core.sky import Source
 from distimg.core.version import __version__
 from distimg.io.inputs import open_observation
 from distimg.io.skymodel import read_sky_model, write_csv, write_makesourcedb
-from distimg.pipeline.output import plain, write_summary
-from distimg.pipeline.staging import SUMMARY, staged_folder, writing
+from distimg.pipeline.output.files import plain, write_summary
+from distimg.pipeline.output.staging import SUMMARY, staged_folder, writing
 from distimg.pipeline.survey.checkpoints import flush
 from distimg.pipeline.survey.combine import Band, Layer, Stack, layers_of, misfit, reference_of
 from distimg.pipeline.survey.fingerprint import digest
 from distimg.pipeline.survey.subband import Record, Subband, read_record
 from distimg.pipeline.survey.workflow import FILES, Workflow
+from distimg.solvers.crossmatch import merge_catalogues
 
 _UNSMOOTHED = ("mvdr", "aar")
 

@@ -13,9 +13,9 @@ from distimg.core.options import ImageOptions
 from distimg.core.products import Plane, Products
 from distimg.core.runtime import Runtime
 from distimg.io.inputs import open_observation
-from distimg.pipeline.framing import choose_grid
-from distimg.pipeline.run import command_line, image_observation, output_folder, save
-from distimg.pipeline.staging import SUMMARY, writing
+from distimg.pipeline.imaging.framing import choose_grid
+from distimg.pipeline.imaging.run import command_line, image_observation, output_folder, save
+from distimg.pipeline.output.staging import SUMMARY, writing
 from distimg.pipeline.survey.checkpoints import CheckpointStore, flush
 from distimg.pipeline.survey.fingerprint import Fingerprint, digest
 
@@ -69,7 +69,7 @@ def outline(source: str, options: ImageOptions) -> Outline:
     parts = [range(count * n // planes, count * (n + 1) // planes) for n in range(min(planes, count))]
     return Outline(
         choose_grid(header, options),
-        len(header.times) * len(header.frequencies) * header.hands * header.pairs,
+        len(header.times) * len(header.frequencies) * header.polarisations * header.baselines,
         [(float(header.frequencies[k].mean()), float(header.widths[k].sum())) for k in parts if len(k)],
     )
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from distimg.core.dashboard import DashboardOptions
-from distimg.core.site import SurveyOptions
+from distimg.pipeline.batch.site import SurveyOptions
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -20,7 +20,7 @@ def run(workflow: str | Path, *, overwrite: bool = False, **options: Any) -> "xr
     (frequency, y, x), each plane's `rms` and `weight`, and summary.json as `attrs["summary"]`.
     A failed subband raises nothing: `attrs["failed"]` lists the names.
     """
-    from distimg.pipeline.cluster import connect
+    from distimg.pipeline.cluster.connect import connect
     from distimg.pipeline.survey.dataset import open_survey
     from distimg.pipeline.survey.driver import run_survey
     from distimg.pipeline.survey.workflow import read_workflow

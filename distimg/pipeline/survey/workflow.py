@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 from distimg.core.dashboard import DashboardOptions
 from distimg.core.errors import InputError, did_you_mean
 from distimg.core.options import ImageOptions, Options, Resources
-from distimg.core.site import SurveyOptions
-from distimg.io.cube import is_url
+from distimg.io.cube.store import is_url
 from distimg.io.text import read_toml
+from distimg.pipeline.batch.site import SurveyOptions
 
 Group = TypeVar("Group", bound=Options)
 

@@ -10,8 +10,8 @@ from distimg.core.errors import InputError
 from distimg.core.grid import Grid
 from distimg.core.options import ImageOptions, Resources
 from distimg.core.runtime import Runtime
-from distimg.core.units import ARCSEC
-from distimg.pipeline.cluster import connect
+from distimg.core.text.units import ARCSEC
+from distimg.pipeline.cluster.connect import connect
 from distimg.pipeline.survey import plan
 from distimg.pipeline.survey.dispatch import ATTEMPTS, Dispatcher
 

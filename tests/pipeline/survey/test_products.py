@@ -10,8 +10,8 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from distimg.cli.main import main
-from distimg.core.units import ARCSEC
-from distimg.io.cube import write_cube
+from distimg.core.text.units import ARCSEC
+from distimg.io.cube.store import write_cube
 from distimg.io.ms.write import write_ms
 from distimg.io.skymodel import read_sky_model
 from distimg.pipeline.survey import run

@@ -10,7 +10,7 @@ from nbclient import NotebookClient
 from distimg.core.dashboard import DashboardOptions
 from distimg.core.options import Resources
 from distimg.pipeline.batch.profile import read_site
-from distimg.pipeline.cluster import connect
+from distimg.pipeline.cluster.connect import connect
 from distimg.pipeline.survey import run
 from distimg.pipeline.survey.workflow import read_workflow
 from tests.surveys import ROOT, until, write_workflow

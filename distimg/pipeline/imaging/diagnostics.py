@@ -12,8 +12,8 @@ from distimg.core.products import Diagnostics, Gains
 from distimg.graph.measurement import Measurement
 from distimg.graph.sums import Sums, add
 from distimg.kernels.matrices import unpack
-from distimg.pipeline.deconvolution import Solution
 from distimg.solvers.allowance import is_short
+from distimg.solvers.solve import Solution
 
 HOT = 5.0
 BRIGHTEST = 8
@@ -103,14 +103,14 @@ class Findings:
                 "the gains are off, it is being taken for interference: try --selfcal, or --filter none."
             )
         if self.diagnostics is None:
-            shape = (len(self.header.times), len(self.header.frequencies), self.header.hands)
+            shape = (len(self.header.times), len(self.header.frequencies), self.header.polarisations)
             self.diagnostics = Diagnostics(
                 np.full(shape, -1, np.int16), np.zeros(shape, bool), np.full(shape, np.nan)
             )
         maps = self.diagnostics.rank, self.diagnostics.abandoned, self.diagnostics.eigenvalue
-        for epochs, within, *values in sums.pop("maps"):
+        for integrations, within, *values in sums.pop("maps"):
             for whole, part in zip(maps, values, strict=True):
-                whole[:, channels][epochs, within] = part
+                whole[:, channels][integrations, within] = part
         signatures = sums.pop("signatures")
         steady = (
             signatures.get("count", 0) > 10

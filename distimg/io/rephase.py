@@ -27,9 +27,9 @@ class Delayed:
     header: Header
     paths: Array  # (epoch, antenna) metres
 
-    def loader(self, epochs: slice, channels: slice) -> Loader:
-        load = self.whole.loader(epochs, channels)
-        return partial(_delay, load, self.paths[epochs], self.header.frequencies[channels])
+    def loader(self, integrations: slice, channels: slice) -> Loader:
+        load = self.whole.loader(integrations, channels)
+        return partial(_delay, load, self.paths[integrations], self.header.frequencies[channels])
 
 
 def _delay(load: Loader, paths: Array, frequencies: Array) -> Visibilities:

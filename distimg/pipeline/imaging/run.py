@@ -13,9 +13,9 @@ from distimg.core.products import Products
 from distimg.core.runtime import Runtime
 from distimg.core.version import __version__
 from distimg.io.inputs import open_observation
-from distimg.pipeline.imaging import make_products
-from distimg.pipeline.output import FILES, write_products, write_summary
-from distimg.pipeline.staging import staged_folder, writing
+from distimg.pipeline.imaging.products import make_products
+from distimg.pipeline.output.files import FILES, write_products, write_summary
+from distimg.pipeline.output.staging import staged_folder, writing
 
 Inputs = Sequence[str | Path]
 

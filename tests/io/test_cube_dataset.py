@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from distimg.core.cube import cube_from_covariances, from_dataset, to_dataset
 from distimg.core.errors import InputError
 from distimg.core.geometry import LIGHT_SPEED, lmn_from
 from distimg.core.observation import Selection
-from distimg.core.schema import VARIABLES
+from distimg.io.cube.dataset import cube_from_covariances, from_dataset, to_dataset
+from distimg.io.cube.schema import VARIABLES
 from tests.visibilities import CENTRE, SOURCE, InMemory, assert_same, dirty, load, observation, without
 
 TRUTH = without(observation(), np.s_[1, 2, 2, 3])

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from distimg.core.validity import cleaned
+from distimg.io.validity import cleaned
 
 
 def clean(data, power, hands=1):

@@ -12,7 +12,7 @@ import psutil
 from threadpoolctl import ThreadpoolController
 
 from distimg.core.errors import InputError
-from distimg.core.units import format_bytes, parse_bytes
+from distimg.core.text.units import format_bytes, parse_bytes
 
 # What the interpreters hold once every library is loaded, with some room for the allocator.
 CLIENT_BYTES = 400_000_000

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from distimg.core.cube import from_dataset
 from distimg.core.errors import InputError
-from distimg.core.matrices import precision, to_matrices
 from distimg.core.observation import CHUNK_ENTRIES, Header, Loader, Observation, Visibilities
-from distimg.core.schema import MATRICES, MATRIX, VARIABLES, described
+from distimg.io.cube.dataset import from_dataset
+from distimg.io.cube.schema import MATRICES, MATRIX, VARIABLES, described
+from distimg.io.matrices import precision, to_matrices
 from distimg.io.streaming import check_replaceable, in_order, staged_dataset
 
 # Zarr reads an absent chunk as its fill value. This file says that no chunk was left out on purpose.
@@ -56,8 +56,10 @@ def write_cube(
         tiles = header.chunks(entries)
         attrs = _create(root, header, precision(observation), tiles[0])
 
-        def task(epochs: slice, channels: slice) -> Any:
-            return partial(_write, root, observation.loader(epochs, channels), header.pols, epochs, channels)
+        def task(integrations: slice, channels: slice) -> Any:
+            return partial(
+                _write, root, observation.loader(integrations, channels), header.pols, integrations, channels
+            )
 
         usable, invalid = np.sum(list(in_order(task, tiles, "Writing the cube")), axis=0)
         if not usable:
@@ -121,14 +123,16 @@ def _create(root: str, header: Header, dtype: np.dtype, tile: tuple[slice, slice
     return dict(group.attrs) | attrs
 
 
-def _write(root: str, load: Loader, pols: tuple[str, ...], epochs: slice, channels: slice) -> tuple[int, int]:
+def _write(
+    root: str, load: Loader, pols: tuple[str, ...], integrations: slice, channels: slice
+) -> tuple[int, int]:
     import zarr
 
     piece = load()
     for key, values in zip(MATRICES, to_matrices(piece, pols), strict=True):
         array: Any = zarr.open_array(_store(root), path=key, mode="r+")
         array = zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, {"write_empty_chunks": True}))
-        array[channels, epochs] = values
+        array[channels, integrations] = values
     return int(np.count_nonzero(piece.weight)), piece.invalid
 
 
@@ -191,8 +195,8 @@ class _Stored:
     def header(self) -> Header:
         return self.cube.header
 
-    def loader(self, epochs: slice, channels: slice) -> Loader:
-        return partial(_read, self.cube.loader(epochs, channels), self.header.name)
+    def loader(self, integrations: slice, channels: slice) -> Loader:
+        return partial(_read, self.cube.loader(integrations, channels), self.header.name)
 
 
 def _read(load: Loader, name: str) -> Visibilities:

@@ -8,8 +8,8 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator
 
-from distimg.core.sexagesimal import parse_position
-from distimg.core.units import parse_angle
+from distimg.core.text.sexagesimal import parse_position
+from distimg.core.text.units import parse_angle
 
 
 def _from_text(parse: Callable[[str], float]) -> BeforeValidator:

@@ -10,9 +10,9 @@ from distimg.core.geometry import LIGHT_SPEED, zenith
 from distimg.core.grid import Grid
 from distimg.core.observation import Header, Observation
 from distimg.core.options import ImageOptions
-from distimg.core.rephase import rephased
-from distimg.core.units import ARCSEC, format_angle, parse_angle
+from distimg.core.text.units import ARCSEC, format_angle, parse_angle
 from distimg.graph.blocks import Setup
+from distimg.io.rephase import rephased
 from distimg.kernels.detection import highest_rank
 from distimg.kernels.gridding import sag
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.core.observation import PARALLEL_HANDS, Observation, Visibilities
-from distimg.core.validity import cleaned
+from distimg.io.validity import cleaned
 
 
 def mirrored(pols: Sequence[str]) -> list[int]:
@@ -14,7 +14,7 @@ def mirrored(pols: Sequence[str]) -> list[int]:
     return [pols.index(pol[::-1]) for pol in pols]
 
 
-def pair_index(first: Array, second: Array, antennas: int) -> Array:
+def baseline_index(first: Array, second: Array, antennas: int) -> Array:
     """The place of a baseline, in either direction, in `np.triu_indices(antennas, 1)`."""
     low, high = np.minimum(first, second).astype(np.intp), np.maximum(first, second)
     return low * (2 * antennas - low - 3) // 2 + high - 1
@@ -30,8 +30,8 @@ def to_matrices(piece: Visibilities, pols: Sequence[str]) -> tuple[Array, Array,
     """Covariance, flag and weight, each (channel, epoch, pol, antenna, antenna)."""
     count = piece.power.shape[-1]
     i, j = np.indices((count, count))
-    pairs = count * (count - 1) // 2
-    source = np.where(i == j, 2 * pairs + i, pair_index(i, j, count) + pairs * (i > j))
+    baselines = count * (count - 1) // 2
+    source = np.where(i == j, 2 * baselines + i, baseline_index(i, j, count) + baselines * (i > j))
 
     def square(upper: Array, diagonal: Array) -> Array:
         parts = [upper, upper[:, :, mirrored(pols)].conj(), diagonal.astype(upper.dtype)]

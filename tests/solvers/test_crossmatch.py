@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from distimg.core.crossmatch import merge_catalogues
 from distimg.core.sky import Source
-from distimg.core.units import ARCSEC
+from distimg.core.text.units import ARCSEC
+from distimg.solvers.crossmatch import merge_catalogues
 
 FREQUENCIES = np.linspace(120e6, 180e6, 6)
 

@@ -1,4 +1,4 @@
-"""Commands whose product is an observation: simulate, ingest and filter."""
+"""Opening the inputs and the destination of simulate, ingest and filter."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,14 +9,14 @@ from distimg.core.errors import InputError
 from distimg.core.observation import Header, Observation
 from distimg.core.options import ImageOptions, Options, ReadOptions
 from distimg.core.runtime import Runtime
-from distimg.io.cube import is_url, is_zarr, write_cube
+from distimg.io.cube.store import is_url, is_zarr, write_cube
 from distimg.io.inputs import detect_format, open_observation
 from distimg.io.ms import copy_ms, write_ms
 from distimg.io.selection import with_pols, with_ranges
 from distimg.io.voltages import VoltageOptions, is_voltage_file, open_voltages
-from distimg.pipeline.filtering import filtered
-from distimg.pipeline.run import files_read, prior_knowledge
-from distimg.pipeline.staging import check_dataset
+from distimg.pipeline.convert.filtering import filtered
+from distimg.pipeline.imaging.run import files_read, prior_knowledge
+from distimg.pipeline.output.staging import check_dataset
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ def _cross_hand_fate(header: Header) -> str:
 
 
 def _cross_hands(header: Header) -> tuple[str, ...]:
-    return header.pols[header.hands :]
+    return header.pols[header.polarisations :]
 
 
 def _is_voltages(given: Any) -> bool:

@@ -13,11 +13,11 @@ from distimg.core.products import Plane
 from distimg.core.sky import Source
 from distimg.graph.measurement import FINE, Measurement
 from distimg.kernels.restoring import add_gaussians, add_points, fit_beam, robust_rms
-from distimg.pipeline.deconvolution import Solution
 from distimg.solvers.aml import MaximumLikelihood
 from distimg.solvers.catalogue import Restored, as_sources, clean_sources, in_image, split_known, unbiased
 from distimg.solvers.clean import ordinary_beam
 from distimg.solvers.cycles import usable_response
+from distimg.solvers.solve import Solution
 
 
 def band(header: Header) -> tuple[float, float]:

@@ -3,7 +3,7 @@
 import math
 import re
 
-from distimg.core.units import parse_angle
+from distimg.core.text.units import parse_angle
 
 _SECONDS = r"(\d{1,2}(?:\.\d*)?)"
 _FORMS = (

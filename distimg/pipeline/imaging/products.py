@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.core.crossmatch import merge_catalogues
 from distimg.core.errors import InputError
 from distimg.core.geometry import Direction
 from distimg.core.grid import Grid
@@ -16,13 +15,14 @@ from distimg.core.options import ImageOptions
 from distimg.core.products import Plane, Products
 from distimg.core.runtime import Runtime
 from distimg.core.sky import Source
-from distimg.core.units import ARCSEC
+from distimg.core.text.units import ARCSEC
 from distimg.graph.measurement import Measurement, NothingLeft
 from distimg.graph.plan import check_image_memory, make_plan
-from distimg.pipeline.deconvolution import solve
-from distimg.pipeline.findings import Findings
-from distimg.pipeline.framing import centred, choose_grid, grid_warnings, make_setup
-from distimg.pipeline.planes import empty_plane, make_plane
+from distimg.pipeline.imaging.diagnostics import Findings
+from distimg.pipeline.imaging.framing import centred, choose_grid, grid_warnings, make_setup
+from distimg.pipeline.imaging.planes import empty_plane, make_plane
+from distimg.solvers.crossmatch import merge_catalogues
+from distimg.solvers.solve import solve
 
 Mask = Callable[[Grid, Direction], Array]
 
@@ -81,7 +81,7 @@ def load(observation: Observation, grid: Grid, options: ImageOptions, runtime: R
     """Read the observation onto the cluster, with its imaging weights."""
     header = observation.header
     setup = make_setup(header, grid, options)
-    plan = make_plan(header, grid, runtime, options.channels_out, setup.hands_apart)
+    plan = make_plan(header, grid, runtime, options.channels_out, setup.polarisations_apart)
     data = Measurement(observation, setup, plan, runtime)
     if data.census["usable"] and not data.census["with_power"] and options.method in ("mvdr", "aar"):
         raise InputError(

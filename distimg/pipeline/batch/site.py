@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from distimg.core.options import Options
-from distimg.core.units import parse_bytes
+from distimg.core.text.units import parse_bytes
 
 _SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400}
 

@@ -16,11 +16,11 @@ from numpy.typing import ArrayLike
 from distimg.core.arrays import Array
 from distimg.core.errors import InputError
 from distimg.core.geometry import Direction, antenna_uvw
-from distimg.core.matrices import from_matrices, precision, to_matrices
 from distimg.core.observation import CHUNK_ENTRIES, PARALLEL_HANDS, Header, Loader, Observation, Visibilities
-from distimg.core.rephase import Delayed
-from distimg.core.schema import MATRICES, described, header_of, validated
-from distimg.core.times import MJD_ZERO
+from distimg.core.text.times import MJD_ZERO
+from distimg.io.cube.schema import MATRICES, described, header_of, validated
+from distimg.io.matrices import from_matrices, precision, to_matrices
+from distimg.io.rephase import Delayed
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -34,7 +34,9 @@ def to_dataset(observation: Observation, entries: int = CHUNK_ENTRIES) -> xr.Dat
     dtypes = dict(zip(MATRICES, (precision(observation), bool, np.float32), strict=True))
     tiles = header.chunks(entries)
     long, wide = (part.stop for part in tiles[0])
-    places = [(channels.start // wide, epochs.start // long, 0, 0, 0) for epochs, channels in tiles]
+    places = [
+        (channels.start // wide, integrations.start // long, 0, 0, 0) for integrations, channels in tiles
+    ]
     loads: dict[Any, Any] = {
         (f"load-{token}", *place): (partial(_load_matrices, observation.loader(*tile), header.pols, dtypes),)
         for place, tile in zip(places, tiles, strict=True)
@@ -70,8 +72,8 @@ class _Cube:
     def dtype(self) -> np.dtype:
         return self.matrices[0].dtype
 
-    def loader(self, epochs: slice, channels: slice) -> Loader:
-        pieces = [_detached(variable[channels, epochs]) for variable in self.matrices]
+    def loader(self, integrations: slice, channels: slice) -> Loader:
+        pieces = [_detached(variable[channels, integrations]) for variable in self.matrices]
         return partial(_load_piece, pieces, self.header.pols)
 
 
@@ -133,22 +135,22 @@ def cube_from_covariances(
     """
     name = "cube_from_covariances"
     matrices, flagged = _user_matrices(covariances, flags, name)
-    channels, epochs, hands, count, _ = matrices.shape
+    channels, integrations, polarisations, count, _ = matrices.shape
     seconds = np.atleast_1d(times)
     if seconds.dtype.kind == "M":
         seconds = (seconds - MJD_ZERO) / np.timedelta64(1, "s")
-    seconds = _fitted(seconds, (epochs,), "times", name)
+    seconds = _fitted(seconds, (integrations,), "times", name)
     centres = _fitted(frequencies, (channels,), "frequencies", name)
     places = _fitted(positions, (count, 3), "positions", name)
-    counts = _fitted(samples, (channels, epochs), "samples", name)
+    counts = _fitted(samples, (channels, integrations), "samples", name)
     if not 6.2e6 < np.linalg.norm(places.mean(axis=0)) < 6.5e6:
         raise InputError(f"{name}: positions must be ITRF metres from the centre of the Earth")
     if (counts <= 0).any():
         raise InputError(f"{name}: samples must be positive")
-    labels = tuple(pols or {1: ["I"], 2: ["XX", "YY"]}.get(hands, []))
+    labels = tuple(pols or {1: ["I"], 2: ["XX", "YY"]}.get(polarisations, []))
     antennas = tuple(map(str, range(count) if names is None else names))
-    if len(labels) != hands or len(antennas) != count:
-        raise InputError(f"{name}: {hands} pols and {count} names are needed")
+    if len(labels) != polarisations or len(antennas) != count:
+        raise InputError(f"{name}: {polarisations} pols and {count} names are needed")
     if widths is None:
         # One channel has no spacing: take the width that its samples imply, at a second or a step each.
         widths = _spacing(centres, counts.mean() / _spacing(seconds, 1.0))
@@ -190,9 +192,11 @@ def _user_matrices(covariances: ArrayLike, flags: ArrayLike, name: str) -> tuple
 
 def _check_hermitian(matrices: Array, flagged: Array, pols: tuple[str, ...], name: str) -> None:
     """Only the upper triangle is used, so a matrix stored in another way would pass unnoticed."""
-    hands = [k for k, pol in enumerate(pols) if pol in PARALLEL_HANDS]
+    polarisations = [k for k, pol in enumerate(pols) if pol in PARALLEL_HANDS]
     for channel, flags in zip(matrices, flagged, strict=True):
-        values = np.where(flags | flags.swapaxes(-1, -2) | ~np.isfinite(channel), np.nan, channel)[:, hands]
+        values = np.where(flags | flags.swapaxes(-1, -2) | ~np.isfinite(channel), np.nan, channel)[
+            :, polarisations
+        ]
         mirror = values.swapaxes(-1, -2).conj()
         if np.nansum(np.abs(values - mirror)) > 1e-4 * np.nansum(np.abs(values)):
             raise InputError(f"{name}: the covariances are not Hermitian in their last two axes")

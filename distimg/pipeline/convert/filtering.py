@@ -6,14 +6,14 @@ from typing import Any
 from distimg.core.errors import InputError
 from distimg.core.observation import Observation
 from distimg.core.options import ImageOptions
-from distimg.core.rephase import rephased
 from distimg.core.runtime import Runtime
 from distimg.core.sky import Source
 from distimg.graph.cleaned import Cleaned, Recipe
 from distimg.graph.measurement import NothingLeft
 from distimg.graph.views import Estimate
-from distimg.pipeline.deconvolution import solve
-from distimg.pipeline.imaging import Mask, load, prepare, require_data
+from distimg.io.rephase import rephased
+from distimg.pipeline.imaging.products import Mask, load, prepare, require_data
+from distimg.solvers.solve import solve
 
 
 def filtered(

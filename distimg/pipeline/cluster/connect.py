@@ -19,9 +19,9 @@ from distimg.core.errors import InputError
 from distimg.core.options import Resources
 from distimg.core.progress import log
 from distimg.core.runtime import Runtime
-from distimg.core.units import format_bytes, parse_bytes
-from distimg.pipeline import budget
-from distimg.pipeline.local import LOOPBACK, local_client
+from distimg.core.text.units import format_bytes, parse_bytes
+from distimg.pipeline.cluster import budget
+from distimg.pipeline.cluster.local import LOOPBACK, local_client
 
 
 @contextmanager

@@ -15,7 +15,7 @@ CONTRAST = 1e4
 POWER_CONTRAST = 1e8
 
 
-def cleaned(data: Array, weight: Array, power: Array, hands: int, absent: int = 0) -> Visibilities:
+def cleaned(data: Array, weight: Array, power: Array, polarisations: int, absent: int = 0) -> Visibilities:
     """Make raw arrays, shaped as in `Visibilities`, keep its promises. They are changed in place.
 
     On entry a flagged entry has a weight of zero or less and any value; `absent` of those are
@@ -26,13 +26,13 @@ def cleaned(data: Array, weight: Array, power: Array, hands: int, absent: int = 
         flagged = weight <= 0
         good = ~flagged & (weight < np.inf) & (size < HUGE)
         # Simulators and calibration leave exact zeros in the cross-hands, which are no dropouts.
-        good[:, :, :hands] &= size[:, :, :hands] > TINY
+        good[:, :, :polarisations] &= size[:, :, :polarisations] > TINY
         known = (power > TINY) & (power < HUGE)
-        known[:, :, hands:] = False
+        known[:, :, polarisations:] = False
         known &= ~_outliers(power, known, POWER_CONTRAST)
         power[~known] = np.nan
         if (junk := _outliers(size, good, CONTRAST)).any():
-            good &= ~junk | _backed(size, power[:, :, :hands])
+            good &= ~junk | _backed(size, power[:, :, :polarisations])
     dropped = good.size - int(np.count_nonzero(good))
     if dropped:
         np.logical_not(good, out=good)

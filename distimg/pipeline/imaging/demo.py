@@ -14,10 +14,10 @@ from distimg.core.products import Products
 from distimg.core.progress import log
 from distimg.core.runtime import Runtime
 from distimg.core.sky import Source
-from distimg.core.units import ARCSEC
-from distimg.pipeline.output import FILES
-from distimg.pipeline.run import image_observation, save
-from distimg.pipeline.staging import SUMMARY, staged_folder, writing
+from distimg.core.text.units import ARCSEC
+from distimg.pipeline.imaging.run import image_observation, save
+from distimg.pipeline.output.files import FILES
+from distimg.pipeline.output.staging import SUMMARY, staged_folder, writing
 from distimg.simulate import simulate
 from distimg.simulate.scenes import four_sources
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from distimg.core.products import Products
-from distimg.pipeline.staging import SUMMARY
+from distimg.pipeline.output.staging import SUMMARY
 
 IMAGES = ("dirty", "psf", "image", "model", "residual", "response")
 FILES = (

@@ -10,7 +10,7 @@ import numpy as np
 from distimg.core.errors import InputError
 from distimg.core.geometry import Direction
 from distimg.core.observation import CROSS_HANDS, PARALLEL_HANDS, Header
-from distimg.core.units import format_bytes
+from distimg.core.text.units import format_bytes
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -145,11 +145,11 @@ def _variable(dataset: xr.Dataset, key: str, name: str) -> xr.Variable:
 
 def _pol_order(cube: xr.Dataset, name: str) -> dict[str, Any]:
     pols = list(map(str, cube["pol"].values))
-    hands = [pol for pol in PARALLEL_HANDS if pol in pols]
-    if not hands:
+    polarisations = [pol for pol in PARALLEL_HANDS if pol in pols]
+    if not polarisations:
         raise InputError(f"{name}: no parallel hands, only {', '.join(pols)}")
     cross = [pol for pol in CROSS_HANDS if pol in pols and pol[::-1] in pols]
-    return {"pol": [pols.index(pol) for pol in hands + cross]}
+    return {"pol": [pols.index(pol) for pol in polarisations + cross]}
 
 
 def _antenna_orders(cube: xr.Dataset, name: str) -> dict[str, Any]:

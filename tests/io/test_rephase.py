@@ -3,7 +3,7 @@
 import numpy as np
 
 from distimg.core.geometry import Direction, antenna_uvw
-from distimg.core.rephase import rephased
+from distimg.io.rephase import rephased
 from tests.visibilities import CENTRE, SOURCE, fringes, load, observation
 
 

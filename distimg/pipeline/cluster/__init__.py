@@ -1,0 +1,1 @@
+"""The Dask cluster of a run, and its threads and memory."""

@@ -1,0 +1,1 @@
+"""Commands whose product is an observation: simulate, ingest and filter."""

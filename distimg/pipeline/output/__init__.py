@@ -1,0 +1,1 @@
+"""Writing products so that they appear whole or not at all."""
