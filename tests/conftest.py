@@ -14,6 +14,11 @@ settings.load_profile("seeded")
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Keep binary content out of test ids: it may hold a timestamp, and workers must agree on the ids."""
+    return argname if isinstance(val, bytes) else None
+
+
 def absent(reason):
     """Skip on a developer's machine; CI must have everything."""
     if os.environ.get("CI"):

@@ -30,7 +30,7 @@ def test_formats_are_told_by_content(tmp_path, data):
         (None, "no such file"),
         (b"", "empty"),
         (b"hello", "not a Measurement Set"),
-        (gzip.compress(b"x"), "unpack"),
+        (gzip.compress(b"x", mtime=0), "unpack"),
     ],
 )
 def test_what_is_no_input(tmp_path, content, cause):
