@@ -28,7 +28,7 @@ def read_scene(path: str | Path) -> Scene:
         values["array"] = _with_layout(array, scene, _beside(path, layout_file, "array.file"), path)
     if sky_file is not None:
         sources = read_sky_model(_beside(path, sky_file, "sky_model"))
-        values["sources"] = [*scene.sources, *map(_source_table, sources)]
+        values["sources"] = [*scene.sources, *(_source_table(source, scene) for source in sources)]
     return Scene.parse(values, str(path))
 
 
@@ -56,7 +56,7 @@ def _with_layout(array: dict[str, Any], scene: Scene, file: Path, path: Path) ->
     }
 
 
-def _source_table(source: Source) -> dict[str, Any]:
+def _source_table(source: Source, scene: Scene) -> dict[str, Any]:
     angles = {key: math.degrees(getattr(source, key)) for key in ("ra", "dec", "major", "minor", "angle")}
     return angles | {
         "name": source.name,
@@ -64,4 +64,6 @@ def _source_table(source: Source) -> dict[str, Any]:
         "spectral_index": source.spectral_terms,
         "logarithmic": source.logarithmic,
         "reference_frequency": source.reference_frequency or None,
+        # A scene without cross-hands takes only Stokes I from a source list.
+        "polarisation": source.polarisation if scene.hands == 4 else (0, 0, 0),
     }

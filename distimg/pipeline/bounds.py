@@ -11,6 +11,7 @@ from distimg.kernels.likelihood import likelihood_weights
 from distimg.kernels.matrices import adjoint, diagonal, orthonormal
 from distimg.kernels.steering import steering
 from distimg.simulate import Scene, simulate
+from distimg.simulate.beams import parse_beam
 from distimg.solvers.catalogue import as_sources
 from distimg.solvers.refine import MOST_SOURCES
 
@@ -31,6 +32,9 @@ def scene_bounds(scene: Scene) -> list[Source]:
         )
     if scene.reference.count or scene.flagged or not scene.autocorrelations:
         raise InputError(f"{header.name}: the bound needs complete matrices, without reference antennas")
+    for feature, present in _not_covered(scene).items():
+        if present:
+            raise InputError(f"{header.name}: the bound does not cover {feature}")
     lmn = header.centre.to_lmn([s.ra for s in truth.sources], [s.dec for s in truth.sources])
     flux, count = np.array([source.flux for source in truth.sources]), 3 * len(truth.sources)
     total = np.zeros((count, count))
@@ -39,7 +43,10 @@ def scene_bounds(scene: Scene) -> list[Source]:
         for integration, uvw in enumerate(header.uvw):
             gains = truth.gains[integration, polarisation][:, None]
             vectors = gains * steering(uvw[None], header.frequencies, lmn)[0]
-            signatures = [gains * truth.signatures(integration, channel) for channel in range(len(vectors))]
+            signatures = [
+                gains * truth.signatures(integration, channel, polarisation)
+                for channel in range(len(vectors))
+            ]
             sky = (vectors * flux) @ adjoint(vectors)
             power = truth.noise[polarisation] + diagonal(sky).real
             inverse, _ = likelihood_weights(sky, power, _unit_columns(signatures), project=True)
@@ -52,6 +59,20 @@ def scene_bounds(scene: Scene) -> list[Source]:
     scale = np.diag(total) ** -0.5
     errors = scale * np.sqrt(np.diag(np.linalg.inv(total * np.outer(scale, scale))))
     return as_sources(Points.of(flux, lmn[:, 0], lmn[:, 1]), header.centre, errors.reshape(3, -1).T)
+
+
+def _not_covered(scene: Scene) -> dict[str, bool]:
+    return {
+        # Their columns are not free, so to project them all out would overstate the least error.
+        "smeared transmitters; set smearing = false": scene.smeared and bool(scene.interferers),
+        "cross-hands; set hands = 2": scene.hands == 4,
+        "polarised sources": any(any(source.polarisation) for source in scene.sources),
+        "polarised transmitters": any(any(each.polarisation) for each in scene.interferers),
+        "spectral lines": any(source.lines for source in scene.sources),
+        "a primary beam": parse_beam(scene.primary_beam, scene.frequency) is not None,
+        "a bandpass": scene.bandpass is not None,
+        "gains on the noise": scene.gains.on_noise,
+    }
 
 
 def _unit_columns(signatures: list[Array]) -> Array:

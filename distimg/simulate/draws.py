@@ -1,10 +1,14 @@
 """Random numbers. Each purpose and matrix has its own stream, so that no draw shifts another."""
 
+from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
 
 from distimg.core.arrays import Array
+
+# Enough sinusoids for a sum that does not look periodic.
+_WAVES = 8
 
 
 class Stream(IntEnum):
@@ -16,9 +20,33 @@ class Stream(IntEnum):
     INTERFERER = 5
     SAMPLES = 6
     FLAGS = 7
+    RAY = 8
+    RAW_PHASES = 9
+    DRIFT = 10
+    BANDPASS = 11
 
     def generator(self, seed: int, *index: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(self, *index)))
+
+
+@dataclass(frozen=True, eq=False)
+class Wander:
+    """Smooth random functions: complex Gaussian, of unit variance and correlation exp(−½ (Δx / scale)²)."""
+
+    amplitudes: Array  # (wave, ...)
+    rates: Array  # (wave, ...) radians per unit of x
+
+    @classmethod
+    def of(cls, generator: np.random.Generator, shape: tuple[int, ...], scale: float) -> "Wander":
+        real, imaginary, rates = generator.standard_normal((3, _WAVES, *shape))
+        return cls((real + 1j * imaginary) / np.sqrt(2 * _WAVES), rates / scale)
+
+    def at(self, x: Array) -> Array:
+        """(len(x), ...)."""
+        total = np.zeros((len(x), *self.rates.shape[1:]), complex)
+        for amplitudes, rates in zip(self.amplitudes, self.rates, strict=True):
+            total += amplitudes * np.exp(1j * np.multiply.outer(x, rates))
+        return total
 
 
 def bartlett(generator: np.random.Generator, rows: range, samples: int) -> Array:

@@ -13,7 +13,7 @@ from distimg.simulate.draws import Stream, sample_covariance
 from distimg.simulate.scene import Scene
 from distimg.simulate.truth import Truth
 
-Index = tuple[int, int, int]  # epoch, channel, hand
+Index = tuple[int, int, int]  # integration, channel, correlation
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +47,9 @@ class Simulation:
         for (integration, channel, polarisation), matrix in self._matrices(integrations, channels):
             here = (integration - integrations.start, channel - channels.start, polarisation)
             data[here] = matrix[upper]
-            if scene.autocorrelations:
+            if scene.autocorrelations and polarisation < scene.feeds:
                 power[here] = matrix.diagonal().real
-            if scene.flagged:  # both hands alike, as flaggers do
+            if scene.flagged:  # all correlations alike, as flaggers do
                 flags[here] = (
                     Stream.FLAGS.generator(scene.seed, integration, channel).random(data.shape[-1])
                     < scene.flagged
@@ -59,22 +59,55 @@ class Simulation:
 
     def _matrices(self, integrations: slice, channels: slice) -> Iterator[tuple[Index, Array]]:
         truth, frequencies = self.truth, self.header.frequencies[channels]
-        fluxes = truth.sky.fluxes(frequencies, self.header.name)
+        fluxes = truth.apparent_fluxes(channels)
+        q, u, v = truth.sky.polarisations.T
+        # What XX, YY and XY see of each source. An unpolarised sky is computed once.
+        factors = [1 + q, 1 - q, u + 1j * v][: truth.scene.hands if truth.sky.polarisations.any() else 1]
+        measure = self._four_correlations if truth.scene.hands == 4 else self._parallel_hands
         for integration in range(integrations.start, integrations.stop):
-            for channel, sky in enumerate(
-                truth.sky_covariances(integration, frequencies, fluxes), channels.start
-            ):
-                signatures = truth.signatures(integration, channel)
-                for polarisation in range(truth.scene.hands):
-                    yield (
-                        (integration, channel, polarisation),
-                        self._measure((integration, channel, polarisation), sky, signatures),
-                    )
+            skies = [truth.sky_covariances(integration, frequencies, fluxes * each) for each in factors]
+            for n, received in enumerate(truth.received(integration, channels)):
+                channel = channels.start + n
+                matrices = measure(integration, channel, [sky[n] for sky in skies], received)
+                for polarisation, matrix in enumerate(matrices):
+                    yield (integration, channel, polarisation), matrix
 
-    def _measure(self, index: Index, sky: Array, signatures: Array) -> Array:
-        integration, _, polarisation = index
-        scene, gains = self.truth.scene, self.truth.gains[integration, polarisation, :, None]
-        quiet = gains * sky * gains.conj().T + np.diag(self.truth.noise[polarisation])
+    def _parallel_hands(
+        self, integration: int, channel: int, sky: list[Array], received: list[Array]
+    ) -> list[Array]:
+        truth = self.truth
+        return [
+            self._measure(
+                (integration, channel, feed),
+                gains,
+                truth.noise[feed],
+                sky[feed % len(sky)],
+                truth.in_feed(received, feed),
+            )
+            for feed, gains in enumerate(truth.total_gains(integration, channel))
+        ]
+
+    def _four_correlations(
+        self, integration: int, channel: int, sky: list[Array], received: list[Array]
+    ) -> list[Array]:
+        truth, antennas = self.truth, len(self.header.antennas)
+        xx, yy, xy = sky if len(sky) == 3 else (sky[0], sky[0], np.zeros_like(sky[0]))
+        both = self._measure(
+            (integration, channel, 0),
+            truth.total_gains(integration, channel).ravel(),
+            truth.noise.ravel(),
+            np.block([[xx, xy], [xy.conj().T, yy]]),
+            truth.in_both_feeds(received),
+        )
+        x, y = slice(antennas), slice(antennas, None)
+        return [both[x, x], both[y, y], both[x, y], both[y, x]]
+
+    def _measure(self, index: Index, gains: Array, noise: Array, sky: Array, signatures: Array) -> Array:
+        scene = self.truth.scene
+        if scene.gains.on_noise:
+            noise = noise * np.abs(gains) ** 2
+        gains = gains[:, None]
+        quiet = gains * sky * gains.conj().T + np.diag(noise)
         signatures = gains * signatures
         if scene.exact:
             return quiet + signatures @ signatures.conj().T
@@ -86,7 +119,7 @@ class Simulation:
                 "outweigh the noise; raise noise.power or set exact = true"
             ) from None
         return sample_covariance(
-            Stream.SAMPLES.generator(scene.seed, *index), root, signatures, scene.samples
+            Stream.SAMPLES.generator(scene.seed, *index), root, signatures, scene.sample_count
         )
 
 

@@ -5,7 +5,7 @@ vectors, so that each checks the other.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from distimg.core.geometry import LIGHT_SPEED, Direction
 from distimg.core.sky import Source
 from distimg.simulate.draws import Stream
 from distimg.simulate.scene import Scene
-from distimg.simulate.tables import MAX_POWER, Population, SourceTable
+from distimg.simulate.tables import MAX_POWER, Line, Population, SourceTable
 
 # Bounds the steering vectors in memory at once.
 _SOURCES_AT_ONCE = 1024
@@ -33,7 +33,7 @@ def _source(table: SourceTable, name: str, centre: Direction, frequency: float) 
     else:
         ra, dec = np.radians([table.ra % 360, table.dec])
     minor = table.major if table.minor is None else table.minor
-    return Source(
+    source = Source(
         table.name or name,
         float(ra),
         float(dec),
@@ -43,6 +43,7 @@ def _source(table: SourceTable, name: str, centre: Direction, frequency: float) 
         table.logarithmic,
         *np.radians([table.major, minor, table.angle]).tolist(),
     )
+    return replace(source, polarisation=table.polarisation)
 
 
 def _population(table: Population, scene: Scene, centre: Direction) -> list[Source]:
@@ -60,7 +61,16 @@ def _population(table: Population, scene: Scene, centre: Direction) -> list[Sour
     ]
 
 
-def delay_phasors(paths: Array, frequency: float) -> Array:
+def line_fluxes(line: Line, frequencies: Array, widths: Array) -> Array:
+    """A line's mean over each channel, so that one narrower than a channel keeps its area."""
+    from scipy.special import ndtr
+
+    sigma = line.width / np.sqrt(8 * np.log(2))
+    low, high = ((frequencies - line.frequency + side * widths / 2) / sigma for side in (-1, 1))
+    return line.flux * np.sqrt(2 * np.pi) * sigma / widths * (ndtr(high) - ndtr(low))
+
+
+def delay_phasors(paths: Array, frequency: Array | float) -> Array:
     """The phase of a wave after extra path lengths in metres, in the sign of docs/conventions.md."""
     return np.exp(2j * np.pi * frequency / LIGHT_SPEED * paths)
 
@@ -72,6 +82,7 @@ class Sky:
     sources: Sequence[Source]
     directions: Array  # (source, 3) celestial unit vectors
     shapes: Array  # (source, 2, 3) the axes of each Gaussian, scaled by its σ along them
+    polarisations: Array  # (source, 3) Q, U and V over I
 
     @classmethod
     def of(cls, sources: Sequence[Source]) -> "Sky":
@@ -83,7 +94,8 @@ class Sky:
                 source.major * (sine * east + cosine * north),
                 source.minor * (cosine * east - sine * north),
             )
-        return cls(sources, directions, shapes / np.sqrt(8 * np.log(2)))
+        polarisations = np.reshape([source.polarisation for source in sources], (-1, 3))
+        return cls(sources, directions, shapes / np.sqrt(8 * np.log(2)), polarisations)
 
     def fluxes(self, frequencies: Array, name: str) -> Array:
         """(channel, source)."""

@@ -1,21 +1,52 @@
 """The tables of a scene. Angles are held in degrees, and all else in SI units."""
 
 import math
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from distimg.core.layout import on_earth
 from distimg.core.options import Flux, Options, Range
-from distimg.core.text.quantities import Declination, Degrees, Hertz, Metres, RightAscension
+from distimg.core.text.quantities import Declination, Degrees, Hertz, Metres, RightAscension, Seconds
 
 MAX_ANTENNAS = 2048
 MAX_SOURCES = 100_000
 MAX_POWER = 1e12
 RADIAN = math.degrees(1)
+# Heights in metres: those of GPS and of a broadband constellation.
+ORBITS = {"navigation": 20_200e3, "low": 550e3}
 
 _Lower = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
+
+
+def _listed(count: int, example: str) -> BeforeValidator:
+    def check(value: Any) -> Any:
+        if not isinstance(value, list | tuple | np.ndarray) or len(value) != count:
+            raise ValueError(f"must be a list of {count} values, {example}")
+        return value
+
+    return BeforeValidator(check)
+
+
+def _at_most_fully(fractions: tuple[float, float, float]) -> tuple[float, float, float]:
+    if math.hypot(*fractions) > 1 + 1e-12:
+        raise ValueError("Q, U and V are fractions of I, and their squares must sum to at most 1")
+    return fractions
+
+
+def _height(value: Any) -> Any:
+    if not isinstance(value, str) or any(letter.isdigit() for letter in value):
+        return value
+    if value.lower() not in ORBITS:
+        raise ValueError(f"{value[:60]!r} is not {', '.join(ORBITS)} or a height such as 780km")
+    return ORBITS[value.lower()]
+
+
+Polarisation = Annotated[
+    tuple[float, float, float], _listed(3, "Q, U and V over I"), AfterValidator(_at_most_fully)
+]
+Band = Annotated[tuple[Hertz, Hertz], _listed(2, "the lowest and the highest frequency")]
 
 
 class ArrayTable(Options):
@@ -24,6 +55,8 @@ class ArrayTable(Options):
     name: Annotated[Literal["wsrt"], _Lower] | None = None
     antennas: int | None = Field(None, ge=2, le=MAX_ANTENNAS)
     radius: Metres = Field(1000.0, gt=0, le=1e6)
+    core: int = Field(0, ge=0)
+    core_radius: Metres = Field(100.0, gt=0, le=1e6)
     seed: int | None = Field(None, ge=0)
     positions: tuple[tuple[float, float, float], ...] | None = Field(None, max_length=MAX_ANTENNAS)
     names: tuple[str, ...] | None = None
@@ -36,6 +69,8 @@ class ArrayTable(Options):
     def _one_array(self) -> Self:
         if sum(value is not None for value in (self.name, self.antennas, self.positions)) > 1:
             raise ValueError("give only one of name, antennas, positions and file")
+        if self.core > (self.antennas or 0):
+            raise ValueError("core counts some of antennas, so it cannot exceed them")
         if self.positions is not None:
             points = np.array(self.positions)
             if len(points) < 2:
@@ -45,6 +80,14 @@ class ArrayTable(Options):
         if self.names and not len(set(self.names)) == len(self.names) == len(self.positions or ()):
             raise ValueError("names must be distinct, one for each of positions")
         return self
+
+
+class Line(Options):
+    """A spectral line with a Gaussian profile, added to a source's continuum."""
+
+    frequency: Hertz = Field(gt=0, le=1e13)
+    width: Hertz = Field(ge=1e-3, le=1e13)
+    flux: Flux = Field(ge=-MAX_POWER, le=MAX_POWER)
 
 
 class SourceTable(Options):
@@ -62,6 +105,8 @@ class SourceTable(Options):
     major: Degrees = Field(0.0, ge=0, le=180)
     minor: Degrees | None = Field(None, ge=0, le=180)
     angle: Degrees = 0.0
+    polarisation: Polarisation = (0.0, 0.0, 0.0)
+    lines: tuple[Line, ...] = Field((), max_length=1000)
 
     @model_validator(mode="after")
     def _one_position(self) -> Self:
@@ -91,15 +136,39 @@ class Noise(Options):
 
 
 class GainErrors(Options):
-    """Gains per antenna and hand, the same in every channel."""
+    """Gains per antenna and feed, the same in every channel."""
 
     phase: Degrees = Field(0.0, ge=0, le=1e4)
     amplitude: float = Field(0.0, ge=0, le=1)
     interval: int | None = Field(None, ge=1, le=10**9)
+    raw: bool = False
+    phase_drift: Degrees = Field(0.0, ge=0, le=1e4)
+    amplitude_drift: float = Field(0.0, ge=0, le=1)
+    timescale: Seconds = Field(600.0, ge=1e-3, le=1e9)
+    on_noise: bool = False
+
+
+class Bandpass(Options):
+    """Gains per antenna, feed and channel, the same at every time."""
+
+    amplitude: float = Field(0.0, ge=0, le=1)
+    phase: Degrees = Field(0.0, ge=0, le=1e4)
+    scale: Hertz = Field(1e7, ge=1e-3, le=1e13)
+    delay: Seconds = Field(0.0, ge=0, le=1e-3)
+
+
+class Echo(Options):
+    """A late copy of a transmitter's signal, from a fixed reflector."""
+
+    delay: Seconds = Field(ge=0, le=1)
+    gain: float = Field(-10.0, ge=-100, le=20)
+    azimuth: Degrees | None = None
+    elevation: Degrees = Field(0.0, ge=-90, le=90)
+    distance: Metres | None = Field(None, gt=0, le=1e9)
 
 
 class Interferer(Options):
-    """A transmitter of Gaussian noise, placed as seen from the middle of the array."""
+    """A mast or a satellite, placed as seen from the middle of the array."""
 
     inr: float = Field(ge=-100, le=100)
     azimuth: Degrees | None = None
@@ -111,6 +180,34 @@ class Interferer(Options):
     duty: float = Field(1.0, ge=0, le=1)
     epochs: Range | None = None
     channels: Range | None = None
+    orbit: Annotated[Metres, BeforeValidator(_height)] | None = Field(None, ge=1e5, le=1e9)
+    heading: Degrees | None = Field(None, ge=-360, le=360)
+    at: int | None = Field(None, ge=0)
+    sidelobes: Seconds | None = Field(None, ge=1e-3, le=1e9)
+    flicker: float = Field(0.0, ge=0, le=1)
+    pulse: float = Field(1.0, ge=1e-9, le=1)
+    pulses: int = Field(1, ge=1, le=1000)
+    band: Band | None = None
+    carrier: Hertz | None = Field(None, gt=0)
+    polarisation: Polarisation = (0.0, 0.0, 0.0)
+    echoes: tuple[Echo, ...] = Field((), max_length=4)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.orbit is None:
+            if self.heading is not None or self.at is not None:
+                raise ValueError("heading and at describe a satellite; give its orbit")
+        elif self.distance is not None or self.speed or self.sweep is not None:
+            raise ValueError("an orbit decides the distance and the motion; give no distance, speed or sweep")
+        elif self.elevation <= 0:
+            raise ValueError("a satellite needs an elevation above 0")
+        if self.band is not None and self.carrier is not None:
+            raise ValueError("give only one of band and carrier")
+        if self.band is not None and not 0 <= self.band[0] < self.band[1]:
+            raise ValueError("band must rise from its first frequency to its second")
+        if self.pulses > 1 and self.pulse == 1:
+            raise ValueError("pulses needs pulse, the fraction of the time for which it is on")
+        return self
 
 
 class Reference(Options):
