@@ -1,5 +1,6 @@
-"""Uses distimg as a user would, and describes what comes back. It runs under the release and under today's code,
-so it may touch only the command line and the functions of `distimg`.
+"""Uses distimg as a user would, and describes what comes back.
+
+It runs under the release and under later code, so it touches only the command line and the public functions.
 """
 
 import io
@@ -198,6 +199,6 @@ def numbers(folder):
 
 
 def date_inputs(survey):
-    """Set the times of a survey's inputs, which are in its fingerprints and which an archive does not keep."""
+    """Set the times of a survey's inputs, which its fingerprints hold and an archive loses."""
     for path in (survey / "data").rglob("*"):
         os.utime(path, (1_700_000_000, 1_700_000_000))

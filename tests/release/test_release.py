@@ -1,4 +1,4 @@
-"""Today's code against the record of release 37b004a. A failure here breaks a user's script or stored work."""
+"""Today's code against the record of release 37b004a. A failure breaks a user's script or stored work."""
 
 import json
 import os
