@@ -16,11 +16,12 @@ from distimg.simulate.scene import Scene
 from distimg.simulate.sky import delay_phasors
 from distimg.simulate.smearing import Integration, square_root
 from distimg.simulate.tables import Interferer
-from distimg.simulate.tracks import EARTH_RATE, Ground, Orbit, Site, unit_vectors
+from distimg.simulate.tracks import EARTH_RADIUS, EARTH_RATE, Ground, Orbit, Site, unit_vectors
 
 # A sweep is sampled at four places per beam width, up to this many.
 _MAX_STEPS = 512
-# Turns of phase times antennas and rays. The quadrature then holds about 100 MB at a time.
+# Turns of phase, and those times antennas and rays. They hold each array of the quadrature to 200 MB.
+_MAX_TURNS = 1e5
 _MAX_SAMPLED_TURNS = 4e6
 # Turns by which the phase slope across a channel changes in an integration. Each costs several knots.
 _MAX_SLOPE_CHANGE = 30
@@ -49,11 +50,14 @@ class Transmitter:
 
     @classmethod
     def of(cls, scene: Scene, number: int, header: Header) -> "Transmitter":
-        table, site, where = scene.interferers[number], Site.of(header), f"key 'interferers[{number + 1}]'"
+        table, site = scene.interferers[number], Site.of(header)
+        where = f"{header.name}: key 'interferers[{number + 1}]'"
+        if table.orbit is not None and EARTH_RADIUS + table.orbit <= np.linalg.norm(site.middle):
+            raise InputError(f"{where}: its orbit is below the array")
         generator = Stream.INTERFERER.generator(scene.seed, number)
         drawn = generator.uniform(0, 360)
         amplitudes = _amplitudes(scene, table, len(site.antennas), generator)
-        emission = Emission.of(table, header, generator, f"{header.name}: {where}")
+        emission = Emission.of(table, header, generator, where)
 
         rays = []
         for n, echo in enumerate([None, *table.echoes]):
@@ -70,7 +74,7 @@ class Transmitter:
                 track = Ground(azimuths, 0.0, np.radians(echo.elevation), echo.distance)
                 rays.append(Ray(track, LIGHT_SPEED * echo.delay, amplitudes * 10 ** (echo.gain / 20), lobes))
         if scene.smeared:
-            _check_smearing(rays, site, f"{header.name}: {where}")
+            _check_smearing(rays, table.pulses, site, where)
         return cls(table, site, emission, tuple(rays), None if scene.smeared else _sweep(table, site))
 
     def direction(self, epoch: int) -> tuple[float, float, float]:
@@ -164,13 +168,14 @@ def _track(table: Interferer, site: Site, azimuth: float, random_heading: float)
     )
 
 
-def _check_smearing(rays: list[Ray], site: Site, where: str) -> None:
+def _check_smearing(rays: list[Ray], pulses: int, site: Site, where: str) -> None:
     header = site.header
     change = (abs(rays[0].track.rate) + EARTH_RATE) * header.durations[0] * site.extent / LIGHT_SPEED
     in_time = change * header.frequencies[-1]
     in_frequency = (site.extent + max(ray.excess for ray in rays)) / LIGHT_SPEED * header.widths[0]
-    sampled = max(in_time, in_frequency) * len(rays) * len(site.antennas)
-    if sampled > _MAX_SAMPLED_TURNS or change * header.widths[0] > _MAX_SLOPE_CHANGE:
+    turns = max(in_time + pulses, in_frequency)
+    limit = min(_MAX_TURNS, _MAX_SAMPLED_TURNS / (len(rays) * len(site.antennas)))
+    if turns > limit or change * header.widths[0] > _MAX_SLOPE_CHANGE:
         raise InputError(
             f"{where}: its phase turns up to {in_time:.3g} times in an integration and {in_frequency:.3g} "
             "times across a channel, too often to integrate; lower integration_time or channel_width"

@@ -43,6 +43,12 @@ def _height(value: Any) -> Any:
     return ORBITS[value.lower()]
 
 
+def _not_a_switch(value: Any) -> Any:
+    if isinstance(value, bool):  # true would be read as one second
+        raise ValueError("must be a timescale such as 5min")
+    return value
+
+
 Polarisation = Annotated[
     tuple[float, float, float], _listed(3, "Q, U and V over I"), AfterValidator(_at_most_fully)
 ]
@@ -183,7 +189,7 @@ class Interferer(Options):
     orbit: Annotated[Metres, BeforeValidator(_height)] | None = Field(None, ge=1e5, le=1e9)
     heading: Degrees | None = Field(None, ge=-360, le=360)
     at: int | None = Field(None, ge=0)
-    sidelobes: Seconds | None = Field(None, ge=1e-3, le=1e9)
+    sidelobes: Annotated[Seconds, BeforeValidator(_not_a_switch)] | None = Field(None, ge=1e-3, le=1e9)
     flicker: float = Field(0.0, ge=0, le=1)
     pulse: float = Field(1.0, ge=1e-9, le=1)
     pulses: int = Field(1, ge=1, le=1000)

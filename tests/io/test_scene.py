@@ -2,7 +2,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, strategies
 
 from distimg.core.errors import InputError
 from distimg.io.scene import read_scene
@@ -58,8 +58,10 @@ def test_refusals(tmp_path, text, message):
         read_scene(path)
 
 
-@given(damaged((EXAMPLES / "bright-sky.toml").read_bytes()))
-def test_damaged_scenes_give_a_result_or_a_message(tmp_path_factory, raw):
+@pytest.mark.parametrize("name", ["bright-sky", "mast-and-satellite", "raw-scan"])
+@given(data=strategies.data())
+def test_damaged_scenes_give_a_result_or_a_message(tmp_path_factory, name, data):
+    raw = data.draw(damaged((EXAMPLES / f"{name}.toml").read_bytes()))
     (path := tmp_path_factory.getbasetemp() / "damaged.toml").write_bytes(raw)
     try:
         assert np.isfinite(first_matrix(path).data).all()

@@ -12,9 +12,8 @@ from distimg.core.geometry import local_axes
 from distimg.simulate import Scene, simulate
 from distimg.simulate.draws import sample_covariance
 from distimg.simulate.scenes import four_sources
+from tests.simulate.helpers import SMALL, C, exact, load
 
-C = 299792458.0
-SMALL = {"epochs": 6, "array": {"antennas": 7, "radius": 300}}
 BUSY = SMALL | {
     "channels": 3,
     "hands": 2,
@@ -24,15 +23,6 @@ BUSY = SMALL | {
     "population": {"count": 5, "brightest": 0.3, "half_width": 1},
     "interferers": [{"inr": 10, "duty": 0.5, "channels": "1:3"}, {"inr": 0, "speed": 1}],
 }
-
-
-def exact(**values):
-    return simulate(Scene.parse(SMALL | {"exact": True} | values))
-
-
-def load(observation):
-    header = observation.header
-    return observation.loader(slice(0, len(header.times)), slice(0, len(header.frequencies)))()
 
 
 def steering(header, l, m):
