@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, strategies
 
 from distimg.core.errors import InputError
+from distimg.core.sky import Source
 from distimg.io.scene import read_scene
 from distimg.simulate import simulate
 from distimg.simulate.scenes import four_sources
@@ -40,6 +41,15 @@ def test_files_are_relative_to_the_scene(tmp_path):
     assert observation.header.positions[0, 2] < 0
     found = [(np.degrees(source.ra), source.flux) for source in observation.truth.sources]
     np.testing.assert_allclose(found, [(32, 0.003), (32.1, 2)])
+
+
+@pytest.mark.parametrize(("hands", "stokes"), [(2, (0, 0, 0)), (4, (0.1, 0.2, 0.3))])
+def test_a_source_list_is_polarised_only_with_cross_hands(tmp_path, monkeypatch, hands, stokes):
+    source = Source("A", 0.5, 1.0, 2.0, polarisation=(0.1, 0.2, 0.3))
+    monkeypatch.setattr("distimg.io.scene.read_sky_model", lambda path: [source])
+    (tmp_path / "sky.txt").touch()
+    (path := tmp_path / "scene.toml").write_text(f"sky_model = 'sky.txt'\nhands = {hands}")
+    assert simulate(read_scene(path)).truth.sources[0].polarisation == stokes
 
 
 @pytest.mark.parametrize(
