@@ -3,10 +3,25 @@
 import erfa
 import numpy as np
 
+from distimg.core.observation import Selection
 from distimg.core.options import ImageOptions
 from distimg.core.text.units import ARCSEC
-from distimg.pipeline.imaging.products import load, make_products, prepare
+from distimg.equation.data import LocalData
+from distimg.pipeline.imaging.diagnostics import RunDiagnostics
+from distimg.pipeline.imaging.framing import choose_grid, make_bands
+from distimg.pipeline.imaging.products import image_bands, load_bands, make_products, prepare
 from distimg.simulate import Scene
+
+WIDE = {
+    "array": {"antennas": 7, "radius": 10},
+    "frequency": "100MHz",
+    "duration": "6h",
+    "epochs": 5,
+    "channels": 2,
+    "precision": "double",
+    "sources": [{"flux": 0.05, "east": "0.3rad", "north": "-0.2rad"}],
+    "interferers": [{"inr": 30}],
+}
 
 
 def normal(random, *shape):
@@ -65,10 +80,29 @@ def image(runtime, observation, sky=(), mask=None, **options):
     return make_products(observation, ImageOptions.parse(options), runtime, sky=sky, mask=mask)
 
 
-def measurement(runtime, observation, **options):
+def cluster_data(runtime, observation, **options):
     settings = ImageOptions.parse(options)
-    observation, grid, _ = prepare(observation, settings, runtime)
-    return load(observation, grid, settings, runtime)
+    return load_bands(*prepare(observation, settings, runtime)[:2], settings, runtime)[0]
+
+
+def local_bands(observation, settings):
+    header = observation.header
+    return [
+        LocalData(Selection(observation, slice(0, len(header.times)), band.channels), band.setup)
+        for band in make_bands(header, choose_grid(header, settings), settings)
+    ]
+
+
+def local_data(observation, **options):
+    return local_bands(observation, ImageOptions.parse(options))[0]
+
+
+def solved(observation, sky=(), mask=None, checkpoints=None, **options):
+    """As `image`, with no cluster."""
+    settings = ImageOptions.parse(options)
+    loaded = local_bands(observation, settings)
+    diagnostics = RunDiagnostics(observation.header, loaded[0].setup.references, [])
+    return image_bands(loaded, diagnostics, settings, sky, mask, checkpoints)
 
 
 def matched(products, observation, count=None):

@@ -1,11 +1,13 @@
 """The sky model that the solvers build."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.core.sky import Source
+
+STOKES = "IQUV"
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,11 @@ class Points:
     def m(self) -> Array:
         return self.table[:, 2]
 
+    def merged(self) -> "Points":
+        """One row per position."""
+        positions, index = np.unique(self.table[:, 1:], axis=0, return_inverse=True)
+        return Points.of(np.bincount(index.ravel(), self.flux, len(positions)), *positions.T)
+
     def __len__(self) -> int:
         return len(self.table)
 
@@ -41,17 +48,41 @@ class Points:
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class Layer:
+    """One plane of the model image, as its pixels that are not zero."""
+
+    pixels: Points
+    stokes: str = "I"
+    band: tuple[float, float] = (0.0, np.inf)  # Hz; it is zero in channels outside
+    width: float = 0.0  # of the round Gaussian that each pixel stands for, at half maximum in radians
+
+
+@dataclass(frozen=True, eq=False)
+class SkyModel:
     """The sum of three parts."""
 
-    pixels: Points = field(default_factory=Points)  # CLEAN components, on pixel centres
-    points: Points = field(default_factory=Points)  # fitted sources, off the grid
-    known: tuple[Source, ...] = ()  # the user's sky model
+    image: tuple[Layer, ...] = ()  # CLEAN components, by band, Stokes parameter and scale
+    points: Points = field(default_factory=Points)  # fitted sources in Stokes I, off the grid
+    sources: tuple[Source, ...] = ()  # the input sky model, with spectra, shapes and polarisation
+
+    @property
+    def pixels(self) -> Points:
+        """The components of the image in Stokes I."""
+        return sum((layer.pixels for layer in self.image if layer.stokes == "I"), Points())
+
+    def with_pixels(self, pixels: Points) -> "SkyModel":
+        """The model with an image of flat-spectrum points in Stokes I."""
+        return replace(self, image=(Layer(pixels),) if len(pixels) else ())
 
     def __len__(self) -> int:
-        return len(self.pixels) + len(self.points) + len(self.known)
+        return sum(len(layer.pixels) for layer in self.image) + len(self.points) + len(self.sources)
 
     def fluxes(self, frequency: float) -> Array:
-        """Of every component."""
-        known = [source.spectrum(np.array(frequency)) for source in self.known]
-        return np.concatenate([self.pixels.flux, self.points.flux, known])
+        """Stokes I of every component."""
+        image = [
+            layer.pixels.flux
+            for layer in self.image
+            if layer.stokes == "I" and layer.band[0] <= frequency < layer.band[1]
+        ]
+        listed = [source.spectrum(np.array(frequency)) for source in self.sources]
+        return np.concatenate([*image, self.points.flux, listed])

@@ -17,6 +17,8 @@ PARALLEL_HANDS = ("XX", "YY", "RR", "LL", "I")
 CROSS_HANDS = ("XY", "YX", "RL", "LR")
 # Small enough to stream, large enough that reading a piece costs more than asking for it.
 CHUNK_ENTRIES = 2**19
+# A step in time of more than this many integrations starts a new scan. One may be missing within a scan.
+SCAN_GAP = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,14 +28,14 @@ class Header:
     name: str  # the file, for messages
     frequencies: Array  # (channel,) centres in Hz, ascending
     widths: Array  # (channel,) Hz, positive
-    times: Array  # (epoch,) centres in UTC MJD seconds, ascending
-    durations: Array  # (epoch,) seconds
-    samples: Array  # (epoch, channel) samples per covariance, as the file states it
+    times: Array  # (integration,) centres in UTC MJD seconds, ascending
+    durations: Array  # (integration,) seconds
+    samples: Array  # (integration, channel) samples per covariance, as the file states it
     pols: tuple[str, ...]  # one or two parallel hands, then XY, YX (or RL, LR) if asked for
     antennas: tuple[str, ...]  # distinct names of the antennas that have data
     numbers: tuple[int, ...]  # their numbers in the file
     positions: Array  # (antenna, 3) ITRF metres
-    uvw: Array  # (epoch, antenna, 3) metres; baseline (i, j) is uvw[j] − uvw[i]
+    uvw: Array  # (integration, antenna, 3) metres; baseline (i, j) is uvw[j] − uvw[i]
     centre: Direction
     telescope: str = ""
     field: str = ""
@@ -51,8 +53,14 @@ class Header:
         """The number of baselines."""
         return len(self.antennas) * (len(self.antennas) - 1) // 2
 
+    @property
+    def scans(self) -> Array:
+        """The number of each integration's scan, which is a run of integrations that follow one another."""
+        steps, durations = np.diff(self.times), np.maximum(self.durations[1:], self.durations[:-1])
+        return np.concatenate([[0], np.cumsum(steps > SCAN_GAP * durations)])
+
     def cut(self, integrations: slice, channels: slice) -> "Header":
-        """The header of a range of epochs and channels."""
+        """The header of a range of integrations and channels."""
         return replace(
             self,
             frequencies=self.frequencies[channels],
@@ -64,7 +72,7 @@ class Header:
         )
 
     def chunks(self, entries: int = CHUNK_ENTRIES) -> list[tuple[slice, slice]]:
-        """A regular tiling into (epochs, channels), with whole spectra where they fit."""
+        """A regular tiling into (integrations, channels), with whole spectra where they fit."""
         integrations, channels = len(self.times), len(self.frequencies)
         wide = int(np.clip(entries // max(self.baselines, 1), 1, channels))
         long = int(np.clip(entries // max(self.baselines * wide, 1), 1, integrations))
@@ -77,14 +85,14 @@ class Header:
 
 @dataclass(frozen=True, eq=False)
 class Visibilities:
-    """A piece of an observation. Pairs run over i < j, as in `np.triu_indices(antennas, 1)`.
+    """A piece of an observation. Baselines run over i < j, as in `np.triu_indices(antennas, 1)`.
 
     A missing or flagged entry has weight 0 and data 0. All values of `data` are finite.
     """
 
-    data: Array  # (epoch, channel, pol, pair) complex64 or complex128: covariance[i, j]
-    weight: Array  # (epoch, channel, pol, pair) float32
-    power: Array  # (epoch, channel, pol, antenna) autocorrelations; NaN if unknown or cross-hand
+    data: Array  # (integration, channel, pol, baseline) complex64 or complex128: covariance[i, j]
+    weight: Array  # (integration, channel, pol, baseline) float32
+    power: Array  # (integration, channel, pol, antenna) autocorrelations; NaN if unknown or cross-hand
     invalid: int = 0  # entries without a flag that were dropped as NaN, infinite, huge or zero
     flagged: int = 0  # entries that the file holds and flags
 
@@ -105,7 +113,7 @@ class Observation(Protocol):
 
 @dataclass(frozen=True)
 class Selection:
-    """A range of epochs and channels of another observation."""
+    """A range of integrations and channels of another observation."""
 
     whole: Observation
     integrations: slice

@@ -1,5 +1,8 @@
 """What one run needs from its surroundings: a cluster, a memory budget and a place for checkpoints."""
 
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -14,6 +17,20 @@ class Checkpoints(Protocol):
     def save(self, name: str, state: dict[str, Array]) -> None:
         """Replace the set atomically."""
         ...
+
+
+class Stopwatch:
+    """The wall time of a run, by stage."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+
+    @contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
+        """Add the time of a block to that of a stage."""
+        start = time.perf_counter()
+        yield
+        self.seconds[stage] = self.seconds.get(stage, 0.0) + time.perf_counter() - start
 
 
 @dataclass(frozen=True)

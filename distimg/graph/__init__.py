@@ -1,1 +1,1 @@
-"""Per-chunk work and tree sums over an observation."""
+"""Plan, store and reduce: the passes of `equation` on a Dask cluster. No numerics are here."""

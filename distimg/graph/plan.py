@@ -1,17 +1,16 @@
-"""Divide an observation into task groups that fit the memory; see docs/architecture.md."""
+"""Divide an observation into tasks that fit the memory; see docs/architecture.md."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 from math import ceil
-
-import numpy as np
 
 from distimg.core.errors import InputError
 from distimg.core.grid import Grid
-from distimg.core.observation import Header
+from distimg.core.observation import CHUNK_ENTRIES, Header
 from distimg.core.runtime import Runtime
 from distimg.core.text.units import format_bytes
-from distimg.graph.blocks import BLOCK_ENTRIES
+from distimg.equation.blocks import Band
+from distimg.equation.setup import SMALL_VISIBILITIES
+from distimg.equation.tiling import block_shape, even_parts, tiling
 
 # Measured bytes. A task holds the gridder's padded planes, and the client a dozen images.
 TASK_PER_PIXEL = 36
@@ -20,22 +19,27 @@ PLANE_PER_PIXEL = 28
 TASK_SCRATCH = 70_000_000
 TASK_PER_VISIBILITY = 20
 TASK_PER_ROW = 80
-SCRATCH_PER_ENTRY = 440  # of a block, per hand; at least TASK_SCRATCH in all
+SCRATCH_PER_ENTRY = 440  # of a block, per polarisation; at least TASK_SCRATCH in all
+READING_PER_ENTRY = 40  # of a chunk, per correlation
+FILTER_PER_ANTENNA = 32  # of a matrix
 
 # Each group pays for its own FFTs, so groups are large. Their number does not depend on the threads,
 # which keeps the rounding the same.
 GROUP_VISIBILITIES = 8_000_000
-SPLIT_ABOVE = 200_000
+# A file's tiles often hold whole spectra, so a chunk does too, up to this many visibilities.
+LARGEST_CHUNK = 2**22
+
+Tile = tuple[list[slice], list[slice]]  # a chunk's runs of integrations and spans of channels
 
 
 @dataclass(frozen=True)
 class Plan:
-    """Which chunks each task reads, and how many of the groups stay in memory."""
+    """Every chunk is read once, by one task, and its blocks go to the groups of their bands."""
 
-    groups: list[list[tuple[slice, slice]]]
-    kept: int
-    threads: int  # within each task
-    small: bool  # double precision throughout costs nothing that matters
+    reads: list[list[Tile]]
+    groups: list[list[list[int]]]  # by band and group: the reads that it takes its blocks from
+    kept: int  # the reads whose blocks stay in memory
+    threads: list[int]  # within each task, by band
 
 
 def check_image_memory(name: str, grid: Grid, planes: int, runtime: Runtime) -> int:
@@ -55,38 +59,86 @@ def _require(name: str, grid: Grid, needed: float, available: int) -> None:
         )
 
 
-def make_plan(header: Header, grid: Grid, runtime: Runtime, planes: int, polarisations_apart: bool) -> Plan:
-    """Plan one output plane."""
-    chunks = header.chunks()
-    count = len(header.times) * len(header.frequencies)
-    visibilities = count * header.baselines
-    small = visibilities <= SPLIT_ABOVE and grid.size <= 512
-    groups = 1 if visibilities <= SPLIT_ABOVE else 2 * ceil(visibilities / GROUP_VISIBILITIES / 2)
-    groups = max(groups, min(runtime.workers, visibilities // SPLIT_ABOVE))
-    if len(chunks) < 4 * groups > 4:
-        chunks = header.chunks(ceil(visibilities / (4 * groups)))
-    groups = min(groups, len(chunks))
+def make_plan(header: Header, bands: list[Band], runtime: Runtime) -> Plan:
+    """Plan all the output planes together."""
+    setup, (long, wide) = bands[0].setup, block_shape(header)
+    runs, spans = tiling(header, [band.channels for band in bands])
+    visibilities, polarisations = header.samples.size * header.baselines, len(setup.pols)
+    filters = header.samples.size * polarisations * len(header.antennas) * FILTER_PER_ANTENNA
+    free = check_image_memory(header.name, setup.grid, len(bands), runtime) - filters * bool(setup.filter)
+    scratch = max(TASK_SCRATCH, SCRATCH_PER_ENTRY * polarisations * long * wide * header.baselines)
+    # The reads are cut as they would be for one band, so that more bands read no more.
+    most = len(runs), ceil(len(header.frequencies) / wide)
 
-    whole_spectra = chunks[0][1].stop == len(header.frequencies)
-    per_visibility = TASK_PER_VISIBILITY + TASK_PER_ROW / (len(header.frequencies) if whole_spectra else 1)
-    polarisations = header.polarisations if polarisations_apart else 1
-    filters = count * polarisations * len(header.antennas) * 32 * polarisations_apart
-    free = check_image_memory(header.name, grid, planes, runtime) - filters
-    scratch = max(TASK_SCRATCH, SCRATCH_PER_ENTRY * polarisations * min(visibilities, BLOCK_ENTRIES))
+    def shape(count: int) -> tuple[int, int]:
+        """The parts of time and of the band that make about so many reads."""
+        return min(count, most[0]), min(ceil(count / most[0]), most[1])
 
-    def working(groups: int) -> float:
-        largest = visibilities / len(chunks) * ceil(len(chunks) / groups)
-        each = grid.size**2 * TASK_PER_PIXEL + scratch + largest * per_visibility
-        return min(groups, runtime.threads) * each
+    def largest(count: int) -> float:
+        """The visibilities of the largest read."""
+        rows, columns = shape(count)
+        return visibilities * ceil(most[0] / rows) / most[0] * ceil(most[1] / columns) / most[1]
 
-    while working(groups) > free and groups < len(chunks):
-        groups = min(groups + 2, len(chunks))
-    _require(header.name, grid, runtime.memory - free + working(groups), runtime.memory)
-    stored = visibilities / groups * (4 + polarisations * (16 if header.all_sky else 8))
-    edges = np.linspace(0, len(chunks), groups + 1).round().astype(int)
+    def working(count: int) -> float:
+        channels = min(len(header.frequencies) / shape(count)[1], setup.channels)
+        gridding = largest(count) * (TASK_PER_VISIBILITY + TASK_PER_ROW / channels)
+        chunk = min(largest(count), max(CHUNK_ENTRIES, long * header.baselines * channels), LARGEST_CHUNK)
+        reading = chunk * READING_PER_ENTRY * len(header.pols)
+        return min(count, runtime.threads) * max(
+            setup.grid.size**2 * TASK_PER_PIXEL + scratch + gridding, reading
+        )
+
+    count = min(_group_count(visibilities, runtime), most[0] * most[1])
+    while working(count) > free and count < most[0] * most[1]:
+        count = min(count + max(2, count // 8), most[0] * most[1])
+    _require(header.name, setup.grid, runtime.memory - free + working(count), runtime.memory)
+
+    rows, columns = (_divided(*each) for each in zip((runs, spans), shape(count), strict=True))
+    groups = [_groups(header, band, len(rows), columns, largest(count), runtime) for band in bands]
+    stored = visibilities / len(rows) / len(columns) * (4 + polarisations * (16 if header.all_sky else 8))
     return Plan(
-        [chunks[start:stop] for start, stop in pairwise(edges)],
-        kept=int((free - working(groups)) // stored),
-        threads=1 if small else max(runtime.threads // max(groups, runtime.workers), 1),
-        small=small,
+        [_chunks(header, some, column) for column in columns for some in rows],
+        groups,
+        kept=int((free - working(count)) // stored),
+        threads=[
+            1 if band.setup.small else max(runtime.threads // max(len(own), runtime.workers), 1)
+            for band, own in zip(bands, groups, strict=True)
+        ],
     )
+
+
+def _group_count(visibilities: int, runtime: Runtime) -> int:
+    count = 1 if visibilities <= SMALL_VISIBILITIES else 2 * ceil(visibilities / GROUP_VISIBILITIES / 2)
+    return max(count, min(runtime.workers, visibilities // SMALL_VISIBILITIES))
+
+
+def _divided(parts: list[slice], count: int) -> list[list[slice]]:
+    return [parts[some] for some in even_parts(slice(0, len(parts)), min(max(count, 1), len(parts)))]
+
+
+def _length(parts: list[slice]) -> int:
+    return parts[-1].stop - parts[0].start
+
+
+def _chunks(header: Header, runs: list[slice], spans: list[slice]) -> list[Tile]:
+    """The chunks of one read."""
+    per_channel = max(run.stop - run.start for run in runs) * header.baselines
+    columns = _divided(spans, ceil(per_channel * _length(spans) / LARGEST_CHUNK))
+    rows = _divided(runs, ceil(_length(runs) * _length(columns[0]) * header.baselines / CHUNK_ENTRIES))
+    return [(row, column) for row in rows for column in columns]
+
+
+def _groups(
+    header: Header, band: Band, rows: int, columns: list[list[slice]], largest: float, runtime: Runtime
+) -> list[list[int]]:
+    """A band's groups. A narrow band has little of each read, so its groups join successive reads."""
+    groups, per_channel = [], len(header.times) * header.baselines
+    wanted = _group_count(per_channel * band.setup.channels, runtime)
+    for number, column in enumerate(columns):
+        channels = min(column[-1].stop, band.channels.stop) - max(column[0].start, band.channels.start)
+        if channels > 0:
+            together = max(int(largest // (per_channel * channels / rows)), 1)
+            count = max(ceil(wanted * channels / band.setup.channels), ceil(rows / together))
+            parts = even_parts(slice(number * rows, (number + 1) * rows), min(count, rows))
+            groups += [list(range(part.start, part.stop)) for part in parts]
+    return groups

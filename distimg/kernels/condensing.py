@@ -17,7 +17,7 @@ REACH, APART = 3.2, 2.2
 # The most that a point may leave of what it explains. A resolved source fails this once it has its
 # point, so it keeps its components.
 MISS = 0.1
-MOST_POINTS = 500
+MAX_POINTS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +58,8 @@ class Condenser:
     def _seeds(self, points: Array, pixels: Array, least: float) -> Array:
         """The points, then points of no flux on the brightest components that are apart from the rest."""
         seeds = points.copy()
-        for flux, y, x in pixels[np.argsort(-pixels[:, 0], kind="stable")[: 10 * MOST_POINTS]]:
-            if flux < least or len(seeds) >= MOST_POINTS:
+        for flux, y, x in pixels[np.argsort(-pixels[:, 0], kind="stable")[: 10 * MAX_POINTS]]:
+            if flux < least or len(seeds) >= MAX_POINTS:
                 break
             if self._distances(seeds[:, 1:], np.array([y, x])).min(initial=np.inf) > APART:
                 seeds = np.vstack([seeds, [0, y, x]])

@@ -8,8 +8,8 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.kernels.eigen import extreme_eigenpairs
 from distimg.kernels.matrices import adjoint, column_products, ratio, squared
-from distimg.kernels.noise import noise_level, trusted_level
-from distimg.kernels.subspace import polish_factor
+from distimg.kernels.noise import antenna_noise, trusted_noise
+from distimg.kernels.subspace import polish_signatures
 
 FOUND_AT_ONCE = 4
 # A remainder this correlated, relative to the antennas' power, is more interference. A fifth of it is
@@ -18,7 +18,7 @@ HOPELESS = 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class Matrices:
     """A stack of n matrices to search."""
 
     residual: Array  # (n, p, p) data less the sky model; 0 on the diagonal and where missing
@@ -37,11 +37,11 @@ class Evidence:
 
 
 @dataclass(eq=False)
-class Interference:
-    """What was found in n matrices. The interference in each is factor · factorᴴ."""
+class Rfi:
+    """What was found in n matrices. The interference in each is signatures · factorᴴ."""
 
-    factor: Array  # (n, p, q), with zero columns beyond a matrix's rank
-    level: Array  # (n, p) power without the interference; 0 for a dead antenna
+    signatures: Array  # (n, p, q), with zero columns beyond a matrix's rank
+    noise_power: Array  # (n, p) power without the interference; 0 for a dead antenna
     rank: Array  # (n,)
     abandoned: Array  # (n,) more interferers than the array can null
     undecided: Array  # (n,) an eigenvalue above the noise was kept, as it could be sky
@@ -49,17 +49,17 @@ class Interference:
     eigenvalue: Array  # (n,) the largest before filtering, with the diagonal scaled to 1; or NaN
 
     @classmethod
-    def absent(cls, evidence: Evidence) -> "Interference":
+    def absent(cls, stack: Matrices) -> "Rfi":
         """No interferers."""
-        count, size = evidence.power.shape
-        level = noise_level(evidence.residual, evidence.weight, evidence.power, evidence.samples)
-        factor = np.zeros((count, size, 0), evidence.residual.dtype)
+        count, size = stack.power.shape
+        noise_power = antenna_noise(stack.residual, stack.weight, stack.power, stack.samples)
+        signatures = np.zeros((count, size, 0), stack.residual.dtype)
         rank, (abandoned, undecided, provisional) = np.zeros(count, np.int16), np.zeros((3, count), bool)
-        return cls(factor, level, rank, abandoned, undecided, provisional, np.full(count, np.nan))
+        return cls(signatures, noise_power, rank, abandoned, undecided, provisional, np.full(count, np.nan))
 
     def strength(self) -> Array:
         """Each matrix's interference over its noise, summed over the antennas."""
-        return (squared(self.factor).sum(axis=-1) * ratio(1.0, self.level)).sum(axis=-1)
+        return (squared(self.signatures).sum(axis=-1) * ratio(1.0, self.noise_power)).sum(axis=-1)
 
 
 def highest_rank(antennas: Array | int) -> Array:
@@ -95,118 +95,119 @@ def _model_margin(sky: Array, scale: Array, ends: Array, sunk: Array) -> Array:
     return aligned[:, :-1] + 3 * np.minimum(aligned[:, -1:], sunk[:, None])
 
 
-def find_interference(evidence: Evidence, rank: int | None) -> Interference:
+def find_rfi(stack: Matrices, rank: int | None) -> Rfi:
     """Add interferers, strongest first, up to `rank` or until the rest could be noise or sky."""
-    found, whole = Interference.absent(evidence), evidence
-    active, remainder = np.arange(len(found.rank)), evidence.residual
+    found, whole = Rfi.absent(stack), stack
+    active, remainder = np.arange(len(found.rank)), stack.residual
     while rank != 0:
-        columns, counts = _next_columns(evidence, remainder, found, active, rank)
+        columns, counts = _next_columns(stack, remainder, found, active, rank)
         growing = np.flatnonzero(counts)
         if not len(growing):
             break
-        active, evidence = active[growing], evidence.take(growing)
-        remainder = _grow(evidence, found, active, columns[growing], counts[growing])
+        active, stack = active[growing], stack.take(growing)
+        remainder = _grow(stack, found, active, columns[growing], counts[growing])
         if rank is not None:
             short = np.flatnonzero(found.rank[active] < rank)
             if not len(short):
                 break
-            active, evidence, remainder = active[short], evidence.take(short), remainder[short]
-    found.factor[found.abandoned] = 0
+            active, stack, remainder = active[short], stack.take(short), remainder[short]
+    found.signatures[found.abandoned] = 0
     found.rank[found.abandoned] = 0
     if rank is None and found.rank.max(initial=0) > 1:
         _give_back_sky(whole, found)
-    found.factor = found.factor[:, :, : found.rank.max(initial=0)]
+    found.signatures = found.signatures[:, :, : found.rank.max(initial=0)]
     return found
 
 
 def _next_columns(
-    evidence: Evidence, remainder: Array, found: Interference, active: Array, rank: int | None
+    stack: Matrices, remainder: Array, found: Rfi, active: Array, rank: int | None
 ) -> tuple[Array, Array]:
     """First guesses (n, p, FOUND_AT_ONCE) of more interferers, and how many of them to take."""
-    level, have = found.level[active], found.rank[active]
-    scale, alive = np.sqrt(ratio(1.0, level)), (level > 0).sum(axis=-1)
+    noise_power, have = found.noise_power[active], found.rank[active]
+    scale, alive = np.sqrt(ratio(1.0, noise_power)), (noise_power > 0).sum(axis=-1)
     lowest, highest, ends = extreme_eigenpairs(remainder, scale, FOUND_AT_ONCE)
     vectors = ends[:, :, :-1]
     if not have.any():
-        found.eigenvalue[active] = np.where(np.isfinite(evidence.power).any(-1), 1 + highest[:, 0], np.nan)
+        found.eigenvalue[active] = np.where(np.isfinite(stack.power).any(-1), 1 + highest[:, 0], np.nan)
     rounding = 8 * np.finfo(scale.dtype).eps * found.strength()[active]
-    ceiling = (noise_ceiling(lowest, alive - have, evidence.samples) + rounding)[:, None]
-    sky = (evidence.allowance * (scale**2).sum(axis=-1))[:, None]
+    ceiling = (noise_ceiling(lowest, alive - have, stack.samples) + rounding)[:, None]
+    sky = (stack.allowance * (scale**2).sum(axis=-1))[:, None]
     found.provisional[active] = (sky > ceiling / 2)[:, 0] | (rank is not None)
     if rank is not None:
         counts = np.clip((highest > ceiling).sum(axis=-1), 1, rank - have) * (highest[:, 0] > 0)
         lost = rank > highest_rank(alive)
     else:
         margin: Array | float = 0.0
-        if evidence.sky is not None and (highest > ceiling).any():
-            sunk = np.maximum(-lowest - 2.5 * np.sqrt(alive / evidence.samples), 0)
-            margin = _model_margin(evidence.sky, scale, ends, sunk)
+        if stack.sky is not None and (highest > ceiling).any():
+            sunk = np.maximum(-lowest - 2.5 * np.sqrt(alive / stack.samples), 0)
+            margin = _model_margin(stack.sky, scale, ends, sunk)
         detected = highest > np.hypot(ceiling, sky) + margin
         found.undecided[active] = ((highest > ceiling + margin) & ~detected).any(axis=-1)
         order = np.argsort(~detected, axis=-1, kind="stable")
         highest = np.take_along_axis(highest, order, -1)
         vectors = np.take_along_axis(vectors, order[:, None, :], -1)
         room = np.minimum(alive // 2, highest_rank(alive)) - have
-        crowded = (have > 0) & _still_correlated(evidence, level, have, -lowest)
+        crowded = (have > 0) & _still_correlated(stack, noise_power, have, -lowest)
         wanted = np.maximum(detected.sum(axis=-1), crowded)
         counts, lost = np.minimum(wanted, room), (wanted > 0) & (room == 0) & (have > 0)
     found.abandoned[active] = lost & (alive > 0)
-    return vectors * np.sqrt(highest.clip(0)[:, None, :] * level[:, :, None]), counts * ~lost
+    return vectors * np.sqrt(highest.clip(0)[:, None, :] * noise_power[:, :, None]), counts * ~lost
 
 
-def _give_back_sky(evidence: Evidence, found: Interference) -> None:
+def _give_back_sky(stack: Matrices, found: Rfi) -> None:
     """Drop the dimensions that could be sky after all: a guess made within a crowd can settle on a source."""
-    inverse = ratio(1.0, found.level)
-    strengths, rotation = np.linalg.eigh(adjoint(found.factor) @ (found.factor * inverse[..., None]))
+    inverse = ratio(1.0, found.noise_power)
+    strengths, rotation = np.linalg.eigh(adjoint(found.signatures) @ (found.signatures * inverse[..., None]))
     # A crowd raises the allowance itself, so a dimension with a quarter of the noise power always stays.
-    sky = np.minimum(evidence.allowance * inverse.sum(axis=-1), (found.level > 0).sum(axis=-1) / 4)
+    sky = np.minimum(stack.allowance * inverse.sum(axis=-1), (found.noise_power > 0).sum(axis=-1) / 4)
     kept = strengths[:, ::-1] > 0.8 * sky[:, None]
     if len(which := np.flatnonzero((kept.sum(axis=-1) < found.rank) & (found.rank > 1))):
-        found.factor[which] = (found.factor @ rotation[:, :, ::-1] * kept[:, None, :])[which]
+        found.signatures[which] = (found.signatures @ rotation[:, :, ::-1] * kept[:, None, :])[which]
         found.rank[which], found.undecided[which] = kept[which].sum(axis=-1), True
-        _refit(evidence.take(which), found, which)
+        _refit(stack.take(which), found, which)
 
 
-def _still_correlated(evidence: Evidence, level: Array, have: Array, spread: Array) -> Array:
+def _still_correlated(stack: Matrices, noise_power: Array, have: Array, spread: Array) -> Array:
     """Many interferers together look like noise, but far more of it than samples and sky explain."""
-    alive = (level > 0).sum(axis=-1)
-    per_flux = ratio(1.0, trusted_level(level)).sum(axis=-1)
-    modelled = 0 if evidence.sky is None else np.abs(evidence.sky[:, 0]).max(axis=-1) * per_flux
+    alive = (noise_power > 0).sum(axis=-1)
+    per_flux = ratio(1.0, trusted_noise(noise_power)).sum(axis=-1)
+    modelled = 0 if stack.sky is None else np.abs(stack.sky[:, 0]).max(axis=-1) * per_flux
     # No sky can correlate more than all of the power; a fit of too few interferers can seem to.
-    explained = (
-        6 * np.sqrt(alive / evidence.samples) + np.minimum(evidence.allowance * per_flux, 1) + modelled
-    )
+    explained = 6 * np.sqrt(alive / stack.samples) + np.minimum(stack.allowance * per_flux, 1) + modelled
     hopeless = np.where(4 * have < alive, HOPELESS, HOPELESS / 5)
-    return (spread > np.maximum(hopeless, explained)) & np.isfinite(evidence.power).any(axis=-1)
+    return (spread > np.maximum(hopeless, explained)) & np.isfinite(stack.power).any(axis=-1)
 
 
-def _grow(evidence: Evidence, found: Interference, active: Array, columns: Array, counts: Array) -> Array:
+def _grow(stack: Matrices, found: Rfi, active: Array, columns: Array, counts: Array) -> Array:
     """Append `counts` columns to the active matrices' factors and fit them. Gives what is left."""
     have = found.rank[active]
-    width = max(found.factor.shape[-1], (have + counts).max())
-    found.factor = np.pad(found.factor, ((0, 0), (0, 0), (0, width - found.factor.shape[-1])))
+    width = max(found.signatures.shape[-1], (have + counts).max())
+    found.signatures = np.pad(found.signatures, ((0, 0), (0, 0), (0, width - found.signatures.shape[-1])))
     for index in range(counts.max()):
         rows = np.flatnonzero(counts > index)
-        found.factor[active[rows], :, have[rows] + index] = columns[rows, :, index]
+        found.signatures[active[rows], :, have[rows] + index] = columns[rows, :, index]
     found.rank[active] = have + counts
-    return _refit(evidence, found, active)
+    return _refit(stack, found, active)
 
 
-def _refit(evidence: Evidence, found: Interference, active: Array) -> Array:
+def _refit(stack: Matrices, found: Rfi, active: Array) -> Array:
     """Fit the active matrices' factors and noise levels. Gives what is left."""
-    present, scale = (evidence.weight > 0).astype(found.level.dtype), np.sqrt(ratio(1.0, found.level[active]))
-    factor = polish_factor(evidence.residual, present, scale, found.factor[active])
-    remainder = factor @ adjoint(-factor)
+    present, scale = (
+        (stack.weight > 0).astype(found.noise_power.dtype),
+        np.sqrt(ratio(1.0, found.noise_power[active])),
+    )
+    signatures = polish_signatures(stack.residual, present, scale, found.signatures[active])
+    remainder = signatures @ adjoint(-signatures)
     remainder *= present
-    remainder += evidence.residual
-    power = evidence.power - squared(factor).sum(axis=-1)
-    found.factor[active] = factor
-    found.level[active] = noise_level(remainder, evidence.weight, power, evidence.samples)
+    remainder += stack.residual
+    power = stack.power - squared(signatures).sum(axis=-1)
+    found.signatures[active] = signatures
+    found.noise_power[active] = antenna_noise(remainder, stack.weight, power, stack.samples)
     return remainder
 
 
-def excess_flux(matrices: Array, level: Array) -> Array:
+def excess_flux(matrices: Array, noise_power: Array) -> Array:
     """The flux of a point source that would lift the top of each spectrum as far above its bottom."""
-    inverse = ratio(1.0, level)
+    inverse = ratio(1.0, noise_power)
     lowest, highest, _ = extreme_eigenpairs(matrices, np.sqrt(inverse), 1)
     return ratio(np.maximum(highest[:, 0] + lowest, 0), inverse.sum(axis=-1))

@@ -17,10 +17,10 @@ def add_rank_one(inverse: Array, vector: Array, weakness: Array | float) -> tupl
     return updated, np.log(np.where(size > 0, size, 1).astype(float))
 
 
-def likelihood_weights(sky: Array, total: Array, factor: Array, project: bool) -> tuple[Array, Array]:
+def likelihood_weights(sky: Array, total: Array, signatures: Array, project: bool) -> tuple[Array, Array]:
     """W = C⁻¹ and log |C|, for C with `sky` (n, p, p) off its diagonal and `total` (n, p) on it.
 
-    The interferers factor · factorᴴ join C, with infinite power if `project`. Antennas with a total
+    The interferers signatures · factorᴴ join C, with infinite power if `project`. Antennas with a total
     of 0 are left out. Raises LinAlgError unless every C is positive definite.
     """
     alive = total > 0
@@ -30,7 +30,7 @@ def likelihood_weights(sky: Array, total: Array, factor: Array, project: bool) -
     diagonal(covariance)[...] = np.where(alive, total, 1)
     inverse, logdet = _invert(covariance, sky.dtype)
     diagonal(inverse)[...] *= alive
-    for column in np.moveaxis(factor, -1, 0):
+    for column in np.moveaxis(signatures, -1, 0):
         inverse, growth = add_rank_one(inverse, column, 0.0 if project else 1.0)
         logdet += growth
     return inverse, logdet

@@ -9,8 +9,8 @@ import numpy as np
 from distimg.core.arrays import Array
 
 # Pixels that are followed at all, and pixels that are updated at every iteration.
-MOST_CANDIDATES = 400_000
-MOST_ACTIVE = 2000
+MAX_CANDIDATES = 400_000
+MAX_ACTIVE = 2000
 
 
 def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -63,7 +63,7 @@ def minor_cycle(
     """
     sizes = np.abs(residual).ravel()
     pixels = np.flatnonzero(sizes > 0.7 * floor)
-    lowest = _cut(sizes[pixels], 0.7 * floor, MOST_CANDIDATES)
+    lowest = _cut(sizes[pixels], 0.7 * floor, MAX_CANDIDATES)
     pixels = pixels[sizes[pixels] >= lowest]
     floor = max(floor, lowest)
     y, x = np.divmod(pixels, residual.shape[1])
@@ -71,7 +71,7 @@ def minor_cycle(
     psf = np.ascontiguousarray(psf, np.float32)
     used, start = 0, np.abs(values).max(initial=0)
     while used < iterations and floor < (peak := np.abs(values).max(initial=0)) < 1.5 * start:
-        level = min(_cut(np.abs(values), 0, MOST_ACTIVE), 0.9 * peak)
+        level = min(_cut(np.abs(values), 0, MAX_ACTIVE), 0.9 * peak)
         active = np.flatnonzero(np.abs(values) >= level)
         taken, count = _hogbom(
             values[active], y[active], x[active], psf, max(level, floor), gain, iterations - used

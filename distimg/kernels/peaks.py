@@ -5,7 +5,7 @@ import numpy as np
 from distimg.core.arrays import Array
 
 _DY, _DX = np.array([(0, 0), (-1, -1), (-1, 0), (-1, 1), (0, -1), (0, 1), (1, -1), (1, 0), (1, 1)]).T
-MOST_EXAMINED = 5000
+MAX_EXAMINED = 5000
 
 
 def _around(image: Array, y: Array, x: Array) -> tuple[Array, Array]:
@@ -38,7 +38,7 @@ def distinct_peaks(image: Array, psf: Array, floor: float, most: int) -> tuple[A
     """Positions (y, x) of the maxima above `floor` that the sidelobes of higher ones cannot explain."""
     y, x = np.nonzero(image > floor)
     top = image[_around(image, y, x)].argmax(axis=1) == 0
-    order = np.argsort(-image[y[top], x[top]], kind="stable")[:MOST_EXAMINED]
+    order = np.argsort(-image[y[top], x[top]], kind="stable")[:MAX_EXAMINED]
     y, x = y[top][order], x[top][order]
     spare = image[y, x].astype(float)
     chosen: list[int] = []

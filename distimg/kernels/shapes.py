@@ -7,7 +7,7 @@ import numpy as np
 
 from distimg.core.arrays import Array
 
-MOST_POINTS = 3
+MAX_POINTS = 3
 # The beam's Gaussian is not the true beam, so a point source differs from it by this share of its peak.
 BEAM_ERROR = 0.015
 SIGMAS = 4
@@ -63,11 +63,11 @@ def explain(where: Array, values: Array, rms: float) -> Shape:
     values, tolerance = values / peak, SIGMAS * rms / peak + BEAM_ERROR
     scale = np.array([peak, 1, 1])
     single, left = _one_point(np.array([1.0, 0, 0]), where, values)
-    if np.abs(left).max() < tolerance or len(values) < 3 * MOST_POINTS:
+    if np.abs(left).max() < tolerance or len(values) < 3 * MAX_POINTS:
         return Shape(single[None] * scale if single[0] > 0 else np.array([[peak, 0, 0]]))
     gaussian, beyond = _fit(_gaussian, np.array([*single, 0.5, 0, 0.5]), where, values)
     rows = single[None]
-    while len(rows) < MOST_POINTS:
+    while len(rows) < MAX_POINTS:
         best = left.argmax()
         rows, left = _fit(_points, np.append(rows, [left[best], *where[best]]), where, values)
         rows = rows.reshape(-1, 3)

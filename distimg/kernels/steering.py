@@ -46,15 +46,20 @@ def point_visibilities(uvw: Array, frequencies: Array, lmn: Array, flux: Array, 
     return pack(total)
 
 
-def gaussian_visibilities(
-    uvw: Array, frequencies: Array, lmn: Array, spread: Array, dtype: DTypeLike
-) -> Array:
-    """Packed visibilities of one Gaussian of unit flux.
+def gaussian_envelope(uvw: Array, frequencies: Array, spread: Array) -> Array:
+    """The packed visibilities of a Gaussian over those of a point.
 
     `spread` (3, 3) is the covariance of its brightness over unit vectors, in the uvw axes.
     """
     first, second = baseline_antennas(uvw.shape[1])
     baselines = uvw[:, second] - uvw[:, first]
     variance = np.vecdot(baselines @ spread, baselines)
-    taper = np.exp(-2 * (np.pi * frequencies[:, None] / LIGHT_SPEED) ** 2 * variance[:, None, :])
-    return (baseline_product(steering(uvw, frequencies, lmn[None], dtype)[..., 0]) * taper).astype(dtype)
+    return np.exp(-2 * (np.pi * frequencies[:, None] / LIGHT_SPEED) ** 2 * variance[:, None, :])
+
+
+def gaussian_visibilities(
+    uvw: Array, frequencies: Array, lmn: Array, spread: Array, dtype: DTypeLike
+) -> Array:
+    """Packed visibilities of one Gaussian of unit flux."""
+    point = baseline_product(steering(uvw, frequencies, lmn[None], dtype)[..., 0])
+    return (point * gaussian_envelope(uvw, frequencies, spread)).astype(dtype)

@@ -22,7 +22,7 @@ from distimg.kernels.matrices import (
 # Gauss-Newton converges quadratically for strong interferers, so a last step of this relative size
 # leaves about its square. For weak ones, what the cap leaves is far below the noise.
 LAST_STEP = 5e-4
-MOST_STEPS = 8
+MAX_STEPS = 8
 
 
 def symmetric_product(basis: Array, partner: Array) -> Array:
@@ -101,14 +101,14 @@ def fit_core(matrices: Array, weight: Array, signatures: Array) -> tuple[Array, 
     return basis, core
 
 
-def polish_factor(matrices: Array, present: Array, scale: Array, factor: Array) -> Array:
+def polish_signatures(matrices: Array, present: Array, scale: Array, signatures: Array) -> Array:
     """Improve F (n, p, q) so that F Fᴴ fits the present entries, each weighted by scale[i]² scale[j]².
 
     `matrices` is zero where `present` is. Columns of zeros stay so, and come last.
     """
-    whitened, unwhiten = factor * scale[..., None], ratio(1.0, scale)[..., None]
-    active = np.arange(len(factor))
-    for _ in range(MOST_STEPS):
+    whitened, unwhiten = signatures * scale[..., None], ratio(1.0, scale)[..., None]
+    active = np.arange(len(signatures))
+    for _ in range(MAX_STEPS):
         whitened[active], step = _gauss_newton(matrices, present, scale, whitened[active])
         going = step > LAST_STEP
         if not going.any():
@@ -118,13 +118,13 @@ def polish_factor(matrices: Array, present: Array, scale: Array, factor: Array) 
     return whitened * unwhiten
 
 
-def _gauss_newton(matrices: Array, present: Array, scale: Array, factor: Array) -> tuple[Array, Array]:
-    """One step on a whitened factor, and the size of the step relative to the weakest column."""
+def _gauss_newton(matrices: Array, present: Array, scale: Array, signatures: Array) -> tuple[Array, Array]:
+    """One step on a whitened signatures, and the size of the step relative to the weakest column."""
     metric = antenna_weights(present)
-    basis = orthonormal(factor, metric)
+    basis = orthonormal(signatures, metric)
     dual = metric[..., None] * basis
     normal = _normal_operator(present, basis)
-    start = factor @ (adjoint(factor) @ dual) / 2
+    start = signatures @ (adjoint(signatures) @ dual) / 2
     target = scale[..., None] * (matrices @ (scale[..., None] * basis)) - normal(start)
     change = _solve_tangent(normal, target, basis, metric, 3e-3)
     partner = start + change

@@ -28,10 +28,10 @@ def cell_count(grid: Grid) -> int:
     return (half + 1) * (2 * half + 1)
 
 
-def cell_tapers(density: Array, robust: float | None) -> Array:
+def cell_weights(density: Array, robust: float | None) -> Array:
     """The factor on each cell's natural weights; uniform weighting if `robust` is None."""
     if robust is None:
-        taper = ratio(1.0, density)
+        weight = ratio(1.0, density)
     else:
-        taper = 1 / (1 + density * (5 * 10**-robust) ** 2 * density.sum() / (density**2).sum())
-    return (taper * density.sum() / (taper * density).sum()).astype(np.float32)
+        weight = 1 / (1 + density * (5 * 10**-robust) ** 2 * density.sum() / (density**2).sum())
+    return (weight * density.sum() / (weight * density).sum()).astype(np.float32)

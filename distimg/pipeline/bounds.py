@@ -13,7 +13,7 @@ from distimg.kernels.steering import steering
 from distimg.simulate import Scene, simulate
 from distimg.simulate.beams import parse_beam
 from distimg.solvers.catalogue import as_sources
-from distimg.solvers.refine import MOST_SOURCES
+from distimg.solvers.refine import MAX_SOURCES
 
 
 def scene_bounds(scene: Scene) -> list[Source]:
@@ -24,12 +24,10 @@ def scene_bounds(scene: Scene) -> list[Source]:
     """
     observation = simulate(scene)
     header, truth = observation.header, observation.truth
-    if not 0 < len(truth.sources) <= MOST_SOURCES or any(
+    if not 0 < len(truth.sources) <= MAX_SOURCES or any(
         s.major or any(s.spectral_terms) for s in truth.sources
     ):
-        raise InputError(
-            f"{header.name}: the bound needs 1 to {MOST_SOURCES} point sources with flat spectra"
-        )
+        raise InputError(f"{header.name}: the bound needs 1 to {MAX_SOURCES} point sources with flat spectra")
     if scene.reference.count or scene.flagged or not scene.autocorrelations:
         raise InputError(f"{header.name}: the bound needs complete matrices, without reference antennas")
     for feature, present in _not_covered(scene).items():

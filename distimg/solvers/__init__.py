@@ -1,1 +1,1 @@
-"""The client's loops: CLEAN, maximum likelihood and self-calibration."""
+"""The client's loops over images and models. They see the visibilities only through `Data`."""

@@ -9,21 +9,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distimg.core.arrays import Array
+from distimg.core.geometry import lmn_from
 from distimg.core.grid import Beam, Grid
 from distimg.core.model import Points
 from distimg.core.options import ImageOptions
-from distimg.graph.measurement import Measurement
+from distimg.equation.data import Data
+from distimg.equation.statistics.likelihood import Candidates, ScoreImage
 from distimg.kernels.peaks import distinct_peaks
 from distimg.kernels.restoring import fit_beam
-from distimg.solvers.clean import ordinary_beam
-from distimg.solvers.cycles import DEFAULT_SIGMAS, Residual, describe
-from distimg.solvers.refine import MOST_SOURCES, Fit, Refiner, power_ceiling
+from distimg.solvers.clean import unfiltered_psf
+from distimg.solvers.cycles import DEFAULT_SIGMAS, Measured, measure
+from distimg.solvers.images import Gridded
+from distimg.solvers.refine import MAX_SOURCES, Fit, Refiner, power_ceiling
 from distimg.solvers.selfcal import refine_gains
 from distimg.solvers.state import State
 
 FALSE_ALARM = 0.01
-DEPTH = 0.05
-MOST_CANDIDATES = 200
+PEAK_LEFT = 0.05  # by each major cycle
+MAX_CANDIDATES = 200
 
 
 def detection_sigmas(grid: Grid, beam: Beam) -> float:
@@ -42,71 +45,78 @@ def detection_sigmas(grid: Grid, beam: Beam) -> float:
 class MaximumLikelihood:
     """A method for `MajorCycles`."""
 
-    data: Measurement
+    data: Data
     options: ImageOptions
     mask: Array | None
 
     def _beam(self, state: State) -> Beam:
-        return fit_beam(self._psf(state), self.data.grid.scale)
+        return fit_beam(self._psf(state), self.data.setup.grid.scale)
 
     def _psf(self, state: State) -> Array:
-        return ordinary_beam(self.data, state, 1.0)
+        return unfiltered_psf(self.data, state, 1.0)
 
-    def look(self, state: State, allowance: Array | None) -> Residual:
+    def residual(self, state: State, allowance: Array | None) -> Measured:
         if allowance is not None:
-            self.data.search(state.model, allowance)
-        score = self.data.score(state.model, power_ceiling(state.model, self.data))
-        sigmas = detection_sigmas(self.data.grid, self._beam(state))
-        residual = describe(score, state, self.data, self.mask, self.options, sigmas)
+            state.solution = self.data.search(state.solution, allowance)[0]
+        sums = self.data.reduce(ScoreImage(power_ceiling(state.sky, self.data)), state.solution)
+        # Scaled so that it reads the flux of a new source.
+        score = replace(
+            Gridded.of(sums), noise=float(np.sqrt(sums.misfit / sums.freedom / (2 * sums.weight)))
+        )
+        sigmas = detection_sigmas(self.data.setup.grid, self._beam(state))
+        residual = measure(score, state, self.data.setup.grid, self.mask, self.options, sigmas)
         return replace(residual, peak=float(residual.flat.max()))
 
-    def extend(self, state: State, residual: Residual) -> str | None:
-        count = len(state.model.points)
-        room = min(self.options.niter, MOST_SOURCES) - count
+    def minor_cycle(self, state: State, residual: Measured) -> str | None:
+        count = len(state.sky.points)
+        room = min(self.options.niter, MAX_SOURCES) - count
         if room <= 0:
             return "niter"
-        floor = max(DEPTH * residual.peak, residual.threshold)
+        floor = max(PEAK_LEFT * residual.peak, residual.threshold)
         new = self.propose(state, residual, floor, room)
-        if not len(new) and not self._unsettled(state):
+        if not len(new) and not self._unconverged(state):
             return "threshold"
-        model = replace(state.model, points=state.model.points + new)
+        model = replace(state.sky, points=state.sky.points + new)
         # What the fit leaves must not pass for a source in the next cycle.
-        tolerance = max(DEPTH * floor, 5 * residual.gridded.noise) / 2
+        tolerance = max(PEAK_LEFT * floor, 5 * residual.gridded.noise) / 2
         fit = self._refiner(state).fit(model, self._least_sigmas(residual), tolerance)
-        state.model, state.expected = replace(model, points=fit.points), floor
+        state.sky, state.expected = replace(model, points=fit.points), floor
         return None
 
-    def _unsettled(self, state: State) -> bool:
+    def _unconverged(self, state: State) -> bool:
         """Whether a given model has yet to be fitted, or self-calibration may still lower the noise."""
-        if not len(state.model) or len(state.cycles) < 2:
-            return len(state.model) > 0
+        if not len(state.sky) or len(state.cycles) < 2:
+            return len(state.sky) > 0
         return self.options.selfcal != "none" and state.cycles[-1].rms < 0.97 * state.cycles[-2].rms
 
-    def propose(self, state: State, residual: Residual, floor: float, most: int) -> Points:
+    def propose(self, state: State, residual: Measured, floor: float, most: int) -> Points:
         """The peaks of the score that pass the likelihood-ratio test, most likely first."""
         data = self.data
         # The score understates sources next to bright ones, so the test gets to see somewhat lower peaks.
-        y, x = distinct_peaks(residual.flat, self._psf(state), 0.85 * floor, MOST_CANDIDATES)
-        l, m = data.grid.to_lm(y, x)
+        y, x = distinct_peaks(residual.flat, self._psf(state), 0.85 * floor, MAX_CANDIDATES)
+        l, m = data.setup.grid.to_lm(y, x)
         if not len(l):
             return Points()
-        power, _, gain = data.candidates(state.model, l, m, power_ceiling(state.model, data))
+        candidates = Candidates(lmn_from(l, m), power_ceiling(state.sky, data))
+        score, information = data.reduce(candidates, state.solution).astype(float)
+        power = (score / np.maximum(information, np.finfo(float).tiny)).clip(0)
+        gain = data.reduce(replace(candidates, power=power), state.solution)
         # Twice the gain is the square of the source's significance, in the same units as this.
         passed = 2 * gain > 2 * residual.gridded.weight * residual.threshold**2
         order = np.argsort(-gain, kind="stable")
         return Points.of(power, l, m)[order[(passed | (power > 2 * floor))[order]][:most]]
 
-    def _least_sigmas(self, residual: Residual) -> float:
+    def _least_sigmas(self, residual: Measured) -> float:
         return 0.8 * min(residual.threshold / residual.gridded.noise, DEFAULT_SIGMAS)
 
     def _refiner(self, state: State) -> Refiner:
-        return Refiner(self.data, self._beam(state), "likelihood")
+        return Refiner(self.data, state.solution, self._beam(state), "likelihood")
 
-    def finish(self, state: State, residual: Residual) -> Fit:
+    def finish(self, state: State, residual: Measured) -> Fit:
         """Focus the gains and the sources fully, under the last filters."""
-        if state.gains is not None and len(state.model):
-            ceiling = power_ceiling(state.model, self.data)
-            state.gains = refine_gains(self.data, state.model, self.options.selfcal == "phase", ceiling)
-        fit = self._refiner(state).fit(state.model, self._least_sigmas(residual))
-        state.model = replace(state.model, points=fit.points)
+        if state.gains is not None and len(state.sky):
+            ceiling = power_ceiling(state.sky, self.data)
+            state.gains = refine_gains(self.data, state.solution, self.options.selfcal == "phase", ceiling)
+        fit = self._refiner(state).fit(state.sky, self._least_sigmas(residual))
+        state.sky = replace(state.sky, points=fit.points)
         return fit

@@ -7,16 +7,17 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.geometry import Direction
 from distimg.core.grid import Beam, Grid
-from distimg.core.model import Model, Points
+from distimg.core.model import Points, SkyModel
 from distimg.core.sky import Source
-from distimg.graph.measurement import Measurement
+from distimg.equation.data import Data
+from distimg.equation.solution import Solution
 from distimg.kernels.peaks import climb
 from distimg.kernels.restoring import add_gaussians
 from distimg.kernels.shapes import explain
-from distimg.solvers.refine import MOST_SOURCES, Fit, Refiner
+from distimg.solvers.refine import MAX_SOURCES, Fit, Refiner
 
 LEAST_SIGMAS = 3.0
-# Peaks whose saddle is higher than this share of the lower one are one source.
+# Peaks whose saddle is higher than this fraction of the lower one are one source.
 SADDLE = 0.8
 
 
@@ -32,14 +33,14 @@ class Restored:
     threshold: float
 
 
-def split_known(
-    known: tuple[Source, ...], centre: Direction, grid: Grid, frequency: float
+def split_input(
+    given: tuple[Source, ...], centre: Direction, grid: Grid, frequency: float
 ) -> tuple[Points, tuple[Source, ...]]:
-    """The known point sources that lie in the image, which are fitted, and the others, which are not."""
-    lmn = centre.to_lmn([source.ra for source in known], [source.dec for source in known])
-    flux = np.array([source.spectrum(np.array(frequency)) for source in known])
-    fitted = in_image(lmn, grid) & (flux > 0) & np.array([not source.major for source in known], bool)
-    rest = tuple(source for source, taken in zip(known, fitted, strict=True) if not taken)
+    """The input sky model's point sources that lie in the image, which are fitted, and the others."""
+    lmn = centre.to_lmn([source.ra for source in given], [source.dec for source in given])
+    flux = np.array([source.spectrum(np.array(frequency)) for source in given])
+    fitted = in_image(lmn, grid) & (flux > 0) & np.array([not source.major for source in given], bool)
+    rest = tuple(source for source, taken in zip(given, fitted, strict=True) if not taken)
     return Points.of(flux, lmn[:, 0], lmn[:, 1])[fitted], rest
 
 
@@ -50,47 +51,51 @@ def in_image(lmn: Array, grid: Grid) -> Array:
 
 
 def clean_sources(
-    data: Measurement, model: Model, drawn: Points, restored: Restored, objective: str
+    data: Data, at: Solution, drawn: Points, restored: Restored, objective: str
 ) -> tuple[list[Source], Fit]:
     """Merge the model's pixels and points into sources, and fit the compact ones to the data.
 
     Resolved sources, and components that belong to none, stay in the model as they are meanwhile.
-    `drawn` is the model's known Gaussians as pixels, so that they are measured with their corrections.
+    `drawn` is the input sky model's Gaussians as pixels, so that they are measured with their corrections.
     """
+    model = at.sky
     components, centre = model.pixels + model.points, data.header.centre
     starts: list[Array] = []
     sources, replaced = [], np.zeros(len(components), bool)
     for members, y, x in _islands(everything := components + drawn, restored):
         points, extent = _measure(everything[members], restored, y, x)
-        if extent is None and len(starts) < MOST_SOURCES and members.max() < len(components):
+        if extent is None and len(starts) < MAX_SOURCES and members.max() < len(components):
             starts.extend(points.table)
             replaced[members] = True
         else:
             sources += _unfitted(points, extent, restored, centre)
     on_grid = np.arange(len(components)) < len(model.pixels)
-    rest = replace(model, pixels=components[~replaced & on_grid], points=Points(np.reshape(starts, (-1, 3))))
-    rest = replace(rest, known=rest.known + tuple(as_sources(components[~replaced & ~on_grid], centre)))
-    fit = Refiner(data, restored.beam, objective, restored.threshold).fit(rest, LEAST_SIGMAS)
+    rest = SkyModel(
+        points=Points(np.reshape(starts, (-1, 3))),
+        sources=model.sources + tuple(as_sources(components[~replaced & ~on_grid], centre)),
+    ).with_pixels(components[~replaced & on_grid])
+    fit = Refiner(data, at, restored.beam, objective, restored.threshold).fit(rest, LEAST_SIGMAS)
     if objective != "likelihood":
-        fit.errors = _with_own_noise(fit, data.census["samples"] / np.nan_to_num(fit.overstated, nan=1.0))
+        fit.errors = _with_own_noise(fit, data.contents.samples / np.nan_to_num(fit.overstated, nan=1.0))
     kept = fit.points.flux > restored.threshold
     return sources + as_sources(
-        unbiased(fit, data, objective == "likelihood")[kept], centre, fit.errors[kept]
+        unbiased(fit, data, at, objective == "likelihood")[kept], centre, fit.errors[kept]
     ), fit
 
 
-def unbiased(fit: Fit, data: Measurement, by_likelihood: bool) -> Points:
+def unbiased(fit: Fit, data: Data, at: Solution, by_likelihood: bool) -> Points:
     """The fitted points, with the flux back that is lost by learning from the same N samples.
 
     Each nulled dimension takes 1/N of it, and weighting by the measured powers another 2/N. Seeking
     the peak in two coordinates adds σ² / flux, which is taken off.
     """
-    stated = data.census["samples"] / data.census["matrices"] / data.header.polarisations
+    stated = data.contents.samples / data.contents.matrices / data.header.polarisations
     # Unmodelled sky also adds scatter, so a very small measured N needs the file to agree.
     samples = max(stated / np.nan_to_num(max(fit.overstated, 1e-9), nan=1.0), min(stated, 200))
-    lost = data.tally.mean_rank * (data.setup.filter != "reference")
-    if by_likelihood or data.setup.filter == "whiten":
-        lost += 2 * data.census["with_power"] / data.census["matrices"]
+    chosen = data.setup.filter
+    lost = 0.0 if chosen is None or chosen.uses_references else at.filters.counts.mean_rank
+    if by_likelihood or (chosen and chosen.weights_by_power):
+        lost += 2 * data.contents.with_power / data.contents.matrices
     gained = (fit.errors[:, 0] / fit.points.flux).clip(0, 1 / LEAST_SIGMAS) ** 2
     return Points.of(fit.points.flux * (1 + min(lost / samples, 0.1) - gained), fit.points.l, fit.points.m)
 

@@ -1,30 +1,32 @@
-"""The major cycle: filter, image the exact residual, extend the model, calibrate, and again."""
+"""The major cycle: filter, image the exact residual, run a minor cycle, calibrate, and again."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
 from distimg.core.arrays import Array
+from distimg.core.grid import Grid
 from distimg.core.options import ImageOptions
 from distimg.core.products import Cycle
 from distimg.core.progress import log
-from distimg.graph.measurement import Gridded, Measurement
+from distimg.equation.data import Data
 from distimg.kernels.restoring import robust_rms
 from distimg.solvers.allowance import sky_allowance
+from distimg.solvers.images import Gridded, usable_response
 from distimg.solvers.selfcal import calibrate
 from distimg.solvers.state import State
 
 DEFAULT_SIGMAS = 5.0
-# Below this share of the first peak, a residual is the rounding of the model's visibilities.
+# Below this fraction of the first peak, a residual is the rounding of the model's visibilities.
 PRECISION = 1e-6
-# Noise alone leaves this share of the matrices undecided now and then.
+# Noise alone leaves this fraction of the matrices undecided now and then.
 UNDECIDED = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class Residual:
+class Measured:
     """What a major cycle sees."""
 
     gridded: Gridded
@@ -39,25 +41,25 @@ class Residual:
 class Method(Protocol):
     """A way to grow the model."""
 
-    def look(self, state: State, allowance: Array | None) -> Residual:
+    def residual(self, state: State, allowance: Array | None) -> Measured:
         """The residual, after making new filters if there is an allowance."""
         ...
 
-    def extend(self, state: State, residual: Residual) -> str | None:
+    def minor_cycle(self, state: State, residual: Measured) -> str | None:
         """Add to the model and set `state.expected`; or give the reason to stop."""
         ...
 
 
-def describe(
+def measure(
     gridded: Gridded,
     state: State,
-    data: Measurement,
+    grid: Grid,
     mask: Array | None,
     options: ImageOptions,
     sigmas: float,
-) -> Residual:
+) -> Measured:
     """Measure a residual image. `sigmas` is the threshold if the options give none."""
-    visible = data.grid.visible()
+    visible = grid.visible()
     root = None if state.response is None else np.sqrt(usable_response(state.response))
     flat = gridded.image if root is None else gridded.image / root
     if not visible.all():
@@ -80,19 +82,14 @@ def describe(
     flux_floor = options.threshold * (1 if root is None else float(np.median(root[::8, ::8])))
     rounding = PRECISION * (state.cycles[0].peak if state.cycles else 0)
     threshold = max(noise_floor, flux_floor, rounding)
-    return Residual(gridded, flat, peak, rms, float(flux.max()), masked_peak, threshold)
-
-
-def usable_response(response: Array) -> Array:
-    """The response, held up inside the nulls, where dividing by it would only raise what is left."""
-    return np.maximum(response, max(0.8 * float(np.median(response[::4, ::4])), 1e-3))
+    return Measured(gridded, flat, peak, rms, float(flux.max()), masked_peak, threshold)
 
 
 @dataclass(eq=False)
 class MajorCycles:
     """Runs a method to its end."""
 
-    data: Measurement
+    data: Data
     method: Method
     options: ImageOptions
     state: State
@@ -100,57 +97,58 @@ class MajorCycles:
     label: str = ""
     allowance: Array | None = None  # that the filters were made with
 
-    def settle(self, least: float = 0.0) -> Residual:
-        """Filter and image. Strong interference hides weak, so repeat while the image's peak falls.
+    def converge_filters(self, least: float = 0.0) -> Measured:
+        """Filter and image. Strong RFI hides weak, so repeat while the image's peak falls.
 
         The sky outside the model is taken to reach the flux `least`, whatever the image shows.
         """
         data, state = self.data, self.state
         if state.settled is not None and self.allowance is None:  # resumed
-            self.allowance = sky_allowance(data, state.settled, state.settled_peak)
-            data.search(state.settled, self.allowance)
-        if data.setup.filter == "none" or state.settled is not None:
-            return self.method.look(state, None)
+            earlier = replace(state.solution, sky=state.settled)
+            self.allowance = sky_allowance(data, earlier, state.settled_peak)
+            state.solution = replace(data.search(earlier, self.allowance)[0], sky=state.sky)
+        if data.setup.filter is None or state.settled is not None:
+            return self.method.residual(state, None)
         while True:
             uncalibrated = self.options.selfcal != "none" and state.gains is None
-            self.allowance = sky_allowance(data, state.model, state.sky_peak, uncalibrated)
-            residual = self.method.look(state, self.allowance)
+            self.allowance = sky_allowance(data, state.solution, state.sky_peak, uncalibrated)
+            residual = self.method.residual(state, self.allowance)
             peak = max(residual.sky_peak, least)
             if not (self.undecided() and 0 < peak < state.sky_peak / 2):
                 break
             state.sky_peak = peak
         # Once the sky outside the model is under each matrix's noise, more cleaning cannot move the filters.
-        final = data.tally.provisional <= UNDECIDED * data.tally.matrices and not self.undecided()
+        final = state.counts.provisional <= UNDECIDED * state.counts.matrices and not self.undecided()
         if final and self.options.selfcal == "none" and residual.sky_peak < 2 * state.sky_peak:
-            state.settled, state.settled_peak = state.model, state.sky_peak
+            state.settled, state.settled_peak = state.sky, state.sky_peak
         return residual
 
     def undecided(self) -> bool:
-        """Whether a better sky model might show more interference."""
-        return self.data.tally.undecided > UNDECIDED * self.data.tally.matrices
+        """Whether a better sky model might show more RFI."""
+        return self.state.counts.undecided > UNDECIDED * self.state.counts.matrices
 
-    def run(self, enough: Callable[[], bool] = lambda: False) -> tuple[Residual, str]:
+    def run(self, enough: Callable[[], bool] = lambda: False) -> tuple[Measured, str]:
         """Cycle until the method stops, or until the model is good `enough` for another purpose."""
         state = self.state
         while True:
-            residual = self.settle()
+            residual = self.converge_filters()
             if self._diverged(residual):
-                state.model, state.failures = state.before, state.failures + 1
-                state.sky_peak, state.depth = state.cycles.pop().peak, max(state.depth, 0.25) ** 0.5
+                state.sky, state.failures = state.before, state.failures + 1
+                state.sky_peak, state.peak_left = state.cycles.pop().peak, max(state.peak_left, 0.25) ** 0.5
                 state.expected = 0.0
                 continue
             self._record(residual)
             reason = self._reason_to_stop(enough)
-            before = state.model
-            if reason := reason or self.method.extend(state, residual):
+            before = state.sky
+            if reason := reason or self.method.minor_cycle(state, residual):
                 return residual, reason
             state.before, state.sky_peak = before, state.expected * residual.sky_peak / residual.peak
             state.sky_peak = max(state.sky_peak, state.expected, residual.masked_peak)
-            if self.options.selfcal != "none" and len(state.model):
-                state.gains = calibrate(self.data, state.model, self.options)
+            if self.options.selfcal != "none" and len(state.sky):
+                state.gains = calibrate(self.data, state.solution, self.options)
             self.save(state)
 
-    def _diverged(self, residual: Residual) -> bool:
+    def _diverged(self, residual: Measured) -> bool:
         if not (self.state.cycles and self.state.expected):
             return False
         last = self.state.cycles[-1]
@@ -158,8 +156,8 @@ class MajorCycles:
             residual.peak < 1.5 * last.peak and (residual.peak < last.peak or residual.rms < 1.1 * last.rms)
         )
 
-    def _record(self, residual: Residual) -> None:
-        model, rank = self.state.model, self.data.tally.mean_rank
+    def _record(self, residual: Measured) -> None:
+        model, rank = self.state.sky, self.state.counts.mean_rank
         flux = float(model.fluxes(self.data.header.frequencies.mean()).sum())
         prefix = f"{self.label}: " if self.label else ""
         log.info(

@@ -1,19 +1,19 @@
 """Fit the fluxes and positions of point sources jointly, off the pixel grid, by Fisher scoring."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.core.grid import Beam
-from distimg.core.model import Model, Points
+from distimg.core.model import Points, SkyModel
 from distimg.core.progress import log
-from distimg.graph.fitting import Request
-from distimg.graph.measurement import Measurement
-from distimg.graph.sums import Sums
+from distimg.equation.data import Data
+from distimg.equation.solution import Solution
+from distimg.equation.statistics.fitting import FitSums, LeastSquares, LogLikelihood
 
-MOST_SOURCES = 500
-MOST_STEPS = 40
+MAX_SOURCES = 500
+MAX_STEPS = 40
 # Operations to spend on the information in one pass.
 INFORMATION_BUDGET = 3e8
 
@@ -24,16 +24,15 @@ class Fit:
 
     points: Points
     errors: Array
-    values: list[float] = field(default_factory=list)  # of the objective after each step
     overstated: float = float("nan")  # the file's samples per covariance over what the scatter shows
 
 
-def power_ceiling(model: Model, data: Measurement) -> float:
+def power_ceiling(model: SkyModel, data: Data) -> float:
     """A diagonal that keeps the model's covariance positive definite, in any channel."""
     edges = data.header.frequencies[[0, -1]]
     flux = np.concatenate([model.pixels.flux, model.points.flux])
-    known = [source.spectrum(edges) for source in model.known]
-    flux = np.append(flux, [spectrum[np.abs(spectrum).argmax()] for spectrum in known])
+    listed = [source.spectrum(edges) for source in model.sources]
+    flux = np.append(flux, [spectrum[np.abs(spectrum).argmax()] for spectrum in listed])
     return float(flux.clip(0).sum() - (len(data.header.antennas) - 1) * flux.clip(None, 0).sum())
 
 
@@ -49,12 +48,13 @@ def separations(points: Points, beam: Beam) -> Array:
 class Refiner:
     """`objective` is joint or sequential least squares, or likelihood."""
 
-    data: Measurement
+    data: Data
+    at: Solution  # for its gains and filters
     beam: Beam
     objective: str
     faintest: float = 0.0  # the flux under which the caller lists no source
 
-    def fit(self, model: Model, sigmas: float, tolerance: float = 0.0) -> Fit:
+    def fit(self, model: SkyModel, sigmas: float, tolerance: float = 0.0) -> Fit:
         """Fit the model's points, and drop those under `sigmas`.
 
         Steps stop when they move the image by less than `tolerance`, a flux, or by a small part of σ.
@@ -71,22 +71,22 @@ class Refiner:
                 return fit
             model = replace(model, points=fit.points)
 
-    def climb(self, model: Model, tolerance: float = 0.0) -> Fit:
+    def climb(self, model: SkyModel, tolerance: float = 0.0) -> Fit:
         """Step uphill. A step that would lower the objective is shortened."""
         points = model.points
         if not len(points):
             return Fit(points, np.zeros((0, 3)))
-        request = Request(self._share(len(points)), power_ceiling(model, self.data))
-        sums = self._sums(model, request)
-        shape, values = _Curvature(sums, points), [sums["value"]]
-        for _ in range(MOST_STEPS):
-            step = self._step(sums["score"], shape.at(points), points)
+        fraction, ceiling = self._fraction(len(points)), power_ceiling(model, self.data)
+        sums = self._sums(model, fraction, ceiling)
+        shape = _Curvature(sums, points)
+        for taken in range(MAX_STEPS):
+            step = self._step(sums.score, shape.at(points), points)
             errors = shape.errors(points, sums)
             size = (np.abs(step) / errors).max(axis=1)
             log.debug("fit of %d sources: the largest step is %.2g σ", len(points), size.max())
-            # A source that has faded into its errors is about to be dropped, so it need not settle.
-            faded = (points.flux < 2 * errors[:, 0]) & (len(values) > 1)
-            # Nor need a noise peak that stays too faint to list, as those settle slowest.
+            # A source that has faded into its errors is about to be dropped, so it need not converge.
+            faded = (points.flux < 2 * errors[:, 0]) & (taken > 0)
+            # Nor need a noise peak that stays too faint to list, as those converge slowest.
             faded |= points.flux + np.abs(step[:, 0]) < self.faintest
             if ((size < self._enough) | (size * errors[:, 0] < tolerance) | faded).all():
                 if self.objective == "joint":
@@ -95,29 +95,31 @@ class Refiner:
             for length in (1, 0.3, 0.1, 0.03):
                 trial = Points(points.table + length * step)
                 anew = shape.outdated(trial, self.beam, self.objective)
-                asked = replace(request, share=request.share * anew, anchor=points)
-                better = self._sums(replace(model, points=trial), asked)
-                if (gain := better["value"] + better.get("shift", 0) - sums["value"]) > 0:
+                better = self._sums(replace(model, points=trial), fraction * anew, ceiling, points)
+                if better.value + better.shift > sums.value:
                     break
             else:
                 break
             points, sums, shape = trial, better, _Curvature(better, trial) if anew else shape
-            values.append(values[-1] + gain)
-        overstated = sums["misfit"] / sums.get("expected", sums["freedom"])
-        return Fit(points, shape.errors(points, sums), values, overstated)
+        return Fit(points, shape.errors(points, sums), sums.misfit / sums.expected)
 
     @property
     def _enough(self) -> float:
         """The step, in σ, at which to stop. Joint least squares still takes it, and ends far closer."""
         return {"joint": 1.0, "sequential": 0.03, "likelihood": 0.1}[self.objective]
 
-    def _sums(self, model: Model, request: Request) -> Sums:
-        return self.data.fit_sums(model, request, self.objective == "likelihood")
+    def _sums(
+        self, model: SkyModel, fraction: float, ceiling: float, anchor: Points | None = None
+    ) -> FitSums:
+        at = replace(self.at, sky=model)
+        if self.objective == "likelihood":
+            return self.data.reduce(LogLikelihood(fraction, ceiling, anchor), at)
+        return self.data.reduce(LeastSquares(fraction), at)
 
-    def _share(self, sources: int) -> float:
+    def _fraction(self, sources: int) -> float:
         antennas = len(self.data.header.antennas)
         wanted = np.clip(INFORMATION_BUDGET / (antennas * (antennas + 3 * sources) ** 2), 48, 2000)
-        return float(min(wanted / self.data.census["matrices"], 1))
+        return float(min(wanted / self.data.contents.matrices, 1))
 
     def _step(self, score: Array, curvature: Array, points: Points) -> Array:
         """Rows of (flux, l, m). No flux turns negative, and nothing moves more than half a beam."""
@@ -154,10 +156,11 @@ def _sweep(matrix: Array, target: Array) -> Array:
 class _Curvature:
     """The information at some points, which serves nearby ones once it is scaled by their fluxes."""
 
-    def __init__(self, sums: Sums, points: Points) -> None:
-        scale = sums["mass"] / sums["sampled"] / np.outer(_levers(points), _levers(points))
-        self._points, self._curvature = points, sums["curvature"] * scale
-        information = sums.get("information", sums["curvature"]) * scale
+    def __init__(self, sums: FitSums, points: Points) -> None:
+        assert sums.curvature is not None and sums.information is not None
+        scale = sums.mass / sums.sampled / np.outer(_levers(points), _levers(points))
+        self._points, self._curvature = points, sums.curvature * scale
+        information = sums.information * scale
         norm = np.maximum(np.diag(information), np.finfo(float).tiny) ** -0.5
         values, vectors = np.linalg.eigh(information * np.outer(norm, norm))
         self._errors = norm * np.sqrt(vectors**2 @ (1 / np.maximum(values, 1e-9)))
@@ -165,9 +168,9 @@ class _Curvature:
     def at(self, points: Points) -> Array:
         return self._curvature * np.outer(_levers(points), _levers(points))
 
-    def errors(self, points: Points, sums: Sums) -> Array:
+    def errors(self, points: Points, sums: FitSums) -> Array:
         """Scaled by the measured scatter, so they hold whatever the file says of weights and samples."""
-        scatter = np.sqrt(max(sums["misfit"], 0) / max(sums["freedom"] - 3 * len(points), 1))
+        scatter = np.sqrt(max(sums.misfit, 0) / max(sums.freedom - 3 * len(points), 1))
         errors = (scatter * self._errors / _levers(points)).reshape(3, -1).T
         # Data without noise still have their rounding.
         return np.maximum(errors, 1e-7 * points.flux.max() * self._errors_by_flux(points))

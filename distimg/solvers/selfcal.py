@@ -5,32 +5,41 @@ from dataclasses import replace
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.core.model import Model
 from distimg.core.options import ImageOptions
 from distimg.core.products import Gains
-from distimg.graph.measurement import Measurement
+from distimg.equation.data import Data
+from distimg.equation.solution import Solution
+from distimg.equation.statistics.calibration import GainLikelihood, GainSums, GainTerms
 from distimg.kernels.gains import iterate_gains, rank_one_gains, refer_phases, relative_errors
 from distimg.kernels.matrices import conjugate_gradient, ratio, unpack
 
 # A gain with a larger relative error is not solved.
 WORST_ERROR = 1 / 3
-MOST_PASSES = 6
+MAX_PASSES = 6
 
 
-def direct_gains(data: Measurement, model: Model, solint: int) -> tuple[Array, Array]:
-    """The paper's algebraic solution (interval, hand, antenna), and the weights (n, p, p) of its entries.
+def gain_sums(data: Data, at: Solution, solint: int, trial: Array | None = None) -> GainSums:
+    """`GainTerms` as arrays (interval, polarisation, ...), with zeros for empty intervals."""
+    parts = data.reduce(GainTerms(solint, trial), at)
+    zeros = GainSums(*map(np.zeros_like, vars(next(iter(parts.values()))).values()))
+    intervals = (parts.get(n, zeros) for n in range(-(-len(data.header.times) // solint)))
+    return GainSums(*map(np.array, zip(*(vars(part).values() for part in intervals), strict=True)))
 
-    X is fitted to all the epochs of an interval, entry by entry, and then by g gᴴ. With filters the
+
+def direct_gains(data: Data, at: Solution, solint: int) -> tuple[Array, Array]:
+    """The paper's algebraic solution (interval, polarisation, antenna), and its entries' weights.
+
+    X is fitted to a whole interval, entry by entry, and then by g gᴴ. With filters the
     entries are coupled, and conjugate gradients solve for them without the p² × p² matrix. What the
     filters of an interval all null stays as the model has it.
     """
-    sums = data.gain_sums(model, solint)
-    pull = sums["pull"].astype(complex)
-    norm = np.broadcast_to(sums["norm"], pull.shape).astype(float)
+    sums = gain_sums(data, at, solint)
+    pull = sums.pull.astype(complex)
+    norm = sums.norm.astype(float)
     inverse = ratio(1.0, norm)
-    if data.tally.rank:
+    if at.filters.counts.rank:
         change = conjugate_gradient(
-            lambda trial: data.gain_sums(model, solint, trial)["pull"], pull, lambda x: x * inverse, 0.03, 5
+            lambda trial: gain_sums(data, at, solint, trial).pull, pull, lambda x: x * inverse, 0.03, 5
         )
     else:
         change = pull * inverse
@@ -39,25 +48,24 @@ def direct_gains(data: Measurement, model: Model, solint: int) -> tuple[Array, A
     return gains.reshape(*pull.shape[:2], -1), weight
 
 
-def model_scale(data: Measurement, model: Model, solint: int) -> float:
+def model_scale(data: Data, at: Solution, solint: int) -> float:
     """The factor that brings a model in other units to the data, whatever the antennas' phases.
 
-    Phases that change within `solint` epochs make it too low, and noise too high.
+    Phases that change within `solint` integrations make it too low, and noise too high.
     """
-    gains, weight = direct_gains(data, model, solint)
+    gains, weight = direct_gains(data, at, solint)
     usable = weight.any(axis=-1).reshape(gains.shape)
     return float(np.median(np.abs(gains[usable]) ** 2)) if usable.any() else 1.0
 
 
-def calibrate(data: Measurement, model: Model, options: ImageOptions, absolute: bool = False) -> Gains:
-    """Improve `data.gains`. The mean amplitude stays as it is, unless the model is `absolute`."""
-    phase_only, previous = options.selfcal == "phase", data.gains
-    values = direct_gains(data, model, options.solint)[0] if previous is None else previous.values
+def calibrate(data: Data, at: Solution, options: ImageOptions, absolute: bool = False) -> Gains:
+    """Better gains. The mean amplitude stays as it is, unless the model is `absolute`."""
+    phase_only, previous = options.selfcal == "phase", at.gains
+    values = direct_gains(data, at, options.solint)[0] if previous is None else previous.values
     values = np.exp(1j * np.angle(values)) if phase_only else np.where(np.abs(values) > 0, values, 1)
     gains = _unflagged(values, data.header.times, options.solint)
-    for _ in range(MOST_PASSES):
-        data.gains = gains
-        change, errors = _improvement(data.gain_sums(model, options.solint), phase_only)
+    for _ in range(MAX_PASSES):
+        change, errors = _improvement(gain_sums(data, replace(at, gains=gains), options.solint), phase_only)
         solved = (errors < WORST_ERROR).reshape(values.shape)
         change = np.where(solved, change.reshape(values.shape), 1)
         gains = replace(gains, values=gains.values * change)
@@ -72,28 +80,26 @@ def calibrate(data: Measurement, model: Model, options: ImageOptions, absolute: 
     )
     # Where most gains fail, those that pass have mostly fitted noise.
     solved &= 2 * solved.sum() > (errors < np.inf).sum()
-    data.gains = _finished(gains, solved, level)
-    return data.gains
+    return _finished(gains, solved, level)
 
 
-def refine_gains(data: Measurement, model: Model, phase_only: bool, ceiling: float) -> Gains:
-    """One step of Fisher scoring on `data.gains`, kept in each interval and hand where it helps."""
-    start = data.gains
+def refine_gains(data: Data, at: Solution, phase_only: bool, ceiling: float) -> Gains:
+    """One step of Fisher scoring on the gains, kept in each interval and polarisation where it helps."""
+    start = at.gains
     assert start is not None
-    before, antennas = data.gain_likelihood(model, ceiling), start.values.shape[-1]
+    before, antennas = data.reduce(GainLikelihood(ceiling), at), start.values.shape[-1]
     values = start.values.copy()
     for cell, sums in before.items():
         solved = ~start.flagged[cell]
         free, step = np.concatenate([solved & (not phase_only), solved]), np.zeros(2 * antennas)
-        step[free] = np.linalg.lstsq(sums["information"][np.ix_(free, free)], sums["score"][free], 1e-5)[0]
+        step[free] = np.linalg.lstsq(sums.information[np.ix_(free, free)], sums.score[free], 1e-5)[0]
         values[cell] *= np.exp(step[:antennas].clip(-1, 1) + 1j * step[antennas:])
-    data.gains = replace(start, values=values.copy())
-    for cell, sums in data.gain_likelihood(model, ceiling).items():
-        if not sums["value"] > before[cell]["value"]:
+    trial = replace(at, gains=replace(start, values=values.copy()))
+    for cell, sums in data.reduce(GainLikelihood(ceiling), trial).items():
+        if not sums.value > before[cell].value:
             values[cell] = start.values[cell]
     level = _mean_amplitude(start.values, ~start.flagged)
-    data.gains = _finished(replace(start, values=values), ~start.flagged, level)
-    return data.gains
+    return _finished(replace(start, values=values), ~start.flagged, level)
 
 
 def _unflagged(values: Array, times: Array, solint: int) -> Gains:
@@ -101,17 +107,16 @@ def _unflagged(values: Array, times: Array, solint: int) -> Gains:
     return Gains(values, np.zeros(values.shape, bool), np.zeros(values.shape[:2], int), centres, solint)
 
 
-def _improvement(sums: dict[str, Array], phase_only: bool) -> tuple[Array, Array]:
+def _improvement(sums: GainSums, phase_only: bool) -> tuple[Array, Array]:
     """Factors (n, p) on the gains, and their errors.
 
     The nulled dimensions are refilled from the model, which makes this an EM step.
     """
-    pull = sums["pull"].astype(complex)
-    norm = unpack(np.broadcast_to(sums["norm"], pull.shape).reshape(-1, pull.shape[-1]).astype(float))
+    pull = sums.pull.astype(complex)
+    norm = unpack(sums.norm.reshape(-1, pull.shape[-1]).astype(float))
     pulls = unpack(pull.reshape(-1, pull.shape[-1]))
     change = iterate_gains(norm + pulls, norm, np.ones(norm.shape[:2], complex), phase_only)
-    count = np.broadcast_to(sums["count"], sums["misfit"].shape).ravel()
-    variance = ratio(sums["misfit"].ravel().astype(float), count.astype(float))
+    variance = ratio(sums.misfit.ravel().astype(float), sums.count.ravel().astype(float))
     errors = relative_errors(norm, change, variance)
     # Fewer than three antennas fit any data.
     few = (errors < WORST_ERROR).sum(axis=-1) < 3

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from distimg.kernels.detection import Evidence, find_interference
+from distimg.kernels.detection import Matrices, find_rfi
 from distimg.kernels.eigen import extreme_eigenpairs
 from distimg.kernels.matrices import unpack
 from distimg.kernels.noise import hot_receiver_weights
@@ -12,7 +12,7 @@ def evidence(matrices, samples, present=None, autos=True, allowance=0.0, dtype=n
     count, size, _ = matrices.shape
     weight = np.broadcast_to(1 - np.eye(size) if present is None else present, matrices.shape).astype("f4")
     power = np.einsum("nii->ni", matrices).real * (1 if autos else np.nan)
-    return Evidence(
+    return Matrices(
         (matrices * weight).astype(dtype), weight, power, np.full(count, samples), np.full(count, allowance)
     )
 
@@ -47,7 +47,7 @@ def test_lanczos_finds_both_ends_of_the_spectrum(strength, size):
 def test_noise_alone_is_nulled_in_at_most_one_matrix_of_a_thousand(size, samples):
     random = np.random.default_rng(size)
     noise = np.broadcast_to(np.diag(random.uniform(0.65, 1.35, size)), (4000, size, size))
-    found = find_interference(evidence(sample_covariances(random, noise, samples), samples), None)
+    found = find_rfi(evidence(sample_covariances(random, noise, samples), samples), None)
     # Ten or more of 4000 would come about once in a hundred tries.
     assert np.count_nonzero(found.rank) < 10
 
@@ -57,7 +57,7 @@ def test_residual_interference_follows_the_papers_law(inr):
     random, size, samples, power = np.random.default_rng(inr + 5), 8, 100, 10 ** (inr / 10)
     signature = signatures(random, 3000, size, [inr])
     matrices = sample_covariances(random, signature @ h(signature) + np.eye(size), samples)
-    factor = find_interference(evidence(matrices, samples), 1).factor
+    factor = find_rfi(evidence(matrices, samples), 1).signatures
     left = signature - factor @ np.linalg.pinv(factor) @ signature
     residual = np.mean(np.sum(np.abs(left) ** 2, axis=(1, 2))) / (size - 1)
     assert 10 * np.log10(residual * samples / (1 + 1 / (size * power))) == pytest.approx(0, abs=0.3)
@@ -71,11 +71,11 @@ def test_interferers_and_noise_are_found_in_incomplete_matrices(autos, flagged):
     present = unpack(1.0 * (random.random((count, 351)) >= flagged))
     present[:, 3] = present[:, :, 3] = 0
     matrices = nearly_wishart(random, factor @ h(factor) + np.diag(noise), 1e5)
-    found = find_interference(evidence(matrices, 1e5, present, autos), None)
-    assert (found.rank == 3).all() and not found.level[:, 3].any()
-    assert np.std((matrices - found.factor @ h(found.factor))[present > 0]) < 1.1 / np.sqrt(1e5)
+    found = find_rfi(evidence(matrices, 1e5, present, autos), None)
+    assert (found.rank == 3).all() and not found.noise_power[:, 3].any()
+    assert np.std((matrices - found.signatures @ h(found.signatures))[present > 0]) < 1.1 / np.sqrt(1e5)
     if autos:
-        assert np.delete(np.median(found.level, axis=0) / noise, 3) == pytest.approx(1, abs=0.01)
+        assert np.delete(np.median(found.noise_power, axis=0) / noise, 3) == pytest.approx(1, abs=0.01)
 
 
 def test_a_wrong_sample_count_changes_nothing():
@@ -83,7 +83,7 @@ def test_a_wrong_sample_count_changes_nothing():
     factor = signatures(random, 200, 14, [-10]) * (np.arange(200) % 2)[:, None, None]
     matrices = nearly_wishart(random, factor @ h(factor) + np.eye(14), 1e4)
     for stated in (1e2, 1e4, 1e8):
-        assert np.mean(find_interference(evidence(matrices, stated), None).rank == np.arange(200) % 2) > 0.98
+        assert np.mean(find_rfi(evidence(matrices, stated), None).rank == np.arange(200) % 2) > 0.98
 
 
 def test_gain_errors_and_allowed_sky_are_kept():
@@ -91,17 +91,15 @@ def test_gain_errors_and_allowed_sky_are_kept():
     source = signatures(random, 100, 20, [-5])
     seen = source * np.exp(0.1 * random.normal(size=source.shape) + 0.35j * random.normal(size=source.shape))
     matrices = nearly_wishart(random, seen @ h(seen) + np.eye(20), 1e5)
-    unmodelled = find_interference(evidence(matrices, 1e5, allowance=1.0), None)
+    unmodelled = find_rfi(evidence(matrices, 1e5, allowance=1.0), None)
     assert not unmodelled.rank.any() and unmodelled.undecided.all()
-    assert find_interference(evidence(matrices - source @ h(source), 1e5), None).rank.mean() < 0.1
+    assert find_rfi(evidence(matrices - source @ h(source), 1e5), None).rank.mean() < 0.1
 
 
 def test_matrices_with_too_many_interferers_are_abandoned():
     random = np.random.default_rng(4)
     factor = signatures(random, 50, 14, [10] * 12)
-    found = find_interference(
-        evidence(nearly_wishart(random, factor @ h(factor) + np.eye(14), 1e5), 1e5), None
-    )
+    found = find_rfi(evidence(nearly_wishart(random, factor @ h(factor) + np.eye(14), 1e5), 1e5), None)
     assert found.abandoned.mean() > 0.9 and not found.rank[found.abandoned].any()
 
 

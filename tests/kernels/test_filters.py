@@ -3,9 +3,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from distimg.kernels.filters import apply_filter, blind_vectors, filter_cross_hands
+from distimg.kernels.filters import filter_cross_hands, null_basis, project_out, subtract_powers, turn_down
 from distimg.kernels.matrices import unpack
 from tests.oracles import form, h, hermitian, normal
+
+
+def apply_filter(kind, matrices, weight, signatures, noise):
+    if kind in ("subtract", "whiten"):
+        return turn_down(matrices, weight, signatures, noise)
+    return (project_out if kind == "project" else subtract_powers)(matrices, weight, signatures)
 
 
 def paper_weight(kind, factor):
@@ -33,7 +39,7 @@ def test_on_whole_matrices_the_filters_are_the_papers(kind, size, rank):
     ones, weight = np.ones((1, size, size)), paper_weight(kind, factor)
     filtered = apply_filter(kind, matrix[None], ones, factor[None], ones[:, 0])[0]
     assert np.abs(filtered - weight @ matrix @ weight).max() < 1e-6
-    blind = blind_vectors(kind, ones - np.eye(size), factor[None], ones[:, 0])[0]
+    blind = null_basis(ones - np.eye(size), factor[None], None if kind == "project" else ones[:, 0])[0]
     assert 1 - np.sum(np.abs(h(blind) @ vector) ** 2) == pytest.approx(form(vector, weight) / size, rel=1e-6)
 
 

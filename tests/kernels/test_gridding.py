@@ -6,7 +6,7 @@ from distimg.core.grid import Grid
 from distimg.kernels.gridding import Gridder
 from distimg.kernels.matrices import baseline_antennas, pack, unpack
 from distimg.kernels.steering import point_visibilities, steering
-from distimg.kernels.weighting import cell_count, cell_tapers, uv_cells
+from distimg.kernels.weighting import cell_count, cell_weights, uv_cells
 from tests import oracles
 
 FREQUENCIES = np.array([1.0e8, 1.1e8, 1.2e8])
@@ -58,7 +58,17 @@ def test_briggs_weights_run_from_uniform_to_natural():
     cells = uv_cells(uvw, FREQUENCIES, grid)
     assert np.array_equal(cells, uv_cells(-uvw, FREQUENCIES, grid))
     density = np.bincount(cells.ravel(), minlength=cell_count(grid)).astype(float)
-    used, uniform = density > 0, cell_tapers(density, None)
+    used, uniform = density > 0, cell_weights(density, None)
     assert np.ptp((uniform * density)[used]) < 1e-4
-    assert cell_tapers(density, -4)[used] == pytest.approx(uniform[used], rel=1e-3)
-    assert cell_tapers(density, 4)[used] == pytest.approx(1, rel=1e-3)
+    assert cell_weights(density, -4)[used] == pytest.approx(uniform[used], rel=1e-3)
+    assert cell_weights(density, 4)[used] == pytest.approx(1, rel=1e-3)
+
+
+@pytest.mark.parametrize("robust", [-1, 0, 0.5, 1])
+def test_briggs_weights_between_the_limits(robust):
+    """Briggs's formula, by hand, for cells that hold 1, 2 and 7 visibilities of unit weight."""
+    f_squared = 25 / 100**robust / ((1 + 4 + 49) / 10)
+    weights = cell_weights(np.array([1.0, 2, 0, 7]), robust)[[0, 1, 3]]
+    assert weights / weights[0] == pytest.approx(
+        (1 + f_squared) / (1 + np.array([1, 2, 7]) * f_squared), rel=1e-6
+    )

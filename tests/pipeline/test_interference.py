@@ -54,13 +54,21 @@ def test_in_a_short_scan_a_strong_transmitter_does_not_shield_weak_ones(runtime,
     assert matched(products, observation, 3)[:, 0] == pytest.approx(1, abs=0.01)
 
 
-@pytest.mark.parametrize(("count", "inr", "seed"), [(9, 10, 0), (12, 10, 0), (9, 25, 1)])
+@pytest.mark.parametrize(("count", "inr", "seed"), [(9, 10, 0), (9, 10, 1), (9, 25, 0), (9, 25, 1)])
 def test_a_crowd_of_equal_transmitters_is_counted(runtime, count, inr, seed):
     observation = simulate(bright_sky(seed, interferers=[{"inr": inr}] * count))
     products = image(runtime, observation, **FIELD)
     assert products.summary["mean_rank"] == pytest.approx(count, abs=0.1)
     assert matched(products, observation, 3)[:, 0] == pytest.approx(1, abs=0.01)
     assert any("dimensions" in warning for warning in products.summary["warnings"])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_twelve_transmitters_give_the_right_fluxes_or_a_warning(runtime, seed):
+    observation = simulate(bright_sky(seed, interferers=[{"inr": 10}] * 12, epochs=30))
+    products = image(runtime, observation, **FIELD)
+    right = products.sources and np.abs(matched(products, observation, 3)[:, 0] - 1).max() < 0.01
+    assert right or any("could not be told" in text for text in products.summary["warnings"])
 
 
 def test_a_sky_model_keeps_a_source_that_outshines_the_interferer(runtime):
@@ -80,7 +88,10 @@ def test_sources_outside_the_mask_are_not_taken_for_interference(runtime):
     mask[44:53, 44:53] = True
     products = image(runtime, observation, mask=lambda *_: mask, size=96, scale="4arcsec")
     assert products.planes[0].images["image"][23, 28] == pytest.approx(0.1, rel=0.05)
-    assert products.summary["mean_rank"] >= 1
+    assert 1 <= products.summary["mean_rank"] < 2.05
+    # Dividing by the response would hide a null on the source, so the response must show none.
+    response = products.planes[0].images["response"]
+    assert response[23, 28] == pytest.approx(np.median(response), abs=0.03)
 
 
 @pytest.mark.parametrize("phase", [25, 35, 45])

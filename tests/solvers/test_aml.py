@@ -3,16 +3,19 @@ import pytest
 
 import distimg
 from distimg.core.grid import Beam
-from distimg.core.model import Model, Points
+from distimg.core.model import Points, SkyModel
 from distimg.core.options import ImageOptions
 from distimg.core.text.units import ARCSEC
+from distimg.equation.solution import Solution
+from distimg.kernels.matrices import unpack
 from distimg.simulate import simulate
 from distimg.simulate.scenes import four_sources
 from distimg.solvers.aml import MaximumLikelihood
 from distimg.solvers.refine import Refiner
 from distimg.solvers.state import State
 from tests import oracles
-from tests.oracles import form, image, matched, measurement
+from tests.oracles import form, local_data, matched, solved
+from tests.visibilities import load
 
 SMALL = {"size": 64, "scale": "4arcsec"}
 BOUND = np.array([0.029, 0.24, 0.28])
@@ -25,10 +28,10 @@ def test_the_cramer_rao_bound(interferer, expected):
     assert np.array(found) == pytest.approx(expected, rel=0.03)
 
 
-def test_errors_reach_the_bound_and_are_stated_honestly(runtime):
+def test_errors_reach_the_bound_and_are_stated_honestly():
     """A small sample; workflows/paper/draws.py draws the full one. The margins are 3σ for its size."""
     observations = [simulate(four_sources(seed=seed)) for seed in range(25)]
-    runs = [image(runtime, observation, method="aml", **SMALL) for observation in observations]
+    runs = [solved(observation, method="aml", **SMALL) for observation in observations]
     assert [len(run.sources) for run in runs] == [4] * 25
     rows = np.concatenate(list(map(matched, runs, observations)))
     errors, stated = rows[:, :3] - [1, 0, 0], rows[:, 3:]
@@ -38,25 +41,25 @@ def test_errors_reach_the_bound_and_are_stated_honestly(runtime):
     assert np.mean(np.abs(errors) < stated) == pytest.approx(0.68, abs=3 * np.sqrt(0.68 * 0.32 / 300))
 
 
-def test_noise_alone_gives_no_sources(runtime):
+def test_noise_alone_gives_no_sources():
     scenes = [four_sources(seed=seed).changed(sources=[], epochs=40) for seed in range(20)]
-    assert sum(bool(image(runtime, simulate(scene), method="aml", **SMALL).sources) for scene in scenes) <= 1
+    assert sum(bool(solved(simulate(scene), method="aml", **SMALL).sources) for scene in scenes) <= 1
 
 
-def test_a_pair_within_the_beam(runtime):
+def test_a_pair_within_the_beam():
     """The beam is 24″ east to west. The other source pulls CLEAN's first component aside."""
     sources = [{"flux": 0.3, "east": "-9arcsec"}, {"flux": 0.2, "east": "8arcsec"}]
     observation = simulate(four_sources(samples=10000).changed(sources=sources))
-    products = image(runtime, observation, method="aml", **SMALL)
+    products = solved(observation, method="aml", **SMALL)
     rows = matched(products, observation)
     assert len(products.sources) == 2 and (np.abs(rows[:, :3] - [1, 0, 0]) < 4 * rows[:, 3:]).all()
     assert rows[:, 4].max() < 0.03
-    first = image(runtime, observation, niter=1, size=256, scale="0.25arcsec")
+    first = solved(observation, niter=1, size=256, scale="0.25arcsec")
     east = first.grid.to_lm(*np.argwhere(first.planes[0].images["model"])[0])[0] / ARCSEC
     assert abs(east + 9) > 10 * rows[0, 4]
 
 
-def test_the_gridded_score_picks_what_the_full_search_picks(runtime):
+def test_the_gridded_score_picks_what_the_full_search_picks():
     """The paper's table, with every pixel tried: C takes in each source, and Δ = R̂ − C.
 
     The sources lie on pixels, as that search knows no other directions.
@@ -67,9 +70,9 @@ def test_the_gridded_score_picks_what_the_full_search_picks(runtime):
     ]
     observation = simulate(four_sources(interferer=False).changed(sources=sources, epochs=30))
     options = {"method": "aml", "filter": "none", "size": 48, "scale": "4arcsec"}
-    data = measurement(runtime, observation, **options)
+    data = local_data(observation, **options)
     method, state = MaximumLikelihood(data, ImageOptions.parse(options), None), State()
-    vectors = [oracles.pixel_steering(uvw, 1.4e9, data.grid) for uvw in observation.header.uvw]
+    vectors = [oracles.pixel_steering(uvw, 1.4e9, data.setup.grid) for uvw in observation.header.uvw]
     measured, noise = observation.covariances()[:, 0, 0], np.array([np.eye(14, dtype=complex)] * 30)
     for _ in sources:
         inverse = np.linalg.inv(noise)
@@ -78,34 +81,51 @@ def test_the_gridded_score_picks_what_the_full_search_picks(runtime):
         power = np.mean((beta - alpha) / alpha**2, axis=0).clip(0)
         cost = np.sum(np.log(1 + power * alpha) - power * beta / (1 + power * alpha), axis=0)
         y, x = np.unravel_index(cost.argmin(), cost.shape)
-        residual = method.look(state, None)
+        residual = method.residual(state, None)
         best = method.propose(state, residual, residual.threshold, 1)
-        assert np.ravel(data.grid.to_pixel(best.l, best.m)) == pytest.approx([y, x], abs=0.6)
+        assert np.ravel(data.setup.grid.to_pixel(best.l, best.m)) == pytest.approx([y, x], abs=0.6)
         assert best.flux[0] == pytest.approx(power[y, x], rel=0.12)
         noise += power[y, x] * np.array([np.outer(a[y, x], a[y, x].conj()) for a in vectors])
-        chosen = Points(np.array([[power[y, x], *data.grid.to_lm(y, x)]]))
-        state.model = Model(points=state.model.points + chosen)
+        chosen = Points(np.array([[power[y, x], *data.setup.grid.to_lm(y, x)]]))
+        state.sky = SkyModel(points=state.sky.points + chosen)
 
 
 @pytest.mark.parametrize("flagged", [0, 0.1])
-def test_the_likelihood_never_falls(runtime, flagged):
-    observation = simulate(four_sources(samples=10000).changed(flagged=flagged))
-    data = measurement(runtime, observation, method="aml", rank=1, **SMALL)
-    sources = observation.truth.sources
-    data.search(Model(known=tuple(sources)), np.zeros((1, 1)))
-    l, m, _ = data.header.centre.to_lmn([s.ra for s in sources], [s.dec for s in sources]).T
+def test_fisher_scoring_climbs_to_the_top_of_the_likelihood(flagged):
+    """By the likelihood written out: the diagonal is as measured, and a flagged entry is the model's."""
+    observation = simulate(four_sources(samples=10000, interferer=False).changed(flagged=flagged, epochs=40))
+    data = local_data(observation, method="aml", filter="none", **SMALL)
+    header, sources = observation.header, observation.truth.sources
+    present = unpack(load(observation).weight[:, 0, 0] > 0) | np.eye(14, dtype=bool)
+    measured = observation.covariances()[:, 0, 0]
+
+    def model(table):
+        vectors = np.array([oracles.steering(uvw, 1.4e9, *table[:, 1:].T).T for uvw in header.uvw])
+        return np.where(np.eye(14), measured, (vectors * table[:, 0]) @ oracles.h(vectors))
+
+    def likelihood(table, fill):
+        covariance, filled = model(table), np.where(present, measured, model(fill))
+        trace = np.einsum("kii", np.linalg.solve(covariance, filled)).real
+        return -10000 * np.sum(np.linalg.slogdet(covariance)[1] + trace)
+
+    l, m, _ = header.centre.to_lmn([s.ra for s in sources], [s.dec for s in sources]).T
     start = Points.of(np.array([0.003, 0.03, 0.01, 0.001]), l + 9 * ARCSEC, m - 7 * ARCSEC)
-    fit = Refiner(data, Beam(28 * ARCSEC, 24 * ARCSEC, 0), "likelihood").climb(Model(points=start))
-    assert len(fit.values) > 3 and (np.diff(fit.values) > 0).all()
-    assert (np.abs(fit.points.table - Points.of(np.full(4, 0.01), l, m).table) < 4 * fit.errors).all()
+    refiner = Refiner(data, Solution(), Beam(28 * ARCSEC, 24 * ARCSEC, 0), "likelihood")
+    fit = refiner.climb(SkyModel(points=start))
+    best = fit.points.table
+    assert (np.abs(best - Points.of(np.full(4, 0.01), l, m).table) < 4 * fit.errors).all()
+    for step in np.eye(12).reshape(12, 4, 3) * fit.errors:
+        lower, upper = (likelihood(best + sign * step, best) - likelihood(best, best) for sign in (-1, 1))
+        # One σ from the top it is down by a half, or by more where the parameters are correlated.
+        assert abs(upper - lower) < 0.3 and -0.8 < (upper + lower) / 2 < -0.4
 
 
-def test_mvdr_separates_a_pair_that_the_dirty_image_does_not(runtime):
+def test_mvdr_separates_a_pair_that_the_dirty_image_does_not():
     sources = [{"flux": 10, "east": "-8arcsec"}, {"flux": 10, "east": "8arcsec"}]
     observation = simulate(four_sources(interferer=False).changed(sources=sources, epochs=30))
     for method, separated in (("dirty", False), ("mvdr", True), ("aar", True)):
         row = (
-            image(runtime, observation, method=method, filter="none", size=32, scale="2arcsec")
+            solved(observation, method=method, filter="none", size=32, scale="2arcsec")
             .planes[0]
             .images["image"][16]
         )
@@ -113,14 +133,16 @@ def test_mvdr_separates_a_pair_that_the_dirty_image_does_not(runtime):
 
 
 @pytest.mark.parametrize("filter", ["project", "subtract", "whiten", "reference"])
-def test_mvdr_through_each_filter_is_that_of_the_twin(runtime, filter):
+def test_mvdr_through_each_filter_is_that_of_the_twin(filter):
     scene = four_sources(samples=100000).changed(epochs=30, reference={"count": 1})
     options = {"method": "mvdr", "reference_antennas": "REF0", **SMALL}
-    twin = image(runtime, simulate(scene.twin()), filter="none", **options).planes[0].images["image"]
-    filtered = image(runtime, simulate(scene), filter=filter, **options).planes[0].images["image"]
+    twin = solved(simulate(scene.twin()), filter="none", **options).planes[0].images["image"]
+    filtered = solved(simulate(scene), filter=filter, **options).planes[0].images["image"]
     assert np.abs(filtered - twin).max() < 0.03 * np.ptp(twin)
 
 
 def test_mvdr_says_that_it_needs_autocorrelations(runtime):
     with pytest.raises(distimg.InputError, match="needs autocorrelations"):
-        image(runtime, simulate(four_sources().changed(autocorrelations=False)), method="mvdr", **SMALL)
+        oracles.image(
+            runtime, simulate(four_sources().changed(autocorrelations=False)), method="mvdr", **SMALL
+        )

@@ -1,14 +1,15 @@
 import numpy as np
 import pytest
 
-from distimg.core.model import Model
+from distimg.core.model import SkyModel
 from distimg.core.options import ReadOptions
 from distimg.core.sky import Source
+from distimg.equation.solution import Solution
 from distimg.io.inputs import open_observation
 from distimg.simulate import simulate
 from distimg.simulate.scenes import four_sources
 from distimg.solvers.selfcal import direct_gains
-from tests.oracles import bright_sky, image, matched, measurement
+from tests.oracles import bright_sky, local_data, matched, solved
 
 FIELD = {"size": 256, "scale": "4arcsec"}
 ERRORS = {"phase": 20, "amplitude": 0.1, "interval": 10}
@@ -26,10 +27,10 @@ def gain_error(values, observation):
 
 
 @pytest.mark.parametrize(("seed", "method"), [(0, "clean"), (1, "clean"), (2, "aml")])
-def test_self_calibration_comes_close_to_perfect_gains(runtime, seed, method):
-    perfect = image(runtime, simulate(scene(seed)), method=method, **FIELD)
+def test_self_calibration_comes_close_to_perfect_gains(seed, method):
+    perfect = solved(simulate(scene(seed)), method=method, **FIELD)
     observation = simulate(scene(seed, gains=ERRORS))
-    products = image(runtime, observation, method=method, selfcal="complex", solint=10, **FIELD)
+    products = solved(observation, method=method, selfcal="complex", solint=10, **FIELD)
     assert products.summary["residual_rms"] < 1.3 * perfect.summary["residual_rms"]
     assert matched(products, observation, 5)[:, 0] == pytest.approx(1, abs=0.05)
     gains = products.planes[0].gains
@@ -37,42 +38,41 @@ def test_self_calibration_comes_close_to_perfect_gains(runtime, seed, method):
 
 
 @pytest.mark.parametrize("mode", ["phase", "complex"])
-def test_a_sky_model_calibrates_any_phases(runtime, mode):
+def test_a_sky_model_calibrates_any_phases(mode):
     gains = ERRORS | {"phase": 180, "amplitude": 0.1 * (mode == "complex")}
     observation = simulate(scene(3, gains=gains, hands=2, epochs=30))
-    products = image(runtime, observation, observation.truth.sources, selfcal=mode, solint=10, **FIELD)
+    products = solved(observation, observation.truth.sources, selfcal=mode, solint=10, **FIELD)
     assert gain_error(products.planes[0].gains.values, observation) < 0.005
     assert matched(products, observation, 5)[:, 0] == pytest.approx(1, abs=0.01)
 
 
-def test_reference_antennas_need_no_gains(runtime):
+def test_reference_antennas_need_no_gains():
     observation = simulate(scene(5, gains=ERRORS, reference={"count": 1}, epochs=30))
     options = {"filter": "reference", "reference_antennas": "REF0", "selfcal": "complex", "solint": 10}
-    products = image(runtime, observation, **options, **FIELD)
+    products = solved(observation, **options, **FIELD)
     assert products.summary["mean_rank"] == pytest.approx(1, abs=0.05)
     assert matched(products, observation, 5)[:, 0] == pytest.approx(1, abs=0.05)
 
 
-def test_the_multi_epoch_solution_sees_through_the_filters(runtime):
+def test_the_multi_epoch_solution_sees_through_the_filters():
     observation = simulate(
         scene(4, gains=ERRORS, epochs=20, interferers=[{"inr": 40}], exact=True, precision="double")
     )
-    data = measurement(runtime, observation, rank=1, selfcal="complex", **FIELD)
-    model = Model(known=tuple(observation.truth.sources))
-    data.search(model, np.zeros((1, 1)))
-    assert gain_error(direct_gains(data, model, 10)[0], observation) < 0.005
+    data = local_data(observation, rank=1, selfcal="complex", **FIELD)
+    at, _ = data.search(Solution(SkyModel(sources=tuple(observation.truth.sources))), np.zeros((1, 1)))
+    assert gain_error(direct_gains(data, at, 10)[0], observation) < 0.005
 
 
-def test_gains_that_cannot_be_solved_are_flagged_and_reported(runtime):
+def test_gains_that_cannot_be_solved_are_flagged_and_reported():
     observation = simulate(four_sources(samples=200))
-    products = image(runtime, observation, selfcal="phase", size=64, scale="4arcsec")
+    products = solved(observation, selfcal="phase", size=64, scale="4arcsec")
     assert products.planes[0].gains.flagged.all() and products.summary["unsolved_gain_fraction"] == 1
     assert (
         any("too faint" in warning for warning in products.summary["warnings"]) and len(products.sources) == 4
     )
 
 
-def test_it_improves_a_real_station_without_its_caltable(runtime, data):
+def test_it_improves_a_real_station_without_its_caltable(data):
     observation = open_observation(
         [data / "lofar-lv614/20230111_072042_xst.dat"], ReadOptions(station="LV614")
     )
@@ -80,7 +80,7 @@ def test_it_improves_a_real_station_without_its_caltable(runtime, data):
         Source("CasA", *np.radians([350.85, 58.815]), 2e4),
         Source("CygA", *np.radians([299.868, 40.734]), 2e4),
     ]
-    before, after = image(runtime, observation), image(runtime, observation, sky, selfcal="phase")
+    before, after = solved(observation), solved(observation, sky, selfcal="phase")
     contrast = [
         np.nanmax(run.planes[0].images["image"]) / run.summary["residual_rms"] for run in (before, after)
     ]

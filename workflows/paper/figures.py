@@ -10,15 +10,16 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from distimg.core.geometry import lmn_from
-from distimg.core.model import Model
 from distimg.core.options import ImageOptions, Resources
 from distimg.core.text.units import ARCSEC
-from distimg.kernels.detection import Evidence, find_interference
+from distimg.equation.solution import Solution
+from distimg.kernels.detection import Matrices, find_rfi
 from distimg.kernels.steering import steering
 from distimg.pipeline.cluster.connect import connect
-from distimg.pipeline.imaging.products import load, make_products, prepare
+from distimg.pipeline.imaging.products import load_bands, make_products, prepare
 from distimg.simulate import Scene, simulate
 from distimg.simulate.scenes import four_sources
+from distimg.solvers.images import psf_image
 
 FIELD = {"size": 128, "scale": "2arcsec"}
 
@@ -58,8 +59,8 @@ def residual_interference(folder):
         matrices = observation.covariances()[:, 0, 0]
         weight = np.broadcast_to(1 - np.eye(antennas, dtype="f4"), matrices.shape)
         power = np.einsum("nii->ni", matrices).real
-        evidence = Evidence(matrices * weight, weight, power, np.full(draws, samples), np.zeros(draws))
-        factor = find_interference(evidence, 1).factor
+        evidence = Matrices(matrices * weight, weight, power, np.full(draws, samples), np.zeros(draws))
+        factor = find_rfi(evidence, 1).signatures
         true = np.array([observation.truth.signatures(epoch, 0) for epoch in range(draws)])
         left = true - factor @ np.linalg.pinv(factor) @ true
         outputs.append(10 * np.log10(np.sum(np.abs(left) ** 2) / draws / (antennas - 1)))
@@ -83,14 +84,14 @@ def residual_interference(folder):
 def beams(runtime, folder):
     observation = simulate(four_sources(samples=10**6).changed(sources=[]))
     options, header = ImageOptions.parse(FIELD | {"rank": 1}), observation.header
-    data = load(*prepare(observation, options, runtime)[:2], options, runtime)
-    data.search(Model(), np.zeros((1, 1)))
+    (data,) = load_bands(*prepare(observation, options, runtime)[:2], options, runtime)
+    at, _ = data.search(Solution(), np.zeros((1, 1)))
     signatures = np.array([observation.truth.signatures(k, 0)[:, 0] for k in range(len(header.times))])
     unit = signatures / np.linalg.norm(signatures, axis=1, keepdims=True)
-    images = {"Without a filter": data.beam().image}
+    images = {"Without a filter": psf_image(data, at)}
     for east, north in ((0, 0), (40, 30)):
         where = (east * ARCSEC, north * ARCSEC)
-        beam = images[f"Filtered, source at ({east}″, {north}″)"] = data.beam(where).image
+        beam = images[f"Filtered, source at ({east}″, {north}″)"] = psf_image(data, at, where)
         vectors = steering(header.uvw, header.frequencies, lmn_from(*where)[None])[:, 0, :, 0]
         kept = 1 - np.abs(np.vecdot(unit, vectors)) ** 2 / unit.shape[1]
         show(
@@ -98,7 +99,7 @@ def beams(runtime, folder):
             f"{beam.max():.3f}",
             f"{np.mean(kept**2):.3f}",
         )
-    draw(folder / "beams.png", data.grid, images, "response")
+    draw(folder / "beams.png", data.setup.grid, images, "response")
 
 
 def minimum_variance(runtime, folder):

@@ -10,7 +10,7 @@ from distimg.core.geometry import LIGHT_SPEED, antenna_uvw
 from distimg.core.observation import Header, Loader, Visibilities
 from distimg.io.lofar.files import Matrix, fault, usable
 from distimg.kernels.matrices import baseline_product, ratio
-from distimg.kernels.noise import masked_median, trusted_level
+from distimg.kernels.noise import masked_median, trusted_noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,7 @@ def _load(
             power[integration, channel, polarisation] = np.where(diagonal > 0, diagonal, np.nan)
             invalid += int(dropped[upper].sum())
     # The files hold no weights. An entry's variance is the product of its receivers' powers.
-    inverse = ratio(1.0, trusted_level(np.nan_to_num(power)))
+    inverse = ratio(1.0, trusted_noise(np.nan_to_num(power)))
     relative = ratio(inverse, np.nan_to_num(masked_median(inverse, inverse > 0)))
     weight = baseline_product(np.where(inverse > 0, relative, 1)) * (data != 0)
     return Visibilities(data, weight.astype(np.float32), power, invalid=invalid)

@@ -1,4 +1,4 @@
-"""A copy of an observation without its interference."""
+"""A copy of an observation without its RFI."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,11 +8,11 @@ from distimg.core.observation import Observation
 from distimg.core.options import ImageOptions
 from distimg.core.runtime import Runtime
 from distimg.core.sky import Source
-from distimg.graph.cleaned import Cleaned, Recipe
-from distimg.graph.measurement import NothingLeft
-from distimg.graph.views import Estimate
+from distimg.equation.data import NothingLeft
+from distimg.equation.filtered import Filtered
+from distimg.equation.solution import Solution
 from distimg.io.rephase import rephased
-from distimg.pipeline.imaging.products import Mask, load, prepare, require_data
+from distimg.pipeline.imaging.products import Mask, load_bands, prepare, require_data
 from distimg.solvers.solve import solve
 
 
@@ -30,27 +30,27 @@ def filtered(
     options = options.model_copy(
         update={"method": "aml" if options.method == "aml" else "clean", "channels_out": 1}
     )
-    imaged, grid, findings = prepare(observation, options, runtime)
-    data = load(imaged, grid, options, runtime)
+    imaged, bands, diagnostics = prepare(observation, options, runtime)
+    (data,) = load_bands(imaged, bands, options, runtime)
     try:
-        searched = None if mask is None else mask(grid, imaged.header.centre)
-        solution = solve(data, options, runtime, "filter", sky, searched) if data.census["usable"] else None
+        searched = None if mask is None else mask(data.setup.grid, imaged.header.centre)
+        outcome = solve(data, options, sky, searched) if data.contents.usable else None
     except NothingLeft:
-        solution = None
-    findings.note_data(data)
-    require_data(findings, solution is not None)
-    assert solution is not None and solution.cycles.allowance is not None
-    findings.note_solution(data, solution, slice(None))
-    state = solution.state
-    result: Observation = Cleaned(
-        imaged, Recipe(data.setup, Estimate(state.model, state.gains), solution.cycles.allowance)
+        outcome = None
+    diagnostics.note_data(data)
+    require_data(diagnostics, outcome is not None)
+    assert outcome is not None and outcome.cycles.allowance is not None
+    diagnostics.note_outcome(data, outcome, slice(None))
+    state = outcome.state
+    result: Observation = Filtered(
+        imaged, data.setup, Solution(state.sky, state.gains), outcome.cycles.allowance
     )
     if imaged is not observation:
         result = rephased(result, observation.header.centre)
     summary = {
-        "residual_rms": solution.residual.rms,
+        "residual_rms": outcome.residual.rms,
         "major_cycles": len(state.cycles) - 1,
-        "stop_reason": solution.stop_reason,
+        "stop_reason": outcome.stop_reason,
         "model_flux": state.cycles[-1].model_flux,
     }
-    return result, summary | findings.summary()
+    return result, summary | diagnostics.summary()

@@ -6,20 +6,21 @@ from typing import Any
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.core.model import Model
+from distimg.core.geometry import lmn_from
 from distimg.core.observation import Header
 from distimg.core.products import Diagnostics, Gains
-from distimg.graph.measurement import Measurement
-from distimg.graph.sums import Sums, add
+from distimg.equation.data import Data
+from distimg.equation.statistics.diagnostics import FilterStatistics
+from distimg.equation.sums import Sum
 from distimg.kernels.matrices import unpack
 from distimg.solvers.allowance import is_short
-from distimg.solvers.solve import Solution
+from distimg.solvers.images import without_sky
+from distimg.solvers.solve import Outcome
+from distimg.solvers.state import State
 
 HOT = 5.0
 BRIGHTEST = 8
-KEPT = (
-    "so both were kept. If the image shows interference, set --rank, with the bright sources in --sky-model."
-)
+KEPT = "so both were kept. If the image shows RFI, set --rank, with the bright sources in --sky-model."
 STOP_WARNINGS = {
     "diverged": "Deconvolution diverged, and stopped at its best model. The data may need calibration.",
     "stalled": "Deconvolution stopped making progress above the threshold.",
@@ -28,55 +29,74 @@ STOP_WARNINGS = {
 }
 
 
+@dataclass(frozen=True, eq=False)
+class Counts(Sum):
+    """Sums over the planes. The first five are those of `Contents`, and the next three of `FilterSums`."""
+
+    usable: int = 0
+    flagged: int = 0
+    invalid: int = 0
+    impossible: int = 0
+    baseline_weight: Array | int = 0
+    dropped: int = 0
+    noise: Array | int = 0
+    alive: Array | int = 0
+    empty_channels: int = 0
+    gains: int = 0
+    unsolved: int = 0
+    phase_references: list[str] = field(default_factory=list)
+
+
 @dataclass(eq=False)
-class Findings:
+class RunDiagnostics:
     """Gathered over the planes of a run."""
 
     header: Header
     references: Array
     warnings: list[str]
-    sums: Sums = field(default_factory=dict)
-    diagnostics: Diagnostics | None = None
+    counts: Counts = field(default_factory=Counts)
+    seconds: dict[str, float] = field(default_factory=dict)
+    matrices: Diagnostics | None = None
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:
             self.warnings.append(message)
 
-    def note_data(self, data: Measurement) -> None:
+    def note_data(self, data: Data) -> None:
         """Count what was read, and the time spent."""
-        census = {name: value for name, value in data.census.items() if name != "channel_weight"}
-        empty = int((data.census["channel_weight"] == 0).sum())
-        self.sums = add(self.sums, census | {"empty_channels": empty, "seconds": dict(data.seconds)})
+        read, self.seconds = data.contents, data.stopwatch.seconds
+        lost, empty = (read.flagged, read.invalid, read.impossible), int((read.channel_weight == 0).sum())
+        self.counts += Counts(read.usable, *lost, read.baseline_weight, empty_channels=empty)
 
-    def note_solution(self, data: Measurement, solution: Solution, channels: slice) -> None:
+    def note_outcome(self, data: Data, outcome: Outcome, channels: slice) -> None:
         """Record the filters and the gains of one plane."""
-        state = solution.state
-        if message := STOP_WARNINGS.get(solution.stop_reason):
+        state = outcome.state
+        if message := STOP_WARNINGS.get(outcome.stop_reason):
             self.warn(message)
-        if state.known_scale != 1:
-            self.warn(f"The sky model's fluxes were multiplied by {state.known_scale:.4g} to match the data.")
-        if state.gains is None and solution.cycles.options.selfcal != "none":
+        if state.input_scale != 1:
+            self.warn(f"The sky model's fluxes were multiplied by {state.input_scale:.4g} to match the data.")
+        if state.gains is None and outcome.cycles.options.selfcal != "none":
             self.warn("No source was found to calibrate on, so no gains were solved. Try --sky-model.")
         if state.gains is not None:
-            self._note_gains(state.gains, unpack(data.census["pair_weight"]).any(axis=-1) & ~self.references)
-        self._note_residual(solution)
-        if data.setup.filter != "none":
-            self._note_filters(data, state.model, channels)
-            self._note_rank(data)
+            self._note_gains(
+                state.gains, unpack(data.contents.baseline_weight).any(axis=-1) & ~self.references
+            )
+        self._note_residual(outcome)
+        if data.setup.filter is not None:
+            self._note_filters(data, state, channels)
+            self._note_rank(data, state)
             if is_short(self.header) and state.doubted:
-                self.warn(f"The observation is too short to tell steady interference from the sky, {KEPT}")
-            elif solution.cycles.undecided():
-                share = data.tally.undecided / data.tally.matrices
-                self.warn(
-                    f"In {share:.0%} of the matrices, weak interference could not be told from sky, {KEPT}"
-                )
+                self.warn(f"The observation is too short to tell steady RFI from the sky, {KEPT}")
+            elif outcome.cycles.undecided():
+                fraction = state.counts.undecided / state.counts.matrices
+                self.warn(f"In {fraction:.0%} of the matrices, weak RFI could not be told from sky, {KEPT}")
 
-    def _note_residual(self, solution: Solution) -> None:
-        method, residual = solution.cycles.options.method, solution.residual
-        cycles = solution.state.cycles
-        if solution.cycles.options.sky_model and cycles[-1].model_flux < cycles[0].model_flux / 3:
+    def _note_residual(self, outcome: Outcome) -> None:
+        method, residual = outcome.cycles.options.method, outcome.residual
+        cycles = outcome.state.cycles
+        if outcome.cycles.options.sky_model and cycles[-1].model_flux < cycles[0].model_flux / 3:
             self.warn("The data show under a third of the sky model's flux. Check its units and positions.")
-        if method == "aml" and any(source.major for source in solution.state.model.known):
+        if method == "aml" and any(source.major for source in outcome.state.sky.sources):
             self.warn(
                 "--method aml fits points only: the sky model's Gaussians are listed as they were given."
             )
@@ -86,46 +106,45 @@ class Findings:
                 "are too small. Calibration errors or emission that is not in the model remain."
             )
 
-    def _note_rank(self, data: Measurement) -> None:
-        rank = data.setup.rank
-        if rank is None and data.setup.filter != "reference" and len(self.header.antennas) < 4:
-            self.warn("--rank auto needs four antennas to find interference, so none was removed.")
-        if rank and data.tally.mean_rank < 0.9 * rank and data.setup.filter == "reference":
-            self.warn("The reference antennas lack data in many matrices, which keep their interference.")
+    def _note_rank(self, data: Data, state: State) -> None:
+        assert data.setup.filter is not None
+        rank, referenced = data.setup.filter.rank, data.setup.filter.uses_references
+        if rank is None and not referenced and len(self.header.antennas) < 4:
+            self.warn("--rank auto needs four antennas to find RFI, so none was removed.")
+        if rank and state.counts.mean_rank < 0.9 * rank and referenced:
+            self.warn("The reference antennas lack data in many matrices, which keep their RFI.")
 
-    def _note_filters(self, data: Measurement, model: Model, channels: slice) -> None:
-        components = model.pixels + model.points
-        sums = data.diagnostics(components[np.argsort(-components.flux)[:BRIGHTEST]])
-        taken = sums.pop("taken").max(initial=0) / max(data.tally.matrices, 1)
-        if taken > max(0.3, 3 * data.tally.mean_rank / len(self.header.antennas)):
+    def _note_filters(self, data: Data, state: State, channels: slice) -> None:
+        components = state.sky.pixels + state.sky.points
+        probes = components[np.argsort(-components.flux)[:BRIGHTEST]]
+        sums = data.reduce(FilterStatistics(lmn_from(probes.l, probes.m)), without_sky(state.solution))
+        taken = sums.taken.max(initial=0) / max(state.counts.matrices, 1)
+        if taken > max(0.3, 3 * state.counts.mean_rank / len(self.header.antennas)):
             self.warn(
                 f"The nulled dimensions hold {taken:.0%} of a bright source, far more than chance gives. If "
-                "the gains are off, it is being taken for interference: try --selfcal, or --filter none."
+                "the gains are off, it is being taken for RFI: try --selfcal, or --filter none."
             )
-        if self.diagnostics is None:
+        if self.matrices is None:
             shape = (len(self.header.times), len(self.header.frequencies), self.header.polarisations)
-            self.diagnostics = Diagnostics(
+            self.matrices = Diagnostics(
                 np.full(shape, -1, np.int16), np.zeros(shape, bool), np.full(shape, np.nan)
             )
-        maps = self.diagnostics.rank, self.diagnostics.abandoned, self.diagnostics.eigenvalue
-        for integrations, within, *values in sums.pop("maps"):
+        maps = self.matrices.rank, self.matrices.abandoned, self.matrices.eigenvalue
+        for integrations, within, *values in sums.maps:
             for whole, part in zip(maps, values, strict=True):
                 whole[:, channels][integrations, within] = part
-        signatures = sums.pop("signatures")
-        steady = (
-            signatures.get("count", 0) > 10
-            and np.linalg.eigvalsh(signatures["outer"])[-1] > 0.7 * signatures["count"]
-        )
+        outer = sums.outer if sums.signatures > 10 else None
+        steady = outer is not None and np.linalg.eigvalsh(outer)[-1] > 0.7 * sums.signatures
         if steady and not is_short(self.header):
             self.warn(
                 "What was nulled keeps the same signature as the Earth turns. It may be cross-talk, or an "
                 "uncalibrated source near the phase centre: compare with --filter none."
             )
-        self.sums = add(self.sums, sums)
+        self.counts += Counts(dropped=sums.dropped, noise=sums.noise, alive=sums.alive)
 
     def _note_gains(self, gains: Gains, alive: Array) -> None:
         flagged = gains.flagged[:, :, alive]
-        self.sums = add(self.sums, {"gains": flagged.size, "unsolved": int(flagged.sum())})
+        self.counts += Counts(gains=flagged.size, unsolved=int(flagged.sum()))
         if flagged.all():
             self.warn("The sky is too faint to solve for gains, so none were applied. Try a longer --solint.")
         elif flagged.any():
@@ -136,30 +155,30 @@ class Findings:
             )
         used, counts = np.unique(gains.reference[gains.reference >= 0], return_counts=True)
         names = [self.header.antennas[index] for index in used[np.argsort(-counts)]]
-        self.sums = add(self.sums, {"phase_references": names})
+        self.counts += Counts(phase_references=names)
         if len(names) > 1:
             self.warn(f"Phases refer to {names[0]}, and to {', '.join(names[1:])} where it has no solution.")
 
     def summary(self) -> dict[str, Any]:
         """The entries of summary.json that describe the data."""
-        sums, names = self.sums, np.array(self.header.antennas)
-        dead = names[~unpack(sums["pair_weight"]).any(axis=-1) & ~self.references].tolist()
-        hot = names[sums["noise"] > np.log(HOT) * sums["alive"]].tolist() if "noise" in sums else []
-        rank = np.zeros(1) if self.diagnostics is None else self.diagnostics.rank
-        abandoned = np.zeros(1, bool) if self.diagnostics is None else self.diagnostics.abandoned
+        sums, names = self.counts, np.array(self.header.antennas)
+        dead = names[~unpack(np.asarray(sums.baseline_weight)).any(axis=-1) & ~self.references].tolist()
+        hot = names[sums.noise > np.log(HOT) * sums.alive].tolist() if np.any(sums.alive) else []
+        rank = np.zeros(1) if self.matrices is None else self.matrices.rank
+        abandoned = np.zeros(1, bool) if self.matrices is None else self.matrices.abandoned
         kept = rank[(rank >= 0) & ~abandoned]
-        lost = sums["flagged"] + sums["invalid"]
+        lost = sums.flagged + sums.invalid
         for message, found in (
             (
                 "Unflagged visibilities that were NaN, infinite, absurdly large or zero, and are left out",
-                sums["invalid"],
+                sums.invalid,
             ),
             (
                 "Matrices whose autocorrelations are too small for a covariance, and are not used",
-                sums["impossible"],
+                sums.impossible,
             ),
-            (f"Channels without unflagged data, of {len(self.header.frequencies)}", sums["empty_channels"]),
-            ("Matrices flagged for more interferers than can be nulled", abandoned.sum()),
+            (f"Channels without unflagged data, of {len(self.header.frequencies)}", sums.empty_channels),
+            ("Matrices flagged for more transmitters than can be nulled", abandoned.sum()),
             ("Antennas without usable data", ", ".join(dead)),
             (f"Antennas with over {HOT:g} times the usual noise", ", ".join(hot)),
         ):
@@ -174,15 +193,15 @@ class Findings:
             )
         summary = {
             "mean_rank": mean_rank,
-            "flagged_fraction": (lost + sums.get("dropped", 0)) / max(lost + sums["usable"], 1),
+            "flagged_fraction": (lost + sums.dropped) / max(lost + sums.usable, 1),
             "abandoned_matrices": int(abandoned.sum()),
-            "invalid_visibilities": int(sums["invalid"]),
+            "invalid_visibilities": int(sums.invalid),
             "dead_antennas": dead,
             "hot_antennas": hot,
             "warnings": self.warnings,
-            "stage_seconds": {stage: round(seconds, 3) for stage, seconds in sorted(sums["seconds"].items())},
+            "stage_seconds": {stage: round(seconds, 3) for stage, seconds in sorted(self.seconds.items())},
         }
-        if "gains" in sums:
-            summary["unsolved_gain_fraction"] = sums["unsolved"] / sums["gains"]
-            summary["phase_references"] = list(dict.fromkeys(sums["phase_references"]))
+        if sums.gains:
+            summary["unsolved_gain_fraction"] = sums.unsolved / sums.gains
+            summary["phase_references"] = list(dict.fromkeys(sums.phase_references))
         return summary

@@ -11,16 +11,18 @@ from distimg.core.grid import Grid
 from distimg.core.observation import Header, Observation
 from distimg.core.options import ImageOptions
 from distimg.core.text.units import ARCSEC, format_angle, parse_angle
-from distimg.graph.blocks import Setup
+from distimg.equation.blocks import Band
+from distimg.equation.filters import choose_filter
+from distimg.equation.setup import SMALL_IMAGE, SMALL_VISIBILITIES, Setup
+from distimg.equation.tiling import even_parts
 from distimg.io.rephase import rephased
-from distimg.kernels.detection import highest_rank
 from distimg.kernels.gridding import sag
 
 PIXELS_PER_FRINGE = 4
 SMALLEST, LARGEST = 256, 2048
 # Near the horizon a pixel spans a wider angle.
 SMALLEST_ALL_SKY = 384
-MOST_W_PLANES = 20_000
+MAX_W_PLANES = 20_000
 
 
 def _wants_all_sky(header: Header, options: ImageOptions) -> bool:
@@ -65,10 +67,10 @@ def grid_warnings(header: Header, grid: Grid) -> list[str]:
     """Refuses a grid that cannot be computed, and warns of one that is too coarse."""
     longest = _baseline_range(header)[1]
     planes = 4 * sag(grid) * np.ptp(header.uvw[..., 2], axis=1).max() * header.frequencies[-1] / LIGHT_SPEED
-    if planes > MOST_W_PLANES:
+    if planes > MAX_W_PLANES:
         raise InputError(
             f"{header.name}: a field of {format_angle(grid.size * grid.scale)} needs {planes:,.0f} w planes "
-            f"with these baselines, and the limit is {MOST_W_PLANES:,}. Lower --size or --scale"
+            f"with these baselines, and the limit is {MAX_W_PLANES:,}. Lower --size or --scale"
         )
     if grid.scale * longest > 0.5:
         return [
@@ -89,23 +91,51 @@ def centred(observation: Observation, options: ImageOptions) -> Observation:
     )
 
 
+def make_bands(header: Header, grid: Grid, options: ImageOptions) -> list[Band]:
+    """The channels of each output plane, with what the tasks need to know of the options."""
+    channels, count = len(header.frequencies), options.channels_out
+    if count > channels:
+        raise InputError(
+            f"{header.name}: --channels-out {count} is more than the {channels} channels selected"
+        )
+    parts = even_parts(slice(0, channels), count)
+    return [Band(part, make_setup(header.cut(slice(None), part), grid, options)) for part in parts]
+
+
 def make_setup(header: Header, grid: Grid, options: ImageOptions) -> Setup:
-    """What the tasks need to know of the options."""
-    references, rank = _references(header, options), None if options.rank == "auto" else int(options.rank)
+    """That of one band, whose header is given."""
+    references = _references(header, options)
+    chosen = choose_filter(options.filter, None if options.rank == "auto" else int(options.rank))
     antennas = int((~references).sum())
     if antennas < 2:
         raise InputError(f"{header.name}: fewer than two antennas are left to image with")
-    if rank and options.filter != "none":
-        most = references.sum() if options.filter == "reference" else highest_rank(antennas)
-        if rank > most:
-            have = f"{most} reference" if options.filter == "reference" else antennas
-            raise InputError(
-                f"{header.name}: --rank {rank} is too high; {have} antennas can null at most {most}"
-            )
-    apart = options.filter != "none" or options.selfcal != "none" or options.method in ("mvdr", "aar")
-    powers = apart or options.method == "aml" or options.refine == "likelihood"
-    channels = len(header.frequencies)
-    return Setup(grid, header.centre, channels, options.filter, rank, references, apart, powers)
+    if (
+        chosen
+        and chosen.rank
+        and chosen.rank > (most := chosen.highest_rank(antennas, int(references.sum())))
+    ):
+        have = f"{most} reference" if chosen.uses_references else antennas
+        raise InputError(
+            f"{header.name}: --rank {chosen.rank} is too high; {have} antennas can null at most {most}"
+        )
+    apart = chosen is not None or options.selfcal != "none" or options.method in ("mvdr", "aar")
+    return Setup(
+        grid,
+        header.centre,
+        len(header.frequencies),
+        header.pols[: header.polarisations] if apart or header.polarisations == 1 else ("I",),
+        chosen,
+        references,
+        powers=apart or options.method == "aml" or options.refine == "likelihood",
+        small=header.samples.size * header.baselines <= SMALL_VISIBILITIES and grid.size <= SMALL_IMAGE,
+        robust=_robust(options.weight),
+    )
+
+
+def _robust(weight: str) -> float | None:
+    if weight == "natural":
+        return None
+    return -np.inf if weight == "uniform" else float(weight.partition(":")[2])
 
 
 def _references(header: Header, options: ImageOptions) -> Array:

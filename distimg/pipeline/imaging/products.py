@@ -10,24 +10,26 @@ from distimg.core.arrays import Array
 from distimg.core.errors import InputError
 from distimg.core.geometry import Direction
 from distimg.core.grid import Grid
-from distimg.core.observation import Header, Observation, Selection
+from distimg.core.observation import Header, Observation
 from distimg.core.options import ImageOptions
 from distimg.core.products import Plane, Products
-from distimg.core.runtime import Runtime
+from distimg.core.runtime import Checkpoints, Runtime
 from distimg.core.sky import Source
 from distimg.core.text.units import ARCSEC
-from distimg.graph.measurement import Measurement, NothingLeft
+from distimg.equation.blocks import Band
+from distimg.equation.data import Data, NothingLeft
+from distimg.graph.data import load
 from distimg.graph.plan import check_image_memory, make_plan
-from distimg.pipeline.imaging.diagnostics import Findings
-from distimg.pipeline.imaging.framing import centred, choose_grid, grid_warnings, make_setup
-from distimg.pipeline.imaging.planes import empty_plane, make_plane
+from distimg.pipeline.imaging.diagnostics import RunDiagnostics
+from distimg.pipeline.imaging.framing import centred, choose_grid, grid_warnings, make_bands
 from distimg.solvers.crossmatch import merge_catalogues
+from distimg.solvers.restore import empty_plane, make_plane
 from distimg.solvers.solve import solve
 
 Mask = Callable[[Grid, Direction], Array]
 
 NOTHING_LEFT = (
-    "Every matrix of a plane was flagged on the way, for too many interferers or for unsolved gains."
+    "Every matrix of a plane was flagged on the way, for too many transmitters or for unsolved gains."
 )
 
 
@@ -40,32 +42,47 @@ def make_products(
     mask: Mask | None = None,
 ) -> Products:
     """Filter and image an observation. Each output plane is deconvolved on its own."""
-    observation, grid, findings = prepare(observation, options, runtime)
-    header = observation.header
-    searched = None if mask is None else mask(grid, header.centre)
+    observation, bands, diagnostics = prepare(observation, options, runtime)
+    searched = None if mask is None else mask(bands[0].setup.grid, observation.header.centre)
+    loaded = load_bands(observation, bands, options, runtime)
+    return image_bands(loaded, diagnostics, options, sky, searched, runtime.checkpoints, runtime.label)
+
+
+def image_bands(
+    loaded: list[Data],
+    diagnostics: RunDiagnostics,
+    options: ImageOptions,
+    sky: Sequence[Source] = (),
+    mask: Array | None = None,
+    checkpoints: Checkpoints | None = None,
+    label: str = "",
+) -> Products:
+    """Image each band in turn. `loaded` is emptied on the way, so that the workers let go of each."""
+    header, grid, channels = diagnostics.header, loaded[0].setup.grid, slice(0, 0)
     planes, overstated = [], []
-    for number, channels in enumerate(_bands(header, options.channels_out)):
-        data = load(Selection(observation, slice(0, len(header.times)), channels), grid, options, runtime)
+    for number in range(len(loaded)):
+        data = loaded.pop(0)
+        channels = slice(channels.stop, channels.stop + data.setup.channels)
         plane = empty_plane(data.header, grid, options)
         try:
-            if data.census["usable"]:
-                solution = solve(data, options, runtime, f"plane{number}", sky, searched)
-                plane, ratio = make_plane(data, solution, options)
-                findings.note_solution(data, solution, channels)
+            if data.contents.usable:
+                outcome = solve(data, options, sky, mask, checkpoints, f"plane{number}", label)
+                plane, ratio = make_plane(data, outcome, options)
+                diagnostics.note_outcome(data, outcome, channels)
                 overstated.append(ratio)
         except NothingLeft:
-            findings.warn(NOTHING_LEFT)
-        findings.note_data(data)
+            diagnostics.warn(NOTHING_LEFT)
+        diagnostics.note_data(data)
         planes.append(plane)
-    require_data(findings, any(plane.beam for plane in planes))
+    require_data(diagnostics, any(plane.beam for plane in planes))
     sources = _catalogue(planes) if options.method in ("clean", "aml") else None
-    summary = _summary(header, grid, planes, sources, findings, overstated)
-    return Products(header, grid, planes, sources, findings.diagnostics, summary)
+    summary = _summary(header, grid, planes, sources, diagnostics, overstated)
+    return Products(header, grid, planes, sources, diagnostics.matrices, summary)
 
 
 def prepare(
     observation: Observation, options: ImageOptions, runtime: Runtime
-) -> tuple[Observation, Grid, Findings]:
+) -> tuple[Observation, list[Band], RunDiagnostics]:
     """Choose the grid, and refuse what cannot be done before any data are read."""
     name = observation.header.name
     if options.size:
@@ -73,42 +90,31 @@ def prepare(
     observation = centred(observation, options)
     header, grid = observation.header, choose_grid(observation.header, options)
     check_image_memory(name, grid, options.channels_out, runtime)
-    references = make_setup(header, grid, options).references
-    return observation, grid, Findings(header, references, [*header.warnings, *grid_warnings(header, grid)])
+    bands, warnings = make_bands(header, grid, options), [*header.warnings, *grid_warnings(header, grid)]
+    return observation, bands, RunDiagnostics(header, bands[0].setup.references, warnings)
 
 
-def load(observation: Observation, grid: Grid, options: ImageOptions, runtime: Runtime) -> Measurement:
-    """Read the observation onto the cluster, with its imaging weights."""
-    header = observation.header
-    setup = make_setup(header, grid, options)
-    plan = make_plan(header, grid, runtime, options.channels_out, setup.polarisations_apart)
-    data = Measurement(observation, setup, plan, runtime)
-    if data.census["usable"] and not data.census["with_power"] and options.method in ("mvdr", "aar"):
-        raise InputError(
-            f"{header.name}: --method {options.method} needs autocorrelations, and none are usable"
-        )
-    if options.weight != "natural" and data.census["usable"]:
-        data.reweight(None if options.weight == "uniform" else float(options.weight.partition(":")[2]))
-    return data
+def load_bands(
+    observation: Observation, bands: list[Band], options: ImageOptions, runtime: Runtime
+) -> list[Data]:
+    """Read the observation onto the cluster."""
+    loaded = load(observation, bands, make_plan(observation.header, bands, runtime), runtime)
+    if options.method in ("mvdr", "aar") and any(
+        d.contents.usable and not d.contents.with_power for d in loaded
+    ):
+        name = observation.header.name
+        raise InputError(f"{name}: --method {options.method} needs autocorrelations, and none are usable")
+    return [*loaded]
 
 
-def require_data(findings: Findings, imaged: bool) -> None:
+def require_data(diagnostics: RunDiagnostics, imaged: bool) -> None:
     """Refuse a run in which no plane could be made."""
-    name = findings.header.name
-    if not findings.sums["usable"]:
-        invalid = " or are NaN, infinite or zero" if findings.sums["invalid"] else ""
+    name = diagnostics.header.name
+    if not diagnostics.counts.usable:
+        invalid = " or are NaN, infinite or zero" if diagnostics.counts.invalid else ""
         raise InputError(f"{name}: all the selected data are flagged{invalid}")
     if not imaged:
         raise InputError(f"{name}: {NOTHING_LEFT} Try --rank, --filter none or a longer --solint")
-
-
-def _bands(header: Header, count: int) -> list[slice]:
-    channels = len(header.frequencies)
-    if count > channels:
-        raise InputError(
-            f"{header.name}: --channels-out {count} is more than the {channels} channels selected"
-        )
-    return [slice(channels * n // count, channels * (n + 1) // count) for n in range(count)]
 
 
 def _catalogue(planes: list[Plane]) -> list[Source]:
@@ -128,13 +134,13 @@ def _summary(
     grid: Grid,
     planes: list[Plane],
     sources: list[Source] | None,
-    findings: Findings,
+    diagnostics: RunDiagnostics,
     overstated: list[float],
 ) -> dict[str, Any]:
     imaged = [plane for plane in planes if plane.beam]
     if len(imaged) < len(planes):
         empty = ", ".join(str(number) for number, plane in enumerate(planes) if not plane.beam)
-        findings.warn(f"Output planes without data are NaN: {empty}.")
+        diagnostics.warn(f"Output planes without data are NaN: {empty}.")
     reasons = [plane.stop_reason for plane in imaged]
     stated, ratios = float(np.median(header.samples)), [ratio for ratio in overstated if ratio > 0]
     beam = imaged[0].beam
@@ -154,5 +160,5 @@ def _summary(
         },
         "samples_stated": stated,
         "samples_measured": stated / float(np.median(ratios)) if ratios else None,
-        **findings.summary(),
+        **diagnostics.summary(),
     }

@@ -1,8 +1,7 @@
-"""Partial results, and their sum over a Dask cluster in a fixed order."""
+"""Tasks, and the sum of their results over a Dask cluster in a fixed order."""
 
 import uuid
-from collections.abc import Callable, Iterable, Sequence
-from functools import reduce
+from collections.abc import Callable, Sequence
 from operator import getitem
 from typing import Any
 
@@ -10,23 +9,7 @@ from distributed import Future
 
 from distimg.core import progress
 from distimg.core.runtime import Runtime
-
-# Values are numbers or arrays, which add; lists, which join; or more of these dicts.
-Sums = dict[Any, Any]
-
-
-def add(first: Sums, second: Sums) -> Sums:
-    """The sum by key. Neither argument changes, as Dask may run a task twice."""
-    both = {
-        key: add(first[key], second[key]) if isinstance(first[key], dict) else first[key] + second[key]
-        for key in first.keys() & second.keys()
-    }
-    return first | second | both
-
-
-def total(parts: Iterable[Sums]) -> Sums:
-    """The sum of any number of partial results."""
-    return reduce(add, parts, {})
+from distimg.equation.sums import add
 
 
 class Call:
@@ -51,11 +34,11 @@ class Submitter:
         key = f"{name}-{uuid.uuid4().hex}"
         return self._client.submit(function, *arguments, key=key, priority=priority)
 
-    def sum(self, stage: str, calls: Sequence[tuple[Any, ...]]) -> Sums:
+    def sum(self, stage: str, calls: Sequence[tuple[Any, ...]]) -> Any:
         """Run each (function, *arguments), and add the results."""
         return self._run(stage, calls, None)
 
-    def sum_and_keep(self, stage: str, calls: Sequence[tuple[Any, ...]]) -> tuple[list[Future], Sums]:
+    def sum_and_keep(self, stage: str, calls: Sequence[tuple[Any, ...]]) -> tuple[list[Future], Any]:
         """The same for functions that give (state, result). The states stay on the workers."""
         states: list[Future] = []
         return states, self._run(stage, calls, states)
@@ -64,7 +47,7 @@ class Submitter:
         """The same as `sum`, left on the cluster."""
         return self._tree(lambda call: self.submit(stage, *call), calls)
 
-    def _run(self, stage: str, calls: Sequence[tuple[Any, ...]], states: list[Future] | None) -> Sums:
+    def _run(self, stage: str, calls: Sequence[tuple[Any, ...]], states: list[Future] | None) -> Any:
         description = f"{self._label}: {stage}" if self._label else stage
         with progress.step(description, len(calls)) as advance:
 
@@ -82,7 +65,7 @@ class Submitter:
         if len(calls) == 1:
             return leaf(calls[0])
         half = len(calls) // 2
-        # Sums go first, so that partial images do not pile up.
+        # Any go first, so that partial images do not pile up.
         return self.submit(
             "sum", add, self._tree(leaf, calls[:half]), self._tree(leaf, calls[half:]), priority=1
         )

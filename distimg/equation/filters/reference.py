@@ -1,0 +1,40 @@
+"""Reference antennas measure the signatures, so only the transmitters' powers cost any sky."""
+
+from distimg.core.arrays import Array
+from distimg.equation.filters import project
+from distimg.equation.residual import Residual
+from distimg.kernels import filters
+from distimg.kernels.matrices import baseline_product
+from distimg.kernels.reference import find_with_references
+
+
+class Referenced(project.Projection):
+    """`Nulls`."""
+
+    complete = False
+
+    def _by_noise(self, weight: Array, noise_power: Array) -> Array:
+        # An antenna that lacks its baseline to a reference keeps its RFI.
+        return super()._by_noise(weight * baseline_product(noise_power.min(axis=2) > 0), noise_power)
+
+    def _filter(self, matrices: Array, weight: Array, which: Array) -> Array:
+        return filters.subtract_powers(matrices, weight, self.rfi.signatures[which])
+
+    def freedom(self) -> Array:
+        return self.rfi.rank.astype(int) ** 2
+
+
+class Filter(project.Filter):
+    """`SpatialFilter`."""
+
+    uses_references = True
+
+    def highest_rank(self, antennas: int, references: int) -> int:
+        return references
+
+    def estimate(self, residual: Residual, allowance: Array) -> Referenced:
+        stack = residual.matrices(allowance)
+        return Referenced(find_with_references(stack, residual.setup.references, self.rank))
+
+    def response(self, loss: Array, variance: float, mean_loss: float, antennas: int) -> Array:
+        return (1 - loss**2 - variance).clip(0, 1)

@@ -1,0 +1,78 @@
+"""One pass over one group, and what a pass may ask for."""
+
+from collections.abc import Callable, Iterable
+from typing import ClassVar, Protocol, TypeVar
+
+from distimg.core.arrays import Array
+from distimg.equation.blocks import Block
+from distimg.equation.filters.base import Nulls
+from distimg.equation.groups import Group
+from distimg.equation.predict import GroupSky
+from distimg.equation.residual import Residual
+from distimg.equation.solution import FilterCounts, Solution
+from distimg.equation.sums import total
+
+T = TypeVar("T")
+Result = TypeVar("Result", covariant=True)
+
+
+class Residuals:
+    """The blocks of a group at a solution. With an `allowance`, each gets new nulls on its way."""
+
+    def __init__(
+        self, group: Group, nulls: list[Nulls] | None, at: Solution, allowance: Array | None = None
+    ) -> None:
+        self.group, self.at, self._allowance = group, at, allowance
+        self.nulls = dict(enumerate(nulls or ()))
+        self._sky = GroupSky(at.sky, group)
+
+    def map(self, work: Callable[[Residual], T]) -> Iterable[T]:
+        """Apply `work` to each block's residual, in order."""
+        group = self.group
+
+        def on_block(number: int, block: Block) -> T:
+            sky, nulls = self._sky.visibilities(block), self.nulls.get(number)
+            residual = Residual(block, group.setup, sky, self.at.gains, nulls, group.cell_weights)
+            if self._allowance is not None:
+                self.nulls[number] = residual.search(self._allowance)
+            return work(residual)
+
+        return group.map(on_block)
+
+    def sum(self, work: Callable[[Residual], T]) -> T:
+        """The sum of `map`."""
+        result = total(self.map(work))
+        assert result is not None
+        return result
+
+
+class Reduction(Protocol[Result]):
+    """A question about the data, whose answers for two groups add."""
+
+    stage: ClassVar[str]  # names its tasks, and its time in summary.json
+
+    def map(self, blocks: Residuals) -> Result: ...
+
+
+def reduce_group(group: Group, nulls: list[Nulls] | None, what: Reduction[T], at: Solution) -> T | None:
+    """One group's part of the answer; None if it has no data."""
+    return what.map(Residuals(group, nulls, at)) if group.outlines else None
+
+
+def search_group(
+    group: Group, what: Reduction[T] | None, at: Solution, allowance: Array
+) -> tuple[list[Nulls], dict[str, FilterCounts | T | None]]:
+    """New nulls for a group's blocks, with their `counts` and the `answer` through them."""
+    if not group.outlines:
+        return [], {}
+    blocks = Residuals(group, None, at, allowance)
+    answer = total(blocks.map(lambda _: None)) if what is None else what.map(blocks)
+    nulls = [blocks.nulls[number] for number in sorted(blocks.nulls)]
+    return nulls, {"counts": total(map(_counts, nulls)), "answer": answer}
+
+
+def _counts(nulls: Nulls) -> FilterCounts:
+    rfi = nulls.rfi
+    live = (rfi.noise_power > 0).any(axis=-1) & ~rfi.abandoned
+    masks = live, rfi.rank, rfi.undecided & live, rfi.provisional & live, rfi.abandoned
+    return FilterCounts(*(int(mask.sum()) for mask in masks))

@@ -1,0 +1,37 @@
+"""What stays the same for every block of a band."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from distimg.core.arrays import Array
+from distimg.core.geometry import Direction
+from distimg.core.grid import Grid
+from distimg.kernels.gridding import Gridder
+
+if TYPE_CHECKING:
+    from distimg.equation.filters.base import SpatialFilter
+
+# Gridding errors, relative to the rms of the image. A residual holds little but noise, and a PSF's
+# rms is far below its peak, so those need less than the dirty image does.
+EXACT, FINE, COARSE, ROUGH = 1e-7, 1e-4, 2e-3, 2e-2
+# Up to these sizes, one task and double precision throughout cost nothing that matters.
+SMALL_VISIBILITIES, SMALL_IMAGE = 200_000, 512
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """How to treat one band of an observation."""
+
+    grid: Grid
+    centre: Direction
+    channels: int  # in the band
+    pols: tuple[str, ...]  # the parallel hands that are kept apart, or just I
+    filter: "SpatialFilter | None"
+    references: Array  # (antenna,) True for those that are left out of the image
+    powers: bool  # the run uses the autocorrelations
+    small: bool  # within those sizes
+    robust: float | None = None  # Briggs's parameter; −∞ is uniform weighting, and None natural
+
+    def gridder(self, accuracy: float) -> Gridder:
+        """A gridder that is at least so accurate."""
+        return Gridder(self.grid, EXACT if self.small else accuracy)

@@ -1,0 +1,41 @@
+"""What the solvers believe about the sky, the instrument and the RFI."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from distimg.core.model import SkyModel
+from distimg.core.products import Gains
+from distimg.equation.sums import Sum
+
+
+@dataclass(frozen=True, eq=False)
+class FilterCounts(Sum):
+    """Counts over the matrices that the filters were made for."""
+
+    matrices: int = 0
+    rank: int = 0
+    undecided: int = 0
+    provisional: int = 0
+    abandoned: int = 0
+
+    @property
+    def mean_rank(self) -> float:
+        return self.rank / max(self.matrices, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Filters:
+    """The nulls of every block. They stay beside the data, for the `Data` that made them alone."""
+
+    by_group: Sequence[Any] = ()
+    counts: FilterCounts = field(default_factory=FilterCounts)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """All that a pass over the data depends on."""
+
+    sky: SkyModel = field(default_factory=SkyModel)
+    gains: Gains | None = None
+    filters: Filters = field(default_factory=Filters)

@@ -1,0 +1,1 @@
+"""What the solvers ask of the data. Each is a `Reduction`: one pass, with a result that adds."""

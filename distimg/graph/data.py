@@ -1,0 +1,78 @@
+"""An observation on a cluster, band by band."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import getitem
+from typing import Any, TypeVar
+
+from distributed import Future
+
+from distimg.core.arrays import Array
+from distimg.core.observation import Header, Observation
+from distimg.core.runtime import Runtime, Stopwatch
+from distimg.equation.blocks import Band, Chunk, Contents
+from distimg.equation.passes import Reduction, reduce_group, search_group
+from distimg.equation.setup import Setup
+from distimg.equation.solution import Filters, Solution
+from distimg.equation.statistics.weights import imaging_weights, uv_density, with_weights
+from distimg.graph import store
+from distimg.graph.plan import Plan
+from distimg.graph.tree import Call, Submitter
+
+T = TypeVar("T")
+
+
+@dataclass(eq=False)
+class ClusterData:
+    """`Data`. Each pass is one small graph: a task for each group, and a tree of sums."""
+
+    header: Header
+    setup: Setup
+    contents: Contents
+    stopwatch: Stopwatch
+    groups: list[Future]
+    submitter: Submitter
+
+    def reduce(self, what: Reduction[T], at: Solution) -> T:
+        call = Call(reduce_group, what, replace(at, filters=Filters()))
+        nulls = at.filters.by_group or [None] * len(self.groups)
+        with self.stopwatch.timing(what.stage):
+            return self.submitter.sum(
+                what.stage, [(call, *both) for both in zip(self.groups, nulls, strict=True)]
+            )
+
+    def search(
+        self, at: Solution, allowance: Array, what: Reduction[T] | None = None
+    ) -> tuple[Solution, Any]:
+        call = Call(search_group, what, replace(at, filters=Filters()), allowance)
+        with self.stopwatch.timing("filter"):
+            nulls, found = self.submitter.sum_and_keep("filter", [(call, group) for group in self.groups])
+        return replace(at, filters=Filters(nulls, found["counts"])), found["answer"]
+
+
+def load(observation: Observation, bands: list[Band], plan: Plan, runtime: Runtime) -> list[ClusterData]:
+    """Read an observation once, and give the data of each band. They share one stopwatch."""
+    submitter, stopwatch = Submitter(runtime), Stopwatch()
+    calls = [
+        (Call(store.read, [Chunk.of(observation, *tile) for tile in tiles], bands, number < plan.kept),)
+        for number, tiles in enumerate(plan.reads)
+    ]
+    with stopwatch.timing("read"):
+        reads, contents = submitter.sum_and_keep("read", calls)
+    loaded = []
+    for number, band in enumerate(bands):
+        join = partial(store.make_group, band.setup, plan.threads[number])
+        groups = [
+            submitter.submit(
+                "keep", join, *(submitter.submit("keep", getitem, reads[n], number) for n in own)
+            )
+            for own in plan.groups[number]
+        ]
+        if band.setup.robust is not None and contents[number].usable:
+            with stopwatch.timing("weights"):
+                density = submitter.tree("weights", [(uv_density, group) for group in groups])
+                weights = submitter.submit("weights", imaging_weights, density, band.setup.robust)
+                groups = [submitter.submit("weights", with_weights, group, weights) for group in groups]
+        header = observation.header.cut(slice(None), band.channels)
+        loaded.append(ClusterData(header, band.setup, contents[number], stopwatch, groups, submitter))
+    return loaded

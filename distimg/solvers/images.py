@@ -1,0 +1,74 @@
+"""The images that the solvers ask of the data, in flux per beam."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distimg.core.arrays import Array
+from distimg.core.geometry import lmn_from
+from distimg.core.model import SkyModel
+from distimg.equation.data import Data, NothingLeft
+from distimg.equation.setup import COARSE
+from distimg.equation.solution import Solution
+from distimg.equation.statistics.images import ImageSum, Loss, Psf, ResidualImage
+
+# The response is sampled on a square of this many directions a side. Where the samples differ by
+# less than FLAT, they may stand for the whole image.
+PROBES, FLAT = 4, 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Gridded:
+    """An image in which an unfiltered point source peaks at its flux."""
+
+    image: Array
+    weight: float
+    noise: float  # the rms that the image would have if the visibilities were incoherent
+
+    @classmethod
+    def of(cls, sums: ImageSum) -> "Gridded":
+        weight = float(sums.weight)
+        if sums.image is None or not weight > 0:
+            raise NothingLeft
+        return cls(sums.image / weight, weight, float(np.sqrt(sums.scatter / 2) / weight))
+
+
+def without_sky(at: Solution) -> Solution:
+    """The same gains and filters."""
+    return Solution(SkyModel(), at.gains, at.filters)
+
+
+def residual_image(data: Data, at: Solution, accuracy: float = COARSE) -> Gridded:
+    """The image of data less model, through the filters."""
+    return Gridded.of(data.reduce(ResidualImage(accuracy), at))
+
+
+def psf_image(
+    data: Data, at: Solution, source: tuple[float, float] | None = None, wide: bool = False
+) -> Array:
+    """See `Psf`."""
+    return Gridded.of(data.reduce(Psf(source, wide), without_sky(at))).image
+
+
+def response_image(data: Data, at: Solution, roughly: bool = False) -> Array:
+    """The peak of a source's PSF in each direction, over that without filters.
+
+    With x the fraction of a steering vector that a filter takes, this is the mean of (1 − x)². The
+    mean of x is gridded; its variance changes slowly over the sky, and is sampled.
+    """
+    grid, chosen, roughly = data.setup.grid, data.setup.filter, roughly and not data.setup.small
+    spots = np.linspace(-0.33, 0.33, PROBES) * grid.size * grid.scale
+    sums = data.reduce(
+        Loss(lmn_from(*np.meshgrid(spots, spots)).reshape(-1, 3), not roughly), without_sky(at)
+    )
+    assert chosen is not None and sums.moments is not None
+    mean, (first, second) = float(sums.mean / sums.weight), sums.moments / sums.weight
+    if roughly and np.ptp(first) > FLAT:
+        return response_image(data, at)
+    loss = np.full((grid.size,) * 2, first.mean(), np.float32) if roughly else Gridded.of(sums).image + mean
+    return chosen.response(loss, float(np.mean(second - first**2)), mean, len(data.header.antennas))
+
+
+def usable_response(response: Array) -> Array:
+    """The response, held up inside the nulls, where dividing by it would only raise what is left."""
+    return np.maximum(response, max(0.8 * float(np.median(response[::4, ::4])), 1e-3))

@@ -1,0 +1,68 @@
+"""The reductions against direct sums, with no cluster."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from distimg.core.model import Points, SkyModel
+from distimg.equation.solution import Solution
+from distimg.equation.statistics.fitting import LeastSquares, LogLikelihood
+from distimg.simulate import Scene, simulate
+from distimg.solvers.images import psf_image, residual_image, response_image
+from tests import oracles
+from tests.oracles import WIDE, form, h, local_data, pixel_steering
+
+NO_ALLOWANCE = np.zeros((2, 1))
+
+
+def beyond_the_diagonal(projector, matrix):
+    """P (Δ − D) P for the diagonal D that makes it least."""
+    noise = np.linalg.solve(np.abs(projector) ** 2, np.diag(projector @ matrix @ projector).real)
+    return projector @ (matrix - np.diag(noise)) @ projector
+
+
+def test_the_dirty_image_and_the_space_varying_beam_on_a_wide_field():
+    observation = simulate(Scene.parse(WIDE | {"exact": True, "sources": []}))
+    data = local_data(observation, size=32, scale="0.04rad", rank=1)
+    header, grid, source = data.header, data.setup.grid, (0.31, -0.22)
+    dirty, beam, peak = np.zeros((3, 32, 32))
+    for epoch, channel in np.ndindex(5, 2):
+        uvw, frequency = header.uvw[epoch], header.frequencies[channel]
+        vectors, signature = (
+            pixel_steering(uvw, frequency, grid),
+            observation.truth.signatures(epoch, channel),
+        )
+        projector = np.eye(7) - signature @ np.linalg.pinv(signature)
+        toward = oracles.steering(uvw, frequency, *source)[:, None]
+        dirty += form(vectors, observation.covariances()[epoch, channel, 0] * (1 - np.eye(7)))
+        beam += form(vectors, beyond_the_diagonal(projector, toward @ h(toward)))
+        for y, x in np.ndindex(32, 32):
+            own = vectors[y, x, :, None]
+            peak[y, x] += form(own[:, 0], beyond_the_diagonal(projector, own @ h(own)))
+    entries = 10 * 7 * 6
+    assert residual_image(data, Solution()).image == pytest.approx(dirty / entries, abs=1e-3)
+    at, _ = data.search(Solution(), NO_ALLOWANCE)
+    assert np.abs(residual_image(data, at).image).max() < 1e-6
+    assert psf_image(data, at, source) == pytest.approx(beam / entries, abs=1e-6)
+    assert np.sqrt(np.mean((response_image(data, at) - peak / entries) ** 2)) < 0.03
+
+
+@pytest.mark.parametrize("by_likelihood", [False, True])
+@pytest.mark.parametrize("flagged", [0, 0.1])
+def test_the_summed_score_is_the_slope_of_the_summed_objective(by_likelihood, flagged):
+    observation = simulate(Scene.parse(WIDE | {"hands": 2, "flagged": flagged}))
+    data = local_data(observation, size=32, scale="0.04rad", rank=1)
+    at, _ = data.search(Solution(), np.zeros((2, 2)))
+    start = Points(np.array([[0.04, 0.31, -0.21], [0.02, -0.1, 0.4]]))
+    what = LogLikelihood(0, 0.1, start) if by_likelihood else LeastSquares(0)
+
+    def sums(step):
+        return data.reduce(what, replace(at, sky=SkyModel(points=Points(start.table + step))))
+
+    def value(step):
+        return (found := sums(step)).value + found.shift
+
+    steps = 1e-5 * np.eye(6).reshape(6, 3, 2).swapaxes(1, 2)
+    numeric = np.array([(value(step) - value(-step)) / 2e-5 for step in steps])
+    assert sums(0).score == pytest.approx(numeric, abs=1e-4 * np.abs(numeric).max())
