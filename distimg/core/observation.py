@@ -42,6 +42,7 @@ class Header:
     unit: str = "Jy"  # or "arbitrary"
     all_sky: bool = False  # the antennas see the whole sky, so that is the default image
     warnings: tuple[str, ...] = ()
+    diameter: float | None = None  # of the smallest dish or station in metres, if the file says
 
     @property
     def polarisations(self) -> int:
