@@ -1,8 +1,10 @@
 """Whole commands, Measurement Set to FITS, against WSClean on the same cores. Linux, on an idle machine.
 
     python workflows/benchmarks/speed.py [--repeats 3] [--only main,small,all-sky,aml,mvdr,start]
+        [--release CHECKOUT]
 
-The commands of a scene take turns, and each figure is the median of its repeats.
+The commands of a scene take turns, and each figure is the median of its repeats. WSClean grids to the same
+accuracy as distimg, and cleans to the same threshold.
 """
 
 import argparse
@@ -30,6 +32,9 @@ from distimg.kernels.restoring import robust_rms
 from distimg.pipeline.cluster.budget import single_threaded_blas
 from distimg.simulate import Scene, simulate
 
+CHECKOUT = Path(__file__).resolve().parents[2]
+# distimg's gridding accuracy for a dirty image alone, and in a deconvolution.
+DIRTY_ACCURACY, CLEAN_ACCURACY = 1e-4, 2e-3
 THREADS = len(os.sched_getaffinity(0))
 COMMON = {"samples": 100000, "hands": 2, "interferers": [{"inr": 10}, {"inr": 0}]}
 # Scene, pixels on a side, and pixel size.
@@ -80,12 +85,16 @@ class Command:
     words: list
     residual: Path | None = None
     summary: Path | None = None
+    checkout: Path | None = None  # of distimg; none for another program
     times: list = field(default_factory=list)
     peaks: list = field(default_factory=list)
 
     def run(self):
         started = time.perf_counter()
         environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+        if self.checkout:
+            # `python -m` would otherwise prefer a package in the working folder.
+            environment |= {"PYTHONPATH": str(self.checkout), "PYTHONSAFEPATH": "1"}
         process = subprocess.Popen(
             [str(word) for word in self.words], stdout=subprocess.DEVNULL, env=environment
         )
@@ -94,6 +103,15 @@ class Command:
             sys.exit(f"{self.words} failed")
         self.times.append(time.perf_counter() - started)
         self.peaks.append(usage.ru_maxrss / 1e3)
+
+    def of_release(self, checkout):
+        """The same command, run by another checkout into a folder of its own."""
+        words = list(self.words)
+        if "-o" in words:
+            at = words.index("-o") + 1
+            words[at] = output = Path(f"{words[at]}-release")
+        files = (path and output / path.name for path in (self.residual, self.summary))
+        return Command(words, *files, checkout)
 
     @property
     def seconds(self):
@@ -105,19 +123,19 @@ class Command:
         return robust_rms(np.where(image == 0, np.nan, image))
 
     def line(self):
-        text = f"{self.seconds:6.1f} s {max(self.peaks):6.0f} MB"
+        text = f"{self.seconds:6.2f} s {max(self.peaks):6.0f} MB"
         if self.residual:
             text += f"  noise {self.noise:.3g}"
         if self.summary:
             summary = json.loads(self.summary.read_text())
             stages = ", ".join(f"{name} {value:.1f}" for name, value in summary["stage_seconds"].items())
             text += f"  {summary['major_cycles']} cycles, {summary['sources']} sources, "
-            text += f"rank {summary['mean_rank']:.2f}\n{'':24}by stage: {stages}"
+            text += f"rank {summary['mean_rank']:.2f}\n{'':28}by stage: {stages}"
         return text
 
 
 def measurement_sets(folder, name):
-    """The scene without and with its interferers. They are written by a child, to keep this process small."""
+    """The scene without and with its transmitters. A child writes them, to keep this process small."""
     paths = folder / f"{name}-clean.ms", folder / f"{name}-rfi.ms"
     if not all(path.exists() for path in paths):
         subprocess.run([sys.executable, __file__, "--folder", folder, "--write", name], check=True)
@@ -135,23 +153,39 @@ def ours(folder, name, label, path, *flags):
     output = folder / f"{name}-{label}"
     words = [sys.executable, "-m", "distimg", "image", path, "-o", output, "--size", size, "--scale", scale]
     residual = None if "dirty" in flags else output / "residual.fits"
-    return Command([*words, "--no-report", "--overwrite", "-q", *flags], residual, output / "summary.json")
+    words += ["--no-report", "--overwrite", "-q", *flags]
+    return Command(words, residual, output / "summary.json", CHECKOUT)
 
 
-def wsclean(folder, name, label, path, flags):
+def wsclean(folder, name, label, path, accuracy, flags):
     _, size, scale = SCENES[name]
     prefix = folder / f"{name}-{label}"
     words = ["wsclean", "-j", THREADS, "-name", prefix, "-size", size, size, "-scale", scale]
+    words += ["-use-wgridder", "-wgridder-accuracy", accuracy]
     words += ["-weight", "natural", "-temp-dir", folder, "-no-update-model-required", *flags.split(), path]
     return Command(words, Path(f"{prefix}-residual.fits") if "-niter" in flags else None)
 
 
-def race(commands, repeats):
-    for _ in range(repeats):
-        for command in commands.values():
-            command.run()
+def race(commands, args):
+    """Run the commands in turn, with the release's twin after each of ours, and print their figures."""
+    runners = {}
     for label, command in commands.items():
-        print(f"  {label:<22}{command.line()}")
+        runners[label] = command
+        if args.release and command.checkout:
+            runners[f"{label}, release"] = command.of_release(args.release)
+    for _ in range(args.repeats):
+        for command in runners.values():
+            command.run()
+    for label, command in runners.items():
+        print(f"  {label:<26}{command.line()}")
+    for label, command in commands.items():
+        if released := runners.get(f"{label}, release"):
+            compare(f"{label} / release", command, released)
+
+
+def compare(title, command, other):
+    noise = f", residual noise {command.noise / other.noise:.2f}" if command.residual else ""
+    print(f"  {title}: time {command.seconds / other.seconds:.2f}{noise}")
 
 
 def floor(path, size, scale):
@@ -161,43 +195,45 @@ def floor(path, size, scale):
         data, _, uvw = rows.getcol("DATA"), rows.getcol("FLAG"), rows.getcol("UVW")
         frequencies = rows.SPECTRAL_WINDOW.getcol("CHAN_FREQ")[0]
     reading, started = time.perf_counter() - started, time.perf_counter()
-    Gridder(Grid(size, parse_angle(scale)), 1e-4, THREADS).image(uvw, frequencies, data[..., 0].copy())
+    gridder = Gridder(Grid(size, parse_angle(scale)), DIRTY_ACCURACY, THREADS)
+    gridder.image(uvw, frequencies, data[..., 0].copy())
     print(f"  floor: reading {reading:.1f} s, one gridding {time.perf_counter() - started:.1f} s")
 
 
-def against_wsclean(folder, name, repeats):
+def against_wsclean(folder, name, args):
     clean, rfi = measurement_sets(folder, name)
-    deconvolve = "-use-wgridder -niter 20000 -auto-threshold 5 -mgain 0.8"
+    # WSClean's -auto-threshold may stop among the sidelobes, so it gets the flux at which ours stops: 5σ.
+    trial = ours(folder, name, "trial", clean, "--filter", "none")
+    trial.run()
+    deconvolve = f"-niter 100000 -nmiter 30 -threshold {5 * trial.noise:.3g} -mgain 0.9"
     if SCENES[name][0].get("all_sky"):
         # WSClean diverges if it may clean near the horizon.
         deconvolve += " -horizon-mask 30deg"
+    print(f"  WSClean's options: {deconvolve}")
     commands = {
-        "wsclean dirty": wsclean(folder, name, "ws-dirty", clean, "-make-psf"),
-        "wsclean dirty wgridder": wsclean(folder, name, "ws-dirty", clean, "-make-psf -use-wgridder"),
+        "wsclean dirty": wsclean(folder, name, "ws-dirty", clean, DIRTY_ACCURACY, "-make-psf"),
         "dirty": ours(folder, name, "dirty", clean, "--filter", "none", "--method", "dirty"),
-        "wsclean clean": wsclean(folder, name, "ws-clean", clean, deconvolve),
-        "clean": ours(folder, name, "clean", clean, "--filter", "none"),
-        "filtered clean": ours(folder, name, "filtered", rfi),
+        "wsclean clean": wsclean(folder, name, "ws-clean", clean, CLEAN_ACCURACY, deconvolve),
+        "no filter": ours(folder, name, "unfiltered", clean, "--filter", "none"),
+        "defaults": ours(folder, name, "defaults", clean),
+        "defaults with RFI": ours(folder, name, "filtered", rfi),
     }
-    race(commands, repeats)
+    race(commands, args)
     subprocess.run([sys.executable, __file__, "--folder", folder, "--floor", name], check=True)
-    faster = min(commands[label].seconds for label in ("wsclean dirty", "wsclean dirty wgridder"))
-    print(f"  dirty / WSClean: time {commands['dirty'].seconds / faster:.2f}")
-    for label in ("clean", "filtered clean"):
-        command, theirs = commands[label], commands["wsclean clean"]
-        time_ratio, noise_ratio = command.seconds / theirs.seconds, command.noise / theirs.noise
-        print(f"  {label} / WSClean: time {time_ratio:.2f}, noise {noise_ratio:.2f}")
+    compare("dirty / WSClean", commands["dirty"], commands["wsclean dirty"])
+    for label in ("no filter", "defaults", "defaults with RFI"):
+        compare(f"{label} / WSClean", commands[label], commands["wsclean clean"])
 
 
-def aml(folder, repeats):
+def aml(folder, args):
     for path, flags in zip(measurement_sets(folder, "aml"), (["--filter", "none"], []), strict=True):
         commands = {m: ours(folder, "aml", m, path, "--method", m, *flags) for m in ("clean", "aml")}
-        race(commands, repeats)
-        print(f"  AML / CLEAN on {path.name}: {commands['aml'].seconds / commands['clean'].seconds:.1f}")
+        race(commands, args)
+        compare(f"AML / CLEAN on {path.name}", commands["aml"], commands["clean"])
 
 
 def mvdr(repeats):
-    """The mean image of 16 matrices with their interferers, w term included, on one thread."""
+    """The mean image of 16 matrices with their transmitters, w term included, on one thread."""
     for name in ("small", "all-sky"):
         observation = simulate(Scene.parse(COMMON | SCENES[name][0] | {"epochs": 16, "channels": 1}))
         covariances, header = observation.covariances()[:, 0, 0].astype(complex), observation.header
@@ -221,19 +257,14 @@ def plain_mvdr(snapshot, covariance):
     return 1 / np.sum((vectors.conj() @ np.linalg.inv(covariance)) * vectors, axis=-1).real
 
 
-def start(folder, repeats, snapshot):
-    """`snapshot` is the arguments that name a LOFAR station file."""
-    distimg = [sys.executable, "-m", "distimg"]
-    commands = {"--help": Command([*distimg, "--help"])}
-    commands["demo"] = Command([*distimg, "demo", "-o", folder / "demo", "--overwrite", "-q"])
-    if snapshot:
+def start(folder, args):
+    """Short commands, whose time is mostly imports and the cluster's start."""
+    lines = {"--help": ["--help"], "demo": ["demo", "-o", folder / "demo", "--overwrite", "-q"]}
+    if args.snapshot:
         flags = ["-o", folder / "snapshot", "--all-sky", "--overwrite", "-q"]
-        commands["LOFAR snapshot"] = Command([*distimg, "image", *snapshot.split(), *flags])
-    for _ in range(repeats):
-        for command in commands.values():
-            command.run()
-    for label, command in commands.items():
-        print(f"  {label}: {command.seconds:.2f} s")
+        lines["LOFAR snapshot"] = ["image", *args.snapshot.split(), *flags]
+    distimg = [sys.executable, "-m", "distimg"]
+    race({label: Command(distimg + words, checkout=CHECKOUT) for label, words in lines.items()}, args)
 
 
 def main():
@@ -242,9 +273,12 @@ def main():
     parser.add_argument("--only", default="start,main,small,all-sky,aml,mvdr")
     parser.add_argument("--folder", type=Path, help="keeps the Measurement Sets for another run")
     parser.add_argument("--snapshot", help='a LOFAR station file with its options: "FILE --caltable TABLE"')
+    parser.add_argument("--release", type=Path, help="another checkout, to run each of our commands too")
     parser.add_argument("--write", help=argparse.SUPPRESS)
     parser.add_argument("--floor", help=argparse.SUPPRESS)
     args = parser.parse_args()
+    if args.release and not (args.release / "distimg" / "__main__.py").is_file():
+        parser.error(f"{args.release} is not a checkout of distimg")
     if args.write:
         return write_scene(args.folder, args.write)
     if args.floor:
@@ -256,13 +290,13 @@ def main():
         for name in args.only.split(","):
             print(f"{name}:")
             if name == "start":
-                start(folder, args.repeats, args.snapshot)
+                start(folder, args)
             elif name == "aml":
-                aml(folder, args.repeats)
+                aml(folder, args)
             elif name == "mvdr":
                 mvdr(args.repeats)
             else:
-                against_wsclean(folder, name, args.repeats)
+                against_wsclean(folder, name, args)
 
 
 if __name__ == "__main__":
