@@ -1,4 +1,4 @@
-"""Radio imaging with spatial filtering of interference. The functions are in docs/python.md."""
+"""Radio imaging with spatial filtering of RFI. The functions are in docs/python.md."""
 
 import importlib
 import sys

@@ -68,9 +68,9 @@ def test_gains_come_with_the_images():
 
 def test_filter_gives_a_cube_without_the_interferer():
     cube = distimg.simulate(SCENE)
-    cleaned = distimg.filter(cube, rank=1, **GRID)
-    before, after = (distimg.inspect(data).eigenvalue.max() for data in (cube, cleaned))
-    assert before > 12 and after < 1.2 and cleaned.attrs["summary"]["mean_rank"] == 1
+    filtered = distimg.filter(cube, rank=1, **GRID)
+    before, after = (distimg.inspect(data).eigenvalue.max() for data in (cube, filtered))
+    assert before > 12 and after < 1.2 and filtered.attrs["summary"]["mean_rank"] == 1
 
 
 def test_a_cube_survives_the_trip_through_files(tmp_path):

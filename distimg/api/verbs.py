@@ -55,7 +55,7 @@ def image(inputs: Inputs, output: Output = None, *, overwrite: bool = False, **o
 
 
 def filter(inputs: Inputs, output: Output = None, *, overwrite: bool = False, **options: Any) -> xr.Dataset:
-    """The lazy cube with its interference removed. With `output` (.ms or .zarr), also write it.
+    """The lazy cube with its RFI removed. With `output` (.ms or .zarr), also write it.
 
     It takes the options of `image`. `attrs["summary"]` says what was done.
     """
@@ -63,8 +63,8 @@ def filter(inputs: Inputs, output: Output = None, *, overwrite: bool = False, **
     settings, given = ImageOptions.parse(options), _listed(inputs)
     destination = Destination.checked(output, overwrite, given + _stores(given), settings) if output else None
     with cluster as runtime:
-        cleaned, summary = filter_inputs(given, settings, runtime, destination)
-    return to_dataset(cleaned).assign_attrs(summary=plain(summary))
+        filtered, summary = filter_inputs(given, settings, runtime, destination)
+    return to_dataset(filtered).assign_attrs(summary=plain(summary))
 
 
 def ingest(

@@ -11,7 +11,7 @@ _OUTPUT = "a name that ends in .zarr for a cube, or in .ms for a Measurement Set
 
 
 def add_simulate_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("scene", metavar="SCENE.toml", help="the array, sky and interferers")
+    parser.add_argument("scene", metavar="SCENE.toml", help="the array, sky and transmitters")
     _add_shared(parser)
 
 
@@ -81,7 +81,7 @@ def execute_filter(args: argparse.Namespace) -> int:
         _, summary = filter_inputs(args.inputs, options, runtime, destination)
     print_facts(
         [
-            ("Interference", f"{summary['mean_rank']:.2f} dimensions nulled per matrix, on average"),
+            ("RFI", f"{summary['mean_rank']:.2f} dimensions nulled per matrix, on average"),
             ("Cross-hands", summary["cross_hands"]),
             ("Written", args.output + (f": {summary['copy']}" if "copy" in summary else "")),
         ]

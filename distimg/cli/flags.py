@@ -24,7 +24,7 @@ _PLACEHOLDERS = {
         "FLUX": "threshold",
         "N": "size niter nmiter solint channels_out subband rcu_mode threads workers fft_channels taps",
         "NAME": "field data_column station antenna_set",
-        "SHARE": "gain mgain",
+        "FRACTION": "gain mgain",
         "SIGMA": "auto_threshold",
         "auto|N": "rank",
     }.items()

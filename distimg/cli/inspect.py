@@ -40,11 +40,14 @@ def execute_inspect(args: argparse.Namespace) -> int:
 
 
 def _quality(summary: dict[str, Any]) -> list[tuple[str, str]]:
-    share = summary["sampled_fraction"]
+    fraction = summary["sampled_fraction"]
     facts = [
         ("Longest baseline", f"{summary['longest_baseline_m']:,.0f} m"),
         ("Samples", f"{summary['samples']:,.0f} per covariance"),
-        ("Looked at", "all the data" if share == 1 else f"{100 * share:.2g}% of the data, from start to end"),
+        (
+            "Sampled",
+            "all the data" if fraction == 1 else f"{100 * fraction:.2g}% of the data, from start to end",
+        ),
         (
             "Flagged",
             f"{summary['flagged_fraction']:.1%}; {summary['absent_fraction']:.1%} of baselines absent",
@@ -64,7 +67,7 @@ def _eigenvalues(found: "Inspection") -> list[tuple[str, str]]:
     if values is None:
         return []
     strongest, by_channel = values["strongest"], values["largest_by_channel"]
-    where = f"epoch {strongest['epoch']}, channel {strongest['channel']}"
+    where = f"integration {strongest['epoch']}, channel {strongest['channel']}"
     facts = [
         ("Eigenvalues", f"with a unit diagonal; noise alone gives up to {values['noise_edge']:.3g}"),
         ("  median", "  ".join(f"{value:.3g}" for value in values["median"])),

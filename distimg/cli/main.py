@@ -14,9 +14,9 @@ from distimg.core.version import __version__
 # Command: its module, which has add_<command>_arguments and execute_<command>, and what it does.
 COMMANDS = {
     "demo": ("demo", "run the four-source experiment, end to end, with no input"),
-    "image": ("image", "remove interference, image and deconvolve an observation"),
+    "image": ("image", "remove RFI, image and deconvolve an observation"),
     "inspect": ("inspect", "show an observation's contents, flags and eigenvalues"),
-    "filter": ("convert", "copy an observation with its interference removed, for other imagers"),
+    "filter": ("convert", "copy an observation with its RFI removed, for other imagers"),
     "ingest": ("convert", "turn telescope files or antenna voltages into a covariance cube"),
     "simulate": ("convert", "turn a scene file into a cube or a Measurement Set"),
     "run": ("survey", "image a survey of many subbands; the same command resumes it"),
@@ -76,7 +76,7 @@ def _overview(words: list[str]) -> int:
     parser = Parser(
         "distimg",
         usage="distimg COMMAND [options]",
-        description=f"Radio imaging with spatial filtering of interference.\n\ncommands:\n{listing}",
+        description=f"Radio imaging with spatial filtering of interference (RFI).\n\ncommands:\n{listing}",
         epilog="Start with 'distimg demo'. 'distimg COMMAND --help' lists a command's options.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )

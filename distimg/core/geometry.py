@@ -74,7 +74,7 @@ def celestial_to_itrf(times: ArrayLike) -> Array:
 
 
 def antenna_uvw(positions: Array, times: Array, centre: Direction) -> Array:
-    """Per-antenna coordinates (epoch, antenna, 3) in metres, about the mean ITRF position."""
+    """Per-antenna coordinates (integration, antenna, 3) in metres, about the mean ITRF position."""
     celestial = (positions - positions.mean(axis=0)) @ celestial_to_itrf(times)
     return celestial @ centre.axes().T
 

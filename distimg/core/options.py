@@ -37,7 +37,7 @@ def _memory(text: str) -> str:
 
 def _rank(value: Any) -> Any:
     if value != "auto" and not str(value).isdecimal():
-        raise ValueError(f"{value!r} is not auto or a number of interferers")
+        raise ValueError(f"{value!r} is not auto or a number of transmitters")
     return value if value == "auto" else int(value)
 
 
@@ -77,11 +77,11 @@ class Options(BaseModel):
 class ReadOptions(Options):
     """Which data to read."""
 
-    epochs: Range | None = Field(None, description="epochs A:B, counted from 0, B excluded")
+    epochs: Range | None = Field(None, description="integrations A:B, counted from 0, B excluded")
     channels: Range | None = Field(None, description="channels A:B, by rising frequency, B excluded")
     field: str | None = Field(None, description="field name or number")
     spw: Names | None = Field(None, description="spectral window numbers, such as 0,2")
-    pol: str = Field("I", description="I (the mean of the parallel hands), or one hand such as XX")
+    pol: str = Field("I", description="I (the mean of XX and YY, or RR and LL), or one of those")
     data_column: str | None = Field(None, description="column; CORRECTED_DATA if there is one, else DATA")
     station: str | None = Field(None, description="LOFAR station, such as RS509")
     antenna_set: str | None = Field(None, description="LOFAR antenna set, such as LBA_OUTER")
@@ -106,18 +106,18 @@ class ImageOptions(ReadOptions):
         "project", description="the spatial filter"
     )
     rank: Annotated[Literal["auto"] | int, BeforeValidator(_rank)] = Field(
-        "auto", description="auto, or the number of interferers"
+        "auto", description="auto, or the number of transmitters"
     )
     reference_antennas: Names | None = Field(None, description="names or numbers, for --filter reference")
     weight: Annotated[str, AfterValidator(_weight)] = Field(
         "natural", description="natural, uniform or briggs:R"
     )
-    niter: int = Field(100000, ge=0, description="most CLEAN iterations, or most AML sources")
-    gain: float = Field(0.1, gt=0, le=1, description="share of the peak that a minor iteration removes")
+    niter: int = Field(100000, ge=0, description="maximum number of CLEAN iterations, or of AML sources")
+    gain: float = Field(0.1, gt=0, le=1, description="fraction of the peak that a minor iteration removes")
     mgain: float | None = Field(
-        None, gt=0, le=1, description="share of the peak that a major cycle removes; adapts to the beam"
+        None, gt=0, le=1, description="fraction of the peak that a major cycle removes; adapts to the PSF"
     )
-    nmiter: int = Field(30, ge=1, description="most major cycles")
+    nmiter: int = Field(30, ge=1, description="maximum number of major cycles")
     threshold: Flux = Field(0.0, ge=0, description="stop at this residual flux, such as 3mJy")
     auto_threshold: float | None = Field(
         None, ge=0, description="stop at this many σ; 5 unless --threshold is given"
@@ -127,8 +127,10 @@ class ImageOptions(ReadOptions):
         "joint", description="how CLEAN's sources are fitted: least squares, one at a time, or likelihood"
     )
     selfcal: Literal["none", "phase", "complex"] = Field("none", description="solve for antenna gains")
-    solint: int = Field(1, ge=1, description="epochs per gain solution")
-    sky_model: Path | None = Field(None, description="known sources: the starting model, kept safe")
+    solint: int = Field(1, ge=1, description="integrations per gain solution")
+    sky_model: Path | None = Field(
+        None, description="input sky model: the starting model, kept safe from the filter"
+    )
     channels_out: int = Field(1, ge=1, description="image planes over frequency")
     report: bool = Field(True, description="write report.html")
 

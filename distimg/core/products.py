@@ -24,11 +24,11 @@ class Cycle:
 class Gains:
     """Self-calibration solutions: measured[i, j] = g[i] · true[i, j] · conj(g[j])."""
 
-    values: Array  # (interval, hand, antenna) complex; 1 where flagged
-    flagged: Array  # (interval, hand, antenna) could not be solved
-    reference: Array  # (interval, hand) index of the antenna with zero phase; −1 if none
+    values: Array  # (interval, polarisation, antenna) complex; 1 where flagged
+    flagged: Array  # (interval, polarisation, antenna) could not be solved
+    reference: Array  # (interval, polarisation) index of the antenna with zero phase; −1 if none
     times: Array  # (interval,) centres in UTC MJD seconds
-    solint: int  # epochs per interval
+    solint: int  # integrations per interval
 
 
 @dataclass(eq=False)
@@ -36,7 +36,7 @@ class Plane:
     """The images of one output channel, each (y, x) and NaN off the sky.
 
     `images` always has dirty, psf and image; model and residual after deconvolution; response after
-    filtering; and `unfiltered`, the ordinary dirty image, for the report. A plane without data is NaN.
+    filtering; and `unfiltered`, the dirty image before it, for the report. A plane without data is NaN.
     """
 
     frequency: float
@@ -54,9 +54,9 @@ class Plane:
 class Diagnostics:
     """What the filter saw and did, per covariance matrix."""
 
-    rank: Array  # (epoch, channel, hand) dimensions nulled; −1 where there are no data
-    abandoned: Array  # (epoch, channel, hand) flagged because it could not be saved
-    eigenvalue: Array  # (epoch, channel, hand) the largest of data less sky model, diagonal 1; or NaN
+    rank: Array  # (integration, channel, pol) dimensions nulled; −1 where there are no data
+    abandoned: Array  # (integration, channel, pol) flagged because it could not be saved
+    eigenvalue: Array  # (integration, channel, pol) the largest of data less sky model, diagonal 1; or NaN
 
 
 @dataclass(eq=False)

@@ -39,7 +39,7 @@ class Field:
         return Direction(float(ra % (2 * np.pi)), float(dec), "ICRS")
 
     def predict(self, positions: Array, times: Array) -> Array:
-        """The (epoch, antenna, 3) coordinates that ITRF positions imply, on the file's axes."""
+        """The (integration, antenna, 3) coordinates that ITRF positions imply, on the file's axes."""
         if self.axes is None:
             return antenna_uvw(positions, times, self.centre(times))
         offsets = np.repeat((positions - positions.mean(axis=0))[None], len(times), axis=0)

@@ -13,7 +13,7 @@ from distimg.core.observation import CROSS_HANDS, PARALLEL_HANDS, Header, Loader
 from distimg.core.text.units import ARCSEC, format_angle
 from distimg.io.matrices import baseline_index, mirrored, precision
 from distimg.io.rephase import rephased
-from distimg.io.rows.epochs import SAME_SECONDS, SAME_SHARE
+from distimg.io.rows.integrations import SAME_FRACTION, SAME_SECONDS
 from distimg.io.rows.layout import closure_warnings
 
 # Phase centres this close differ by rounding or by frame, and are brought together.
@@ -22,7 +22,7 @@ SAME_CENTRE = 0.1 * ARCSEC
 
 @dataclass(frozen=True, eq=False)
 class Place:
-    """Where each epoch, channel, polarisation and antenna of a part lies in the whole."""
+    """Where each integration, channel, polarisation and antenna of a part lies in the whole."""
 
     integrations: Array
     channels: Array
@@ -50,7 +50,7 @@ class Joined:
 
 
 def overlap(place: Place, integrations: slice, channels: slice) -> tuple[slice, slice, Place] | None:
-    """A part's own epochs and channels within a piece of the whole, and their place in that piece."""
+    """A part's own integrations and channels within a piece of the whole, and their place in that piece."""
     long = slice(*map(int, np.searchsorted(place.integrations, [integrations.start, integrations.stop])))
     wide = slice(*map(int, np.searchsorted(place.channels, [channels.start, channels.stop])))
     if long.start == long.stop or wide.start == wide.stop:
@@ -60,7 +60,7 @@ def overlap(place: Place, integrations: slice, channels: slice) -> tuple[slice, 
 
 
 def join(parts: Sequence[Observation], measured: Sequence[Array | None]) -> Joined:
-    """Join observations of one field. `measured` says which of each one's (epoch, antenna) uvw to trust."""
+    """Join observations of one field. `measured` (integration, antenna) marks each one's uvw to trust."""
     first = parts[0].header
     for part in parts:
         if (apart := first.centre.separation(part.header.centre)) > SAME_CENTRE:
@@ -71,7 +71,7 @@ def join(parts: Sequence[Observation], measured: Sequence[Array | None]) -> Join
     dtype = np.result_type(*map(precision, parts))
     parts = [rephased(part, first.centre) for part in parts]
     headers = [part.header for part in parts]
-    near = min(SAME_SHARE * min(header.durations.min() for header in headers), SAME_SECONDS)
+    near = min(SAME_FRACTION * min(header.durations.min() for header in headers), SAME_SECONDS)
     times, integrations = _union([header.times for header in headers], near)
     near = 1e-3 * min(header.widths.min() for header in headers)
     frequencies, channels = _union([header.frequencies for header in headers], near)
@@ -126,7 +126,7 @@ def _header(
     uvw, error = _coordinates(headers, places, measured, antenna_uvw(positions, times, first.centre))
     notes = [note for header in headers for note in header.warnings] + list(closure_warnings(uvw, error))
     if len({header.polarisations for header in headers}) > 1:
-        notes.append("some channels or epochs have only one parallel hand; --pol with that hand uses them")
+        notes.append("some channels or integrations have only one polarisation; name it in --pol to use them")
     if len({header.unit for header in headers}) > 1:
         notes.append("only some of the inputs are calibrated in Jy")
     files = list(dict.fromkeys(header.name for header in headers))
@@ -173,13 +173,13 @@ def _coordinates(
 
 
 def baselines_of(place: Place, antennas: int) -> tuple[Array, Array]:
-    """The pair of the whole that each pair of a part is, and whether its antennas are exchanged."""
+    """The baseline of the whole that each baseline of a part is, and whether its antennas are exchanged."""
     first, second = (place.antennas[side] for side in np.triu_indices(len(place.antennas), 1))
     return baseline_index(first, second, antennas), first > second
 
 
 def exchanged(values: Array, reverse: Array, pols: Sequence[str]) -> Array:
-    """Values (epoch, channel, pol, pair) with the antennas of some pairs exchanged."""
+    """Values (integration, channel, pol, baseline) with the antennas of some baselines exchanged."""
     return np.where(reverse, values[:, :, mirrored(pols)].conj(), values) if reverse.any() else values
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.core.observation import PARALLEL_HANDS, Observation, Visibilities
-from distimg.io.validity import cleaned
+from distimg.io.validity import validated
 
 
 def mirrored(pols: Sequence[str]) -> list[int]:
@@ -27,7 +27,7 @@ def precision(observation: Observation) -> np.dtype:
 
 
 def to_matrices(piece: Visibilities, pols: Sequence[str]) -> tuple[Array, Array, Array]:
-    """Covariance, flag and weight, each (channel, epoch, pol, antenna, antenna)."""
+    """Covariance, flag and weight, each (channel, integration, pol, antenna, antenna)."""
     count = piece.power.shape[-1]
     i, j = np.indices((count, count))
     baselines = count * (count - 1) // 2
@@ -56,4 +56,4 @@ def from_matrices(covariance: Array, flag: Array, weight: Array, pols: Sequence[
     np.putmask(kept, entries(flag, upper) | entries(flag, lower)[:, :, mirrored(pols)], 0)
     unknown = entries(flag, diagonal) | (entries(weight, diagonal) <= 0)
     power = np.where(unknown, np.nan, entries(covariance, diagonal).real)
-    return cleaned(data, kept, power, sum(pol in PARALLEL_HANDS for pol in pols))
+    return validated(data, kept, power, sum(pol in PARALLEL_HANDS for pol in pols))

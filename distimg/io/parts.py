@@ -43,7 +43,7 @@ def assemble(parts: Sequence[Observation], options: ReadOptions) -> Observation:
 
 
 def in_one_frame(parts: Sequence[Observation], options: ReadOptions) -> list[Observation]:
-    """The parts with J2000 coordinates. Drift scans are phased to the middle of the chosen epochs."""
+    """The parts with J2000 coordinates. Drift scans are phased to the middle of the chosen integrations."""
     drifting = [part for part in parts if isinstance(part, RowObservation) and part.field.direction is None]
     if not drifting:
         return [in_j2000(p, p.field, p.header.centre) if isinstance(p, RowObservation) else p for p in parts]

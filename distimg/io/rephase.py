@@ -25,7 +25,7 @@ class Delayed:
 
     whole: Observation
     header: Header
-    paths: Array  # (epoch, antenna) metres
+    paths: Array  # (integration, antenna) metres
 
     def loader(self, integrations: slice, channels: slice) -> Loader:
         load = self.whole.loader(integrations, channels)

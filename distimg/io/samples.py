@@ -12,11 +12,11 @@ from distimg.core.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """An array with a sample axis, an antenna axis and perhaps an axis of one or two hands, in any order."""
+    """An array with axes of samples, antennas and perhaps one or two polarisations, in any order."""
 
     name: str
     source: Any  # a path, which each reader opens for itself, or an array
-    axes: tuple[int, ...]  # of the hand (if any), the antenna and the sample
+    axes: tuple[int, ...]  # of the polarisation (if any), the antenna and the sample
     length: int
     polarisations: int
     real: bool
@@ -30,14 +30,15 @@ class Samples:
         if len(shape) not in (2, 3) or array.dtype.kind not in "ifc":
             raise InputError(
                 f"{name}: voltages must be signed real or complex numbers, as (sample, antenna) or "
-                f"(sample, antenna, hand), not {getattr(array, 'dtype', type(array))} of shape {shape}"
+                f"(sample, antenna, pol), not {getattr(array, 'dtype', type(array))} of shape {shape}"
             )
         time = int(np.argmax(shape))
         others = sorted(set(range(len(shape))) - {time}, key=lambda axis: (shape[axis] != antennas, axis))
         polarisations = shape[others[1]] if len(others) > 1 else 1
         if shape[others[0]] != antennas or polarisations not in (1, 2):
             raise InputError(
-                f"{name}: shape {shape} does not fit the layout's {antennas} antennas, in one or two hands"
+                f"{name}: shape {shape} does not fit the layout's {antennas} antennas, "
+                "in one or two polarisations"
             )
         source = Path(source).absolute() if stored else array
         return cls(name, source, (*others[::-1], time), shape[time], polarisations, array.dtype.kind != "c")
@@ -49,7 +50,7 @@ class Samples:
         return replace(self, source=self.source[self._stretch(start, stop)], first=start)
 
     def read(self, start: int, stop: int) -> Array:
-        """(hand, antenna, sample), as floating-point numbers."""
+        """(polarisation, antenna, sample), as floating-point numbers."""
         array = _open(self.source) if isinstance(self.source, Path) else self.source
         try:
             values = np.asarray(array[self._stretch(start, stop)]).transpose(self.axes)

@@ -12,7 +12,7 @@ _FEEDS = (("XX", "YY"), ("RR", "LL"), ("I",))
 
 
 def choose_pols(available: Collection[str], pol: str, cross_hands: bool, name: str) -> tuple[str, ...]:
-    """The parallel hands that --pol asks for, then both cross-hands if they are wanted and there."""
+    """The polarisations that --pol asks for, then both cross-hands if they are wanted and there."""
     listed = ", ".join(available)
     families = [
         polarisations
@@ -113,6 +113,6 @@ class _Hands:
 def _take_polarisations(load: Loader, kept: list[int]) -> Visibilities:
     piece = load()
     data, weight, power = (array.take(kept, axis=2) for array in (piece.data, piece.weight, piece.power))
-    # The counts are not kept per hand, so they are shared out over the entries without weight.
-    share = int((weight == 0).sum()) / max(int((piece.weight == 0).sum()), 1)
-    return Visibilities(data, weight, power, round(piece.invalid * share), round(piece.flagged * share))
+    # The counts are not kept per polarisation, so they are shared out over the entries without weight.
+    fraction = int((weight == 0).sum()) / max(int((piece.weight == 0).sum()), 1)
+    return Visibilities(data, weight, power, round(piece.invalid * fraction), round(piece.flagged * fraction))

@@ -15,7 +15,7 @@ from distimg.core.errors import InputError
 
 T = TypeVar("T")
 # Results wait in the workers' memory, so their number is bounded however large the cluster is.
-MOST_AHEAD = 64
+MAX_AHEAD = 64
 _MARKS = ("table.dat", "zarr.json", ".zgroup")
 
 
@@ -41,7 +41,7 @@ def in_order(
 def _submitted(client: Any, calls: Iterator[Callable[[], T]]) -> Iterator[T]:
     from distributed import wait
 
-    ahead = min(sum(client.nthreads().values()) + 1, MOST_AHEAD)
+    ahead = min(sum(client.nthreads().values()) + 1, MAX_AHEAD)
     futures = (client.submit(call, pure=False) for call in calls)
     running = deque(islice(futures, ahead))
     try:

@@ -15,7 +15,7 @@ CONTRAST = 1e4
 POWER_CONTRAST = 1e8
 
 
-def cleaned(data: Array, weight: Array, power: Array, polarisations: int, absent: int = 0) -> Visibilities:
+def validated(data: Array, weight: Array, power: Array, polarisations: int, absent: int = 0) -> Visibilities:
     """Make raw arrays, shaped as in `Visibilities`, keep its promises. They are changed in place.
 
     On entry a flagged entry has a weight of zero or less and any value; `absent` of those are
@@ -57,7 +57,7 @@ def _outliers(size: Array, good: Array, contrast: float) -> Array:
 
 
 def _backed(size: Array, power: Array) -> Array:
-    """Where both antennas have the power for such a correlation, as they do under real interference."""
+    """Where both antennas have the power for such a correlation, as they do under real RFI."""
     amplitude = np.sqrt(np.fmax.reduce(power, axis=2, keepdims=True))
     i, j = np.triu_indices(power.shape[-1], 1)
     return size <= 2 * amplitude[..., i] * amplitude[..., j]

@@ -57,7 +57,7 @@ class Correlator:
     rate: float  # samples per second
     start: float  # UTC MJD seconds of sample 0
     inverted: bool
-    frames: int  # per epoch
+    frames: int  # per integration
     margin: int  # samples left at both ends for the delays
 
     def loader(self, integrations: slice, channels: slice) -> Loader:
@@ -87,7 +87,7 @@ class Correlator:
         )
 
     def _integrate(self, integration: int, channels: slice) -> Array:
-        """(channel, hand, antenna, antenna)."""
+        """(channel, polarisation, antenna, antenna)."""
         inputs = self.samples.polarisations * len(self.header.antennas)
         block = max(int(min(_BLOCK_VALUES / inputs, _BLOCK_SECONDS * self.rate) / self.bank.step), 1)
         end = (integration + 1) * self.frames
@@ -97,7 +97,7 @@ class Correlator:
         return total / self.frames
 
     def _tracked(self, frame: int, count: int, channels: slice) -> Array:
-        """Spectra (hand, antenna, frame, channel) in which a source at the phase centre has equal phases."""
+        """Spectra (pol, antenna, frame, channel) in which a source at the phase centre has equal phases."""
         first, span = frame * self.bank.step + self.margin, self.bank.span(count)
         middles = first + self.bank.span(1) / 2 + self.bank.step * np.array([0, count - 1])
         ends = antenna_uvw(self.header.positions, self.start + middles / self.rate, self.header.centre)[
@@ -164,7 +164,7 @@ def _layout(options: VoltageOptions, name: str) -> Layout:
 def _integrations(
     samples: Samples, bank: FilterBank, spare: int, wanted: float, antennas: int
 ) -> tuple[int, int]:
-    """Frames per epoch, and epochs. A recording shorter than one integration becomes one epoch."""
+    """Frames per integration, and integrations. A recording too short for one still gives one."""
     available = (samples.length - spare) // bank.step - bank.taps + 1
     if available < 1:
         raise InputError(
@@ -175,7 +175,9 @@ def _integrations(
     if frames < 1:
         raise InputError(f"{samples.name}: --integration is shorter than one frame of {bank.step} samples")
     if available // frames * (bank.channels + 3 * antennas) > _MAX_CELLS:
-        raise InputError(f"{samples.name}: {available // frames} epochs are too many; raise --integration")
+        raise InputError(
+            f"{samples.name}: {available // frames} integrations are too many; raise --integration"
+        )
     return frames, available // frames
 
 

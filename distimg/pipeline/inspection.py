@@ -1,4 +1,4 @@
-"""A first look at an observation, from a sample of bounded size."""
+"""An overview of an observation, from a sample of bounded size."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -17,8 +17,8 @@ from distimg.core.text.units import ARCSEC, format_angle
 from distimg.pipeline.imaging.framing import choose_grid
 
 LEADING = 6  # eigenvalues kept per matrix
-_ENTRIES = 2**23  # of all sampled matrices of one hand
-_MOST_MATRICES, _MOST_INTEGRATIONS = 2**15, 256
+_ENTRIES = 2**23  # of all sampled matrices of one polarisation
+_MAX_MATRICES, _MAX_INTEGRATIONS = 2**15, 256
 _INTEGRATION_RUNS, _CHANNEL_RUNS = 8, 4
 _ODD_POWER = 10  # times the median power, or its inverse
 
@@ -30,33 +30,33 @@ class Inspection:
     header: Header
     integrations: Array  # the indices sampled
     channels: Array
-    eigenvalues: Array  # (epoch, channel, hand, LEADING) descending, with a unit diagonal; or NaN
+    eigenvalues: Array  # (integration, channel, pol, LEADING) descending, with a unit diagonal; or NaN
     grid: Grid | None  # the image that `distimg image` would make
     summary: dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
-class _Look:
+class _Statistics:
     """The statistics of one piece."""
 
     eigenvalues: Array
     power: Array  # (matrix, antenna)
-    usable: Array  # (pair,) counts
+    usable: Array  # (baseline,) counts
     negative: int
     invalid: int
     flagged: int
 
 
 def inspect_observation(observation: Observation) -> Inspection:
-    """Read a spread of epochs and channels, whose size does not grow with the observation's."""
+    """Read a spread of integrations and channels, whose size does not grow with the observation's."""
     header = observation.header
     spans, windows = _sample(header)
     rows = []
     with step("Sampling", len(spans)) as advance:
         for span in spans:
-            rows.append([_look(observation.loader(span, part)()) for part in windows])
+            rows.append([_statistics(observation.loader(span, part)()) for part in windows])
             advance()
-    eigenvalues = np.concatenate([np.concatenate([look.eigenvalues for look in row], axis=1) for row in rows])
+    eigenvalues = np.concatenate([np.concatenate([part.eigenvalues for part in row], axis=1) for row in rows])
     integrations, channels = np.r_[*spans], np.r_[*windows]
     warnings = list(header.warnings)
     try:
@@ -64,7 +64,7 @@ def inspect_observation(observation: Observation) -> Inspection:
     except InputError as error:
         grid = None
         warnings.append(f"No image size can be suggested: {error}")
-    quality = _quality(header, [look for row in rows for look in row], eigenvalues[..., 0].size)
+    quality = _quality(header, [part for row in rows for part in row], eigenvalues[..., 0].size)
     summary = {
         **_contents(header),
         "sampled_fraction": len(integrations) * len(channels) / header.samples.size,
@@ -77,24 +77,24 @@ def inspect_observation(observation: Observation) -> Inspection:
 
 
 def _sample(header: Header) -> tuple[list[slice], list[slice]]:
-    """Runs of epochs and of channels. Whole spectra come first, as transmitters are narrow."""
+    """Runs of integrations and of channels. Whole spectra come first, as transmitters are narrow."""
     integrations, channels = header.samples.shape
-    matrices = int(np.clip(_ENTRIES // len(header.antennas) ** 2, 16, _MOST_MATRICES))
+    matrices = int(np.clip(_ENTRIES // len(header.antennas) ** 2, 16, _MAX_MATRICES))
     wide = min(channels, matrices // min(integrations, 4))
-    long = min(integrations, matrices // wide, _MOST_INTEGRATIONS)
+    long = min(integrations, matrices // wide, _MAX_INTEGRATIONS)
     return _runs(integrations, long, _INTEGRATION_RUNS), _runs(
         channels, wide, 1 if wide == channels else _CHANNEL_RUNS
     )
 
 
-def _runs(length: int, wanted: int, most: int) -> list[slice]:
+def _runs(length: int, wanted: int, maximum: int) -> list[slice]:
     """`wanted` indices in a few runs, from end to end: every read of a cube costs a whole chunk."""
-    runs = np.array_split(np.arange(wanted), min(most, wanted))
+    runs = np.array_split(np.arange(wanted), min(maximum, wanted))
     gaps = np.linspace(0, length - wanted, len(runs)).astype(int)
     return [slice(int(run[0] + gap), int(run[-1] + gap + 1)) for run, gap in zip(runs, gaps, strict=True)]
 
 
-def _look(piece: Visibilities) -> _Look:
+def _statistics(piece: Visibilities) -> _Statistics:
     antennas = piece.power.shape[-1]
     first, second = np.triu_indices(antennas, 1)
     matrices = np.zeros((*piece.power.shape, antennas), complex)
@@ -110,7 +110,7 @@ def _look(piece: Visibilities) -> _Look:
     values[count < 2] = np.nan
     # Zeros in place of flagged entries can make a true covariance look indefinite.
     complete = (linked & live[..., :, None] & live[..., None, :]).sum(axis=(-1, -2)) == count * (count - 1)
-    return _Look(
+    return _Statistics(
         values[..., :LEADING].copy(),
         np.where(live, piece.power, np.nan).reshape(-1, antennas),
         (piece.weight > 0).sum(axis=(0, 1, 2)),
@@ -144,13 +144,13 @@ def _contents(header: Header) -> dict[str, Any]:
     }
 
 
-def _quality(header: Header, looks: list[_Look], matrices: int) -> dict[str, Any]:
+def _quality(header: Header, pieces: list[_Statistics], matrices: int) -> dict[str, Any]:
     names = np.array(header.antennas)
-    usable = np.sum([look.usable for look in looks], axis=0)
-    invalid, flagged = sum(look.invalid for look in looks), sum(look.flagged for look in looks)
+    usable = np.sum([part.usable for part in pieces], axis=0)
+    invalid, flagged = sum(part.invalid for part in pieces), sum(part.flagged for part in pieces)
     present = int(usable.sum()) + invalid + flagged
     seen = sum(np.bincount(side, usable, len(names)) for side in np.triu_indices(len(names), 1))
-    power = np.ma.masked_invalid(np.concatenate([look.power for look in looks]))
+    power = np.ma.masked_invalid(np.concatenate([part.power for part in pieces]))
     relative = np.ma.median(power / np.ma.median(power, axis=1)[:, None], axis=0).filled(1)
     return {
         "flagged_fraction": (flagged + invalid) / present if present else 1.0,
@@ -160,7 +160,7 @@ def _quality(header: Header, looks: list[_Look], matrices: int) -> dict[str, Any
         "dead_antennas": names[seen == 0].tolist(),
         "weak_antennas": names[relative < 1 / _ODD_POWER].tolist(),
         "hot_antennas": names[relative > _ODD_POWER].tolist(),
-        "indefinite_matrices": sum(look.negative for look in looks),
+        "indefinite_matrices": sum(part.negative for part in pieces),
     }
 
 

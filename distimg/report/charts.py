@@ -18,7 +18,7 @@ _UV_CELLS = 300
 
 
 def uv_plot(header: Header) -> Plot:
-    """The density of samples over the uv plane, from a bounded sample of epochs and channels."""
+    """The density of samples over the uv plane, from a bounded sample of integrations and channels."""
     waves = _spread(header.frequencies, min(8, _UV_POINTS // header.baselines)) / LIGHT_SPEED
     uvw = _spread(header.uvw, _UV_POINTS // (header.baselines * len(waves)))
     first, second = np.triu_indices(len(header.antennas), 1)
@@ -38,7 +38,7 @@ def uv_plot(header: Header) -> Plot:
 
 
 def waterfall(values: Array, header: Header, label: str, *, counts: bool = False) -> Plot:
-    """A value per (epoch, channel), NaN without data. Axes of length one give a curve instead."""
+    """A value per (integration, channel), NaN without data. Axes of length one give a curve instead."""
     low, high = extremes(values)
     low, high = (0, max(high, 1)) if counts else (min(low, 1), max(high, 1.05))
     if min(values.shape) == 1:
@@ -65,7 +65,7 @@ def convergence_plot(cycles: Sequence[Cycle], unit: str) -> Plot:
 
 
 def gain_plot(gains: Gains, polarisation: int, antennas: Sequence[str], *, phase: bool) -> Plot:
-    """One hand's phases or amplitudes, by interval and antenna."""
+    """One polarisation's phases or amplitudes, by interval and antenna."""
     values = (
         np.degrees(np.angle(gains.values[:, polarisation]))
         if phase
@@ -112,6 +112,6 @@ def _index_ticks(values: Array) -> Ticks:
     return [(cell, number(values[cell], digits)) for cell in _spread(cells, 5)]
 
 
-def _spread(values: Array, most: int) -> Array:
-    """At most `most` evenly spread rows, and at least one."""
-    return values[np.linspace(0, len(values) - 1, int(np.clip(most, 1, len(values)))).round().astype(int)]
+def _spread(values: Array, maximum: int) -> Array:
+    """At most `maximum` evenly spread rows, and at least one."""
+    return values[np.linspace(0, len(values) - 1, int(np.clip(maximum, 1, len(values)))).round().astype(int)]

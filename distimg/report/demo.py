@@ -12,10 +12,10 @@ from distimg.report.page import Figure, render
 from distimg.report.raster import HEAT, Scale, extremes
 from distimg.report.sky import sky_plot
 
-HEADING = ("Source", "True", "No interference", "Unfiltered", "Filtered", "Filtered/true", "Offset")
+HEADING = ("Source", "True", "No RFI", "Unfiltered", "Filtered", "Filtered/true", "Offset")
 _PANELS = {
-    "without_interference": ("Without interference", "The four sources, as a quiet site would show them."),
-    "with_interference": ("With interference", "The same data and one transmitter. Mind the colour scale."),
+    "without_interference": ("Without RFI", "The four sources, as a quiet site would show them."),
+    "with_interference": ("With RFI", "The same data and one transmitter. Mind the colour scale."),
     "filtered": ("Filtered", "The transmitter is nulled in every matrix, and CLEAN allows for the nulls."),
 }
 
@@ -43,9 +43,7 @@ def render_demo(runs: dict[str, Products]) -> str:
         plot = sky_plot(image, runs[name].header, runs[name].grid, scale, "mJy/beam")
         figures.append(Figure(*_PANELS[name], plot))
     rows = flux_rows(runs["filtered"].summary["demo"])
-    return render(
-        "demo.html", title="Four sources under interference", figures=figures, heading=HEADING, rows=rows
-    )
+    return render("demo.html", title="Four sources under RFI", figures=figures, heading=HEADING, rows=rows)
 
 
 def draw_demo(runs: dict[str, Products], path: Path) -> None:
@@ -64,7 +62,7 @@ def draw_demo(runs: dict[str, Products], path: Path) -> None:
 
 
 def _panels(runs: dict[str, Products]) -> dict[str, tuple[Array, Scale]]:
-    """The images in mJy. The first and last share a scale; the interference is far beyond it."""
+    """The images in mJy. The first and last share a scale; the RFI is far beyond it."""
     images = {name: 1e3 * runs[name].planes[0].images["image"] for name in _PANELS}
     sky = Scale(*extremes(images["without_interference"], images["filtered"]))
     return {

@@ -24,7 +24,7 @@ def observation_facts(header: Header) -> Facts:
     return [
         ("Telescope", ", ".join(filter(None, [header.telescope, counted(len(header.antennas), "antenna")]))),
         ("Field", ", ".join(filter(None, [header.field, f"{position} ({header.centre.frame})"]))),
-        ("Time", f"{counted(len(header.times), 'epoch')} over {_duration(span)}, from {start} UTC"),
+        ("Time", f"{counted(len(header.times), 'integration')} over {_duration(span)}, from {start} UTC"),
         ("Frequency", f"{counted(len(header.frequencies), 'channel')} {band}"),
         ("Correlations", ", ".join(header.pols)),
     ]
@@ -36,12 +36,14 @@ def result_facts(products: Products) -> Facts:
     facts = [("Image", grid_text(products.grid, len(products.planes)))]
     beams = [plane.beam for plane in products.planes if plane.beam is not None]
     if beams:
-        facts.append(("Beam", beam_text(beams[0]) + (" in the first plane" if len(beams) > 1 else "")))
+        facts.append(
+            ("Restoring beam", beam_text(beams[0]) + (" in the first plane" if len(beams) > 1 else ""))
+        )
     noise = "Image rms" if products.sources is None else "Residual rms"
     facts.append((noise, flux_text(summary["residual_rms"], header.unit, "/beam")))
     facts.append(("Flagged", f"{summary['flagged_fraction']:.1%} of the data"))
     if products.diagnostics is not None:
-        facts.append(("Interference", f"{summary['mean_rank']:.2f} dimensions nulled per matrix, on average"))
+        facts.append(("RFI", f"{summary['mean_rank']:.2f} dimensions nulled per matrix, on average"))
     if products.sources is not None:
         cycles = counted(summary["major_cycles"], "major cycle")
         facts.append(("Deconvolution", f"{cycles}; stopped by: {summary['stop_reason']}"))

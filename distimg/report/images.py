@@ -12,12 +12,12 @@ from distimg.core.text.units import ARCSEC
 from distimg.report.facts import flux_text, flux_unit
 from distimg.report.page import Figure
 from distimg.report.raster import COOL, SIGNED, Scale, extremes, shrink_image
-from distimg.report.sky import MOST_MARKS, flux_scale, sky_plot
+from distimg.report.sky import MAX_MARKS, flux_scale, sky_plot
 from distimg.report.svg import WIDTH, Plot
 
 _FINAL = {
-    "clean": ("Restored image", "The CLEAN model, convolved with the beam (lower left), plus the residual."),
-    "aml": ("Restored image", "The maximum-likelihood sources, convolved with the beam, plus the residual."),
+    "clean": ("Restored image", "The CLEAN model at the restoring beam (lower left), plus the residual."),
+    "aml": ("Restored image", "The maximum-likelihood sources at the restoring beam, plus the residual."),
     "mvdr": ("MVDR image", "The power of a minimum-variance beam in each direction, noise included."),
     "aar": ("AAR image", "The power of a unit-norm minimum-variance beam in each direction, noise included."),
 }
@@ -40,7 +40,7 @@ class SkyFigures:
         if "unfiltered" not in self.names or seen is None:
             made = "No filter was used" if seen is None else "The filter found nothing to remove"
             if seen is not None and (seen.rank > 0).any():
-                made = "The interference is removed"
+                made = "The RFI is removed"
             caption = f"{made}. {self._peak(after)}"
             return [Figure("Dirty image", caption, self._flux_plot(after, [after]))]
         before = self._shown("unfiltered")
@@ -52,7 +52,7 @@ class SkyFigures:
             ),
             Figure(
                 "After filtering",
-                f"The dirty image with the interference removed, on the same scale. {self._peak(after)}",
+                f"The dirty image with the RFI removed, on the same scale. {self._peak(after)}",
                 self._flux_plot(after, [before, after]),
             ),
         ]
@@ -67,7 +67,7 @@ class SkyFigures:
             return [Figure(title, caption, plot)]
         sources = self.products.sources or []
         if sources:
-            which = f"the {MOST_MARKS} brightest sources" if len(sources) > MOST_MARKS else "the sources"
+            which = f"the {MAX_MARKS} brightest sources" if len(sources) > MAX_MARKS else "the sources"
             caption += f" Numbered rings mark {which} in the table."
         plot = self._flux_plot(image, [image], sources, self.planes[0].beam)
         return [Figure(title, caption, plot), self._residual()]
@@ -82,7 +82,7 @@ class SkyFigures:
             return []
         caption = (
             f"The sensitivity left in each direction, from {low:.2f} to {high:.2f}; 1 means no loss. "
-            "It dips where the sky looks like an interferer to the array."
+            "It dips where the sky looks like a transmitter to the array."
         )
         scale = Scale(min(low, 0.9), max(high, 1.0), COOL)
         return [Figure("Response", caption, sky_plot(response, *self._field, scale, "Relative sensitivity"))]
@@ -102,7 +102,9 @@ class SkyFigures:
         plot = Plot((reach / size, -reach / size), (-reach / size, reach / size), height=WIDTH)
         plot.image(self._mean("psf")[cut, cut], Scale(-0.2, 1, knee=0.2), "Relative to the peak")
         plot.axes(f"Offset east ({unit})", f"Offset north ({unit})")
-        return Figure("Point spread function", "The dirty image of a unit source at the phase centre.", plot)
+        return Figure(
+            "Point spread function (PSF)", "The dirty image of a unit source at the phase centre.", plot
+        )
 
     def _noise(self) -> float:
         """Measured anew for a mean of planes, as sidelobes do not average down."""

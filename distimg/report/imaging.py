@@ -10,7 +10,7 @@ from distimg.report.images import SkyFigures
 from distimg.report.page import Figure, render
 from distimg.report.raster import extremes
 
-MOST_ROWS = 200
+MAX_ROWS = 200
 
 
 def render_report(products: Products) -> str:
@@ -30,7 +30,7 @@ def render_report(products: Products) -> str:
         final=sky.final(options.get("method", "clean" if products.sources is not None else "dirty")),
         filtering=_filter_text(products.diagnostics, len(header.antennas)),
         interference=_interference(products) + sky.response(),
-        sources=facts.source_rows((products.sources or [])[:MOST_ROWS]),
+        sources=facts.source_rows((products.sources or [])[:MAX_ROWS]),
         convergence=_convergence(products),
         planes=_plane_rows(products),
         gains=_gains(products),
@@ -68,12 +68,12 @@ def _interference(products: Products) -> list[Figure]:
         Figure(
             "Largest eigenvalue",
             "Of each matrix before filtering, less the sky model and scaled to a unit diagonal. "
-            f"Interference raises it, and so does sky that the model lacks.{polarisations}",
+            f"RFI raises it, and so does sky that the model lacks.{polarisations}",
             charts.waterfall(eigenvalue, header, "Eigenvalue"),
         ),
         Figure(
             "Dimensions nulled",
-            f"About one for each interferer that was active; more for one that moved.{polarisations}{gaps}",
+            f"About one for each transmitter that was active; more for one that moved.{polarisations}{gaps}",
             charts.waterfall(rank, header, "Dimensions", counts=True),
         ),
     ]
@@ -108,7 +108,9 @@ def _gains(products: Products) -> list[Figure]:
     if plane is None or plane.gains is None:
         return []
     gains, header, figures = plane.gains, products.header, []
-    caption = f"At {plane.frequency / 1e6:.7g} MHz, one solution per {facts.counted(gains.solint, 'epoch')}."
+    caption = (
+        f"At {plane.frequency / 1e6:.7g} MHz, one solution per {facts.counted(gains.solint, 'integration')}."
+    )
     if gains.flagged.any():
         caption += f" Grey cells ({gains.flagged.mean():.1%}) could not be solved."
     polarisations = (

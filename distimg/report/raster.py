@@ -16,7 +16,7 @@ COOL = ("440154", "46327e", "365c8d", "277f8e", "1fa187", "4ac16d", "a0da39", "f
 SIGNED = ("053061", "2f79b5", "a7d0e4", "f7f7f7", "f7b799", "c13639", "67001f")
 CYCLIC = ("2f1436", "3b5fc0", "2fa8a0", "d8d24a", "e0812f", "a5304f", "2f1436")
 BLANK = "d9dce1"
-MOST_PIXELS = 768
+MAX_PIXELS = 768
 _LEVELS = 255  # the 256th colour is for NaN
 
 
@@ -50,17 +50,17 @@ def png_uri(values: Array, scale: Scale) -> str:
 
 
 def shrink_image(image: Array, noise: float) -> Array:
-    """At most MOST_PIXELS a side: block means, but block maxima at sources, which a mean would dim."""
-    if max(image.shape) <= MOST_PIXELS:
+    """At most MAX_PIXELS a side: block means, but block maxima at sources, which a mean would dim."""
+    if max(image.shape) <= MAX_PIXELS:
         return image
     peaks = shrink(image, np.fmax)
     return np.where(peaks > 5 * noise, peaks, shrink(image, np.add) / shrink(np.ones_like(image), np.add))
 
 
 def shrink(values: Array, combine: np.ufunc) -> Array:
-    """Combine nearly equal blocks of a 2-d array, down to at most MOST_PIXELS a side."""
+    """Combine nearly equal blocks of a 2-d array, down to at most MAX_PIXELS a side."""
     for axis, length in enumerate(values.shape):
-        blocks = -(-length // -(-length // MOST_PIXELS))
+        blocks = -(-length // -(-length // MAX_PIXELS))
         values = combine.reduceat(values, np.arange(blocks) * length // blocks, axis=axis)
     return values
 

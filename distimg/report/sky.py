@@ -15,7 +15,7 @@ from distimg.report.landmarks import bright_sources, local_lmn
 from distimg.report.raster import Scale, extremes
 from distimg.report.svg import WIDTH, Plot
 
-MOST_MARKS = 30
+MAX_MARKS = 30
 _TIME_SECOND = 15 * ARCSEC
 
 
@@ -47,7 +47,7 @@ def sky_plot(
         _graticule(plot, header)
     for name, (ra, dec) in bright_sources(header).items():
         _mark(plot, header.centre.to_lmn(ra, dec), name, "landmark")
-    for count, source in enumerate(sources[:MOST_MARKS], start=1):
+    for count, source in enumerate(sources[:MAX_MARKS], start=1):
         _mark(plot, header.centre.to_lmn(source.ra, source.dec), str(count), "source")
     if beam is not None and beam.major < (m[1] - m[0]) / 4:
         inset = 0.03 * (m[1] - m[0]) + beam.major / 2
@@ -103,9 +103,9 @@ def _graticule(plot: Plot, header: Header) -> None:
 
 
 def _levels(
-    low: float, high: float, unit: float, most: int, label: Callable[[float, float], str]
+    low: float, high: float, unit: float, maximum: int, label: Callable[[float, float], str]
 ) -> ticks.Ticks:
-    step = ticks.sexagesimal_step((high - low) / unit, most)
+    step = ticks.sexagesimal_step((high - low) / unit, maximum)
     counts = range(math.ceil(low / unit / step), math.floor(high / unit / step) + 1)
     return [(count * step * unit, label(count * step, step)) for count in counts]
 

@@ -11,7 +11,7 @@ from distimg.core.arrays import Array
 from distimg.core.products import Products
 from distimg.core.sky import Source
 from distimg.report import facts
-from distimg.report.imaging import MOST_ROWS
+from distimg.report.imaging import MAX_ROWS
 from distimg.report.page import Figure, render
 from distimg.report.raster import extremes, shrink_image
 from distimg.report.sky import flux_scale, sky_plot
@@ -21,7 +21,7 @@ from distimg.report.ticks import number
 
 def render_survey(products: Products) -> str:
     """The page. `products` has the combined image as its one plane, and the survey's summary."""
-    summary, sources = products.summary, (products.sources or [])[:MOST_ROWS]
+    summary, sources = products.summary, (products.sources or [])[:MAX_ROWS]
     done = [row for row in summary["subbands"] if row["status"] == "done"]
     return render(
         "survey.html",
@@ -53,7 +53,7 @@ def _result(products: Products) -> facts.Facts:
         ("Common beam", facts.beam_text(plane.beam) if plane.beam else "none"),
         ("Combined rms", facts.flux_text(plane.rms, products.header.unit, "/beam")),
         ("Flagged", f"{summary['flagged_fraction']:.1%} of the data"),
-        ("Interference", f"{summary['mean_rank']:.2f} dimensions nulled per matrix, on average"),
+        ("RFI", f"{summary['mean_rank']:.2f} dimensions nulled per matrix, on average"),
     ]
 
 
@@ -78,17 +78,17 @@ def _spectra(done: Sequence[Mapping[str, Any]], unit: str) -> list[Figure]:
     return [
         Figure(
             "Noise",
-            "Each subband's residual rms. One that stands out has lost data or kept interference.",
+            "Each subband's residual rms. One that stands out has lost data or kept RFI.",
             _curve(megahertz, rms / size, name),
         ),
         Figure(
-            "Interference",
+            "RFI",
             "The dimensions nulled per matrix in each subband: about one for each steady transmitter.",
             _curve(megahertz, _column(done, "mean_rank"), "Mean dimensions nulled"),
         ),
         Figure(
             "Flagged data",
-            "The share of each subband that was not used.",
+            "The fraction of each subband that was not used.",
             _curve(megahertz, 100 * _column(done, "flagged_fraction"), "Per cent"),
         ),
     ]

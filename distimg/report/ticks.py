@@ -26,11 +26,11 @@ def number(value: float, digits: int = 3) -> str:
     return text.replace("e+0", "e").replace("e+", "e").replace("e-0", "e-").replace("-", "−")
 
 
-def linear_ticks(low: float, high: float, *, most: int = 6, whole: bool = False) -> Ticks:
+def linear_ticks(low: float, high: float, *, maximum: int = 6, whole: bool = False) -> Ticks:
     """Round values in a range."""
     span = high - low or abs(high) or 1
-    power = 10.0 ** math.floor(math.log10(span / most))
-    step = next(power * digit for digit in (1, 2, 5, 10) if span / (power * digit) <= most)
+    power = 10.0 ** math.floor(math.log10(span / maximum))
+    step = next(power * digit for digit in (1, 2, 5, 10) if span / (power * digit) <= maximum)
     step = max(step, 1) if whole else step
     counts = range(math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9) + 1)
     return [(count * step, number(count * step, 9 if 1e-4 <= step < 1e4 else 3)) for count in counts]
@@ -39,7 +39,7 @@ def linear_ticks(low: float, high: float, *, most: int = 6, whole: bool = False)
 def log_ticks(low: float, high: float) -> Ticks:
     """Round values on an axis of log₁₀, between two logarithms."""
     if high - low < 0.7:
-        return [(math.log10(value), text) for value, text in linear_ticks(10**low, 10**high, most=5)]
+        return [(math.log10(value), text) for value, text in linear_ticks(10**low, 10**high, maximum=5)]
     digits = (1, 2, 5) if high - low < 2.5 else (1,)
     powers = range(math.floor(low), math.ceil(high) + 1, math.ceil((high - low) / 8))
     values = [digit * 10.0**power for power in powers for digit in digits]
@@ -59,9 +59,9 @@ def scale_ticks(scale: Scale) -> Ticks:
     return [(value, number(value)) for value in ticks]
 
 
-def sexagesimal_step(span: float, most: int) -> float:
-    """A round step that cuts a span into at most `most` parts; both in seconds."""
-    return next((step for step in _SEXAGESIMAL_STEPS if span / step <= most), _SEXAGESIMAL_STEPS[-1])
+def sexagesimal_step(span: float, maximum: int) -> float:
+    """A round step that cuts a span into at most `maximum` parts; both in seconds."""
+    return next((step for step in _SEXAGESIMAL_STEPS if span / step <= maximum), _SEXAGESIMAL_STEPS[-1])
 
 
 def hours(seconds: float, step: float) -> str:

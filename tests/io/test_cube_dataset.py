@@ -92,7 +92,7 @@ def test_loading_leaves_the_users_arrays_alone():
         (lambda cube: cube.isel(epoch=[0, 0]), "repeated"),
         (lambda cube: cube.isel(epoch=[]), "length 0"),
         (lambda cube: cube.isel(antenna=0), "fewer than two antennas"),
-        (lambda cube: cube.sel(pol=["XY", "YX"]), "no parallel hands"),
+        (lambda cube: cube.sel(pol=["XY", "YX"]), "no parallel-hand correlations"),
     ],
 )
 def test_broken_cubes(change, cause):

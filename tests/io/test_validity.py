@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from distimg.io.validity import cleaned
+from distimg.io.validity import validated
 
 
 def clean(data, power, hands=1):
     data = np.asarray(data, np.complex64).reshape(1, 1, 1, 10)
-    return cleaned(data, np.ones(data.shape, "f4"), np.zeros((1, 1, 1, 5), "f4") + np.float32(power), hands)
+    return validated(data, np.ones(data.shape, "f4"), np.zeros((1, 1, 1, 5), "f4") + np.float32(power), hands)
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ from distimg.io.fits import sky_cards
 from distimg.report.facts import position_text
 from distimg.report.imaging import render_report
 from distimg.report.landmarks import bright_sources
-from distimg.report.raster import MOST_PIXELS, Scale, shrink_image
+from distimg.report.raster import MAX_PIXELS, Scale, shrink_image
 from distimg.report.sky import sky_plot
 from distimg.report.svg import WIDTH
 from tests.made_up import PEAK, made_up_products
@@ -125,7 +125,7 @@ def test_shrinking_keeps_point_sources_and_calms_the_noise():
     image = np.random.default_rng(1).normal(size=(2000, 2000))
     image[1234, 77] = 9
     small = shrink_image(image, 1.0)
-    assert max(small.shape) <= MOST_PIXELS and small.max() == 9 and small.std() < 0.5
+    assert max(small.shape) <= MAX_PIXELS and small.max() == 9 and small.std() < 0.5
 
 
 def test_positions_round_without_reaching_sixty():

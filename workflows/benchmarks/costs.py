@@ -99,7 +99,7 @@ def main(folder: Path) -> None:
     print("The last run, which was not fitted:")
     for name, value in model(check, rates, client_rate).items():
         print(f"  {name}: model {value:.3g}, measured {getattr(check, name):.3g}")
-    print("Projection for one subband of 64 antennas, 3600 epochs and 64 channels at 4096²:")
+    print("Projection for one subband of 64 antennas, 3600 integrations and 64 channels at 4096²:")
     for name, value in model(Run(3600 * 4 * PER_EPOCH, 4096**2, 30), rates, client_rate).items():
         print(f"  {name}: {value:.3g}")
 

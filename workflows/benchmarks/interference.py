@@ -32,7 +32,7 @@ SCENE = {
     "sources": [{"flux": FLUX, "east": f"{EAST * PIXEL}arcsec", "north": f"{NORTH * PIXEL}arcsec"}],
     "population": {"count": 10, "brightest": FLUX / 3, "decades": 1.5, "half_width": "7arcmin"},
 }
-NOISE, FLUX_RATIO = "Noise / noise without interference", "Flux / true flux"
+NOISE, FLUX_RATIO = "Noise / noise without RFI", "Flux / true flux"
 
 
 def measure(restored, residual):
@@ -76,7 +76,7 @@ def rank(folder):
         FLUX_RATIO: {"measured": flux},
         "Dimensions nulled": {"measured": nulled},
     }
-    plot(folder / "rank.png", "Interferers at +10 dB", counts, panels)
+    plot(folder / "rank.png", "Transmitters at +10 dB", counts, panels)
 
 
 def sweep(folder):
@@ -101,7 +101,7 @@ def gains(folder):
     ]
     spoilt = [scene | {"interferers": [{"inr": 10}]} for scene in errors]
     runs = {
-        "no interference, no filter": np.transpose([ours(scene, filter="none") for scene in errors]),
+        "no RFI, no filter": np.transpose([ours(scene, filter="none") for scene in errors]),
         "filtered": np.transpose([ours(scene) for scene in spoilt]),
         "filtered, with --selfcal": np.transpose([ours(s, selfcal="complex", solint=10) for s in spoilt]),
     }
@@ -142,7 +142,7 @@ def flagging(folder):
         }
         plot(
             folder / f"flagging-{band}.png",
-            f"Share of the time with {band}-band interference",
+            f"Fraction of the time with {band}-band RFI",
             duties,
             panels,
         )

@@ -31,7 +31,7 @@ MEMORY, SIZE = "1.5GB", 1024
 
 
 def measurement_set(folder: Path, epochs: int) -> Path:
-    """64 antennas, 16 channels and four correlations, with 30 sources and two interferers."""
+    """64 antennas, 16 channels and four correlations, with 30 sources and two transmitters."""
     scene = {
         "array": {"antennas": 64, "radius": 2500},
         "duration": "8h",

@@ -123,7 +123,7 @@ def cube_from_covariances(
         covariances: (frequency, epoch, antenna, antenna), or (frequency, epoch, pol, antenna, antenna).
         positions: (antenna, 3) ITRF metres.
         frequencies: channel centres in Hz.
-        times: epoch centres, as `datetime64` in UTC or as UTC MJD seconds.
+        times: integration centres, as `datetime64` in UTC or as UTC MJD seconds.
         centre: the phase centre.
         samples: samples per covariance; a number, or (frequency, epoch).
         pols: names for the pol axis; by default I, or XX and YY.

@@ -46,7 +46,7 @@ VARIABLES = {
     "position": Variable(("antenna", "axis"), "real", "ITRF position x, y, z", "m"),
     "frequency": Variable(("frequency",), "real", "channel centre", "Hz", True),
     "width": Variable(("frequency",), "real", "channel width", "Hz", True),
-    "time": Variable(("epoch",), "real", "epoch centre, UTC, since MJD 0", "s", True),
+    "time": Variable(("epoch",), "real", "integration centre, UTC, since MJD 0", "s", True),
     "duration": Variable(("epoch",), "real", "integration time", "s", True),
     "pol": Variable(("pol",), "text", "correlation product", "", True),
     "antenna": Variable(("antenna",), "text", "antenna name", "", True),
@@ -147,7 +147,7 @@ def _pol_order(cube: xr.Dataset, name: str) -> dict[str, Any]:
     pols = list(map(str, cube["pol"].values))
     polarisations = [pol for pol in PARALLEL_HANDS if pol in pols]
     if not polarisations:
-        raise InputError(f"{name}: no parallel hands, only {', '.join(pols)}")
+        raise InputError(f"{name}: no parallel-hand correlations, only {', '.join(pols)}")
     cross = [pol for pol in CROSS_HANDS if pol in pols and pol[::-1] in pols]
     return {"pol": [pols.index(pol) for pol in polarisations + cross]}
 

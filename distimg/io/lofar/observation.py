@@ -1,4 +1,4 @@
-"""Loading station matrices: calibrated, split into hands, and phased in our sign convention."""
+"""Loading station matrices: calibrated, split into polarisations, and phased in our sign convention."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -18,10 +18,10 @@ class StationObservation:
     """An `Observation` of XST or ACC files."""
 
     header: Header
-    integrations: tuple[dict[int, Matrix], ...]  # by subband; an epoch may lack some
+    integrations: tuple[dict[int, Matrix], ...]  # by subband; an integration may lack some
     subbands: tuple[int, ...]  # of each channel
     size: int  # receivers in the station
-    receivers: Array  # (hand, antenna)
+    receivers: Array  # (polarisation, antenna)
     gains: Array | None  # (subband, receiver)
 
     def loader(self, integrations: slice, channels: slice) -> Loader:
@@ -45,7 +45,7 @@ def _load(
         if (matrix := matrices[integration][channel]) is None:
             continue
         stored = matrix.read(gains.shape[1])
-        # At the matrix's own time, which within a sweep is not quite the epoch's.
+        # At the matrix's own time, which within a sweep is not quite the integration's.
         w = antenna_uvw(header.positions, np.array([matrix.time]), header.centre)[0, :, 2]
         tracking = np.exp(2j * np.pi * header.frequencies[channel] / LIGHT_SPEED * w)
         for polarisation, rows in enumerate(receivers):

@@ -1,4 +1,4 @@
-"""Opening station files: their matrices, sorted into epochs and channels."""
+"""Opening station files: their matrices, sorted into integrations and channels."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,7 +16,7 @@ from distimg.io.lofar.settings import Settings, stamp, stated_settings
 from distimg.io.lofar.setup import Setup, check_caltable, resolve
 from distimg.io.lofar.station import SUBBANDS, Antennas, subband_frequency, subband_width
 
-# Subbands taken one after another share an epoch for this long. The sky turns 0.13° in half of it.
+# Subbands taken one after another share an integration for this long. The sky turns 0.13° in half of it.
 _INTEGRATION_SECONDS = 64
 _PROBES = 5
 _MAX_MATRICES = 2_000_000
@@ -44,7 +44,7 @@ def open_station_files(paths: Sequence[Path], options: ReadOptions) -> StationOb
     integrations, subbands = _integrations(matrices), sorted({each.subband for each in matrices})
     if len(integrations) * len(subbands) > _MAX_CELLS:
         raise InputError(
-            f"{name}: {len(integrations)} epochs of {len(subbands)} subbands are too many for one run"
+            f"{name}: {len(integrations)} integrations of {len(subbands)} subbands are too many for one run"
         )
     return StationObservation(
         _header(name, setup, antennas, integrations, subbands, warnings),
@@ -108,7 +108,7 @@ def _matrices(path: Path, count: int, stated: Settings) -> list[Matrix]:
 
 
 def _integrations(matrices: list[Matrix]) -> list[dict[int, Matrix]]:
-    """Each epoch's matrices by subband."""
+    """Each integration's matrices by subband."""
     integrations: list[dict[int, Matrix]] = []
     start = -np.inf
     for matrix in sorted(matrices, key=lambda each: (each.time, each.subband)):

@@ -45,7 +45,7 @@ class Antennas:
 
     numbers: Array  # (antenna,) within the station's low-band or high-band field
     positions: Array  # (antenna, 3) ETRS89 metres, which is ITRF to within a shift of 1 m
-    receivers: Array  # (hand, antenna) rows of the station's matrix
+    receivers: Array  # (polarisation, antenna) rows of the station's matrix
     pols: tuple[str, ...]
 
 

@@ -13,7 +13,7 @@ from distimg.core.options import ReadOptions
 from distimg.io.frames import Field, drift_field, sky_field
 from distimg.io.ms.tables import STOKES, MainTable, column, reading, subtable
 from distimg.io.parts import chosen_windows
-from distimg.io.rows.epochs import BDA_MESSAGE
+from distimg.io.rows.integrations import BDA_MESSAGE
 from distimg.io.rows.layout import Window, find_layout
 from distimg.io.rows.observation import RowObservation, observe
 from distimg.io.rows.table import Antennas, Runs, scan

@@ -25,9 +25,9 @@ _ROW_BYTES, _FIXED_BYTES = 140, 4_000_000
 def write_ms(
     observation: Observation, path: str | Path, cross_hands: bool = True, overwrite: bool = False
 ) -> None:
-    """Write one field and one spectral window, with a row for every epoch and pair, and each antenna.
+    """Write one field and one spectral window, with a row per integration and baseline or antenna.
 
-    Two parallel hands become four correlations unless `cross_hands` is false; cross-hands that the
+    Two polarisations become four correlations unless `cross_hands` is false; cross-hands that the
     observation lacks are zero.
     """
     header = observation.header
@@ -121,7 +121,7 @@ def _create(folder: Path, header: Header, correlations: int) -> Any:
 
 
 def _cells(piece: Visibilities, header: Header, correlations: tuple[str, ...]) -> dict[str, Array]:
-    """DATA, FLAG and WEIGHT_SPECTRUM, in rows that run over epochs and then over antennas i ≤ j."""
+    """DATA, FLAG and WEIGHT_SPECTRUM, in rows that run over integrations and then over antennas i ≤ j."""
     count, (integrations, channels) = len(header.antennas), piece.data.shape[:2]
     i, j = np.triu_indices(count)
     source = np.where(i == j, header.baselines + i, baseline_index(i, j, count))

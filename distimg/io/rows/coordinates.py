@@ -6,7 +6,7 @@ from distimg.core.arrays import Array
 
 
 def solve_antennas(integrations: Array, first: Array, second: Array, uvw: Array, guess: Array) -> Array:
-    """The x (epoch, antenna, 3) that best fits uvw = x[second] − x[first] over the given rows.
+    """The x (integration, antenna, 3) that best fits uvw = x[second] − x[first] over the given rows.
 
     Baselines say nothing about the offset of each connected group of antennas, nor about antennas
     without rows. Those follow `guess`, or its negative if that is the file's convention.
@@ -29,7 +29,7 @@ def solve_antennas(integrations: Array, first: Array, second: Array, uvw: Array,
 
 
 def _patterns(entries: Array, length: int, count: int) -> list[tuple[Array, list[int]]]:
-    """Each distinct matrix of rows per baseline, with the epochs that have it."""
+    """Each distinct matrix of rows per baseline, with the integrations that have it."""
     links = np.bincount(entries, minlength=length * count * count).reshape(length, count, count)
     members: dict[bytes, list[int]] = {}
     for integration, matrix in enumerate(links):

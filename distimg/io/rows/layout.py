@@ -1,4 +1,4 @@
-"""The epochs, antennas and coordinates of a set of rows: all that is read on opening a file."""
+"""The integrations, antennas and coordinates of a set of rows: all that is read on opening a file."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -11,11 +11,11 @@ from distimg.core.errors import InputError
 from distimg.core.observation import CHUNK_ENTRIES
 from distimg.io.frames import Field
 from distimg.io.rows.coordinates import misfit, solve_antennas
-from distimg.io.rows.epochs import find_integrations
+from distimg.io.rows.integrations import find_integrations
 from distimg.io.rows.table import BLOCK_ROWS, Antennas, Rows, Runs, Table, numbered
 from distimg.io.validity import HUGE, TINY
 
-# Errors of closure, as a share of the longest baseline. Above the first, flagged rows are suspected.
+# Errors of closure, as a fraction of the longest baseline. Above the first, flagged rows are suspected.
 # The second is a phase error of 0.06 rad at 100 beams from the centre, and earns a warning.
 SUSPECT_CLOSURE = 1e-5
 POOR_CLOSURE = 1e-4
@@ -36,15 +36,15 @@ class Window:
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Where each epoch's rows are, and where its antennas were."""
+    """Where each integration's rows are, and where its antennas were."""
 
-    runs: Runs  # labelled by epoch, ascending
+    runs: Runs  # labelled by integration, ascending
     times: Array
     durations: Array
     antennas: Antennas  # those that have cross-correlations, by rising number
-    uvw: Array  # (epoch, antenna, 3) in the file's own frame
-    measured: Array  # (epoch, antenna) false where `uvw` comes from the antenna positions
-    order: Array | None  # (2, row) antenna numbers, if all epochs have the same rows one after another
+    uvw: Array  # (integration, antenna, 3) in the file's own frame
+    measured: Array  # (integration, antenna) false where `uvw` comes from the antenna positions
+    order: Array | None  # (2, row) antenna numbers, if all integrations have the same rows one after another
     warnings: tuple[str, ...]
 
 
@@ -109,7 +109,7 @@ def places(numbers: Array, wanted: Array) -> Array:
 def _fit(
     windows: Sequence[Window], rows: Rows, cross: Array, index: tuple[Array, Array, Array], guess: Array
 ) -> tuple[Array, Array, float]:
-    """Coordinates (epoch, antenna, 3), which of them were measured, and the error of closure."""
+    """Coordinates (integration, antenna, 3), which of them were measured, and the error of closure."""
     uvw = windows[0].table.uvw(rows)
     with np.errstate(invalid="ignore", over="ignore"):
         squares = np.einsum("ij,ij->i", uvw, uvw)
@@ -150,10 +150,10 @@ def _warnings(uvw: Array, measured: Array, error: float) -> tuple[str, ...]:
 
 def closure_warnings(uvw: Array, error: float) -> tuple[str, ...]:
     """A warning if baselines differ from the antenna coordinates by enough to matter."""
-    share = error / max(np.ptp(uvw, axis=1).max(), TINY)
-    if share <= POOR_CLOSURE:
+    fraction = error / max(np.ptp(uvw, axis=1).max(), TINY)
+    if fraction <= POOR_CLOSURE:
         return ()
     return (
         f"the baselines' UVW differ by up to {error:.3g} m from any set of antenna coordinates; "
-        f"sources more than {0.01 / share:.0f} beams from the phase centre may be smeared",
+        f"sources more than {0.01 / fraction:.0f} beams from the phase centre may be smeared",
     )

@@ -12,9 +12,9 @@ from distimg.io.frames import Field
 from distimg.io.matrices import baseline_index, mirrored
 from distimg.io.rows.layout import Layout, Window, places
 from distimg.io.rows.table import Cells, Runs, Table
-from distimg.io.validity import cleaned
+from distimg.io.validity import validated
 
-# Entries that are reordered and cleaned at once, so that the work stays in the processor's cache.
+# Entries that are reordered and validated at once, so that the work stays in the processor's cache.
 CACHE_ENTRIES = 2**15
 
 
@@ -93,7 +93,7 @@ class Shape:
     def slots(self, table: Table, runs: Runs) -> tuple[slice | Array, Array, Array]:
         """The rows, the slot of each, and whether it runs from the higher antenna to the lower.
 
-        An epoch has a slot for each pair and then for each antenna. Rows of other antennas have −1.
+        An integration has a slot for each baseline and then for each antenna. Rows of other antennas have −1.
         """
         rows, integrations = runs.rows()
         numbers = table.baselines(rows) if self.order is None else self.order
@@ -120,13 +120,13 @@ def _load(table: Table, runs: Runs, shape: Shape, dtype: np.dtype) -> Visibiliti
             part = source[start : start + step]
             out = [array[span][start : start + step] for array in (data, weight, power)]
             absent = _gather(cells, part, shape, *out)
-            piece = cleaned(out[0], out[1], out[2], polarisations, absent)
+            piece = validated(out[0], out[1], out[2], polarisations, absent)
             invalid, flagged = invalid + piece.invalid, flagged + piece.flagged
     return Visibilities(data, weight, power, invalid, flagged)
 
 
 def _read(table: Table, runs: Runs, shape: Shape) -> tuple[Cells, Array]:
-    """The cells of some epochs, all as (lower antenna, higher), and the row in each (epoch, slot) or −1."""
+    """Some cells, all as (lower antenna, higher), and the row in each (integration, slot) or −1."""
     rows, slots, reverse = shape.slots(table, runs)
     cells = table.cells(rows, shape.span)
     if reverse.any():
@@ -150,7 +150,7 @@ def _average(cells: Cells, repeats: Array, kept: Array) -> None:
     rows, group = np.concatenate([targets, repeats]), np.concatenate([np.arange(len(targets)), group])
     # As matrices of one entry, with every correlation checked for dropouts.
     data, weight = cells.data[rows][..., None], cells.weight[rows][..., None].astype(np.float32)
-    cleaned(data, weight, np.ones(data.shape), data.shape[2])
+    validated(data, weight, np.ones(data.shape), data.shape[2])
     total, sums = np.zeros_like(cells.weight[targets]), np.zeros_like(cells.data[targets])
     np.add.at(total, group, weight[..., 0])
     np.add.at(sums, group, (data * weight)[..., 0])

@@ -55,7 +55,7 @@ class Antennas:
 
 @dataclass(frozen=True, eq=False)
 class Runs:
-    """Stretches of consecutive rows, each with a label: a time, or the number of an epoch."""
+    """Stretches of consecutive rows, each with a label: a time, or the number of an integration."""
 
     starts: Array
     lengths: Array
@@ -65,7 +65,7 @@ class Runs:
         return Runs(self.starts[which], self.lengths[which], self.labels[which])
 
     def between(self, integrations: slice) -> "Runs":
-        """The runs of a range of epochs, counted from its start. Labels must ascend."""
+        """The runs of a range of integrations, counted from its start. Labels must ascend."""
         part = self[slice(*np.searchsorted(self.labels, [integrations.start, integrations.stop]))]
         return Runs(part.starts, part.lengths, part.labels - integrations.start)
 
@@ -80,7 +80,7 @@ class Runs:
         return np.arange(len(labels)) + np.repeat(skipped, runs.lengths), labels
 
     def blocks(self, rows: int, least: int = 1) -> Iterator[tuple[slice, "Runs"]]:
-        """Ranges of whole epochs with about `rows` rows at most, each epoch counting as `least` or more."""
+        """Ranges of whole integrations with about `rows` rows at most, each counting as `least` or more."""
         counts = np.bincount(self.labels, self.lengths)
         step = max(int(rows // max(counts.max(), least)), 1)
         for start in range(0, len(counts), step):

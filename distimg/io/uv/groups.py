@@ -17,7 +17,7 @@ from distimg.io.rows.table import Cells, Rows, numbered
 from distimg.io.uv.common import reading
 
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
-# The most of a file that is mapped at once, since mapped pages count as memory.
+# The largest part of a file that is mapped at once, since mapped pages count as memory.
 _MAPPED_BYTES = 2**25
 # Each subarray numbers its antennas from 1; this is added for each one after the first.
 SUBARRAY_STEP = 4096

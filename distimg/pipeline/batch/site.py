@@ -78,7 +78,7 @@ class Site(Options):
     warning: Duration | None = Field(
         None, description="save and requeue this long before the limit; a tenth of it, at most 5min"
     )
-    requeues: int = Field(20, ge=0, description="most times that a job queues itself again")
+    requeues: int = Field(20, ge=0, description="maximum number of times that a job queues itself again")
     queue: Word | None = Field(None, description="partition or queue")
     account: Word | None = Field(None, description="account to charge")
     interface: Word | None = Field(None, description="network interface between the nodes, such as ib0")

@@ -145,7 +145,7 @@ def _measure(client: Client, resources: Resources) -> Runtime:
             f"a worker's memory limit of {format_bytes(smallest)} is too little: "
             f"each needs at least {format_bytes(budget.LEAST_WORKER_LIMIT)}"
         )
-    memory = len(workers) * int(smallest * budget.USABLE_SHARE - budget.WORKER_BYTES)
+    memory = len(workers) * int(smallest * budget.USABLE_FRACTION - budget.WORKER_BYTES)
     if resources.memory:
         memory = min(memory, parse_bytes(resources.memory))
     threads = sum(worker["nthreads"] for worker in workers.values())

@@ -29,7 +29,7 @@ class Layer:
     subband: str | None = None
     index: int = 0  # among the subband's planes
     rms: float = float("nan")  # on the common beam
-    weight: float = 0.0  # its share of the combined image
+    weight: float = 0.0  # its fraction of the combined image
 
 
 def reference_of(records: Mapping[str, Record]) -> str:

@@ -1,4 +1,4 @@
-"""Grouping rows into epochs."""
+"""Grouping rows into integrations."""
 
 import numpy as np
 
@@ -6,18 +6,18 @@ from distimg.core.arrays import Array
 from distimg.core.errors import InputError
 from distimg.io.rows.table import BLOCK_ROWS, Runs, Table
 
-# Time stamps are one epoch if they differ by less than this share of an integration, and this time.
-SAME_SHARE = 0.02
+# Time stamps are one integration if they differ by less than this fraction of its length, and this time.
+SAME_FRACTION = 0.02
 SAME_SECONDS = 0.5
 # UTC MJD seconds of the years 1858 and 2200.
 TIME_RANGE = (0.0, 1.08e10)
 BDA_MESSAGE = (
-    "baseline-dependent averaging leaves no covariance matrix per epoch; use the data from before averaging"
+    "baseline-dependent averaging leaves no covariance matrix per integration; use the unaveraged data"
 )
 
 
 def find_integrations(table: Table, runs: Runs) -> tuple[Runs, Array, Array]:
-    """From runs labelled by time: runs in order of epoch, and each epoch's centre and duration."""
+    """From runs labelled by time: runs sorted by integration, and each one's centre and duration."""
     if not ((runs.labels >= TIME_RANGE[0]) & (runs.labels < TIME_RANGE[1])).all():
         raise InputError(f"{table.name}: some rows have no valid time")
     runs = runs[np.argsort(runs.labels, kind="stable")]
@@ -26,7 +26,7 @@ def find_integrations(table: Table, runs: Runs) -> tuple[Runs, Array, Array]:
     intervals = table.intervals(rows).astype(float)[place]
     step = float(np.quantile(np.diff(stamps), 0.5, method="lower")) if len(stamps) > 1 else 1.0
     intervals[~((intervals > 0) & (intervals < np.inf))] = step
-    tolerance = min(SAME_SHARE * max(np.median(intervals), step), SAME_SECONDS)
+    tolerance = min(SAME_FRACTION * max(np.median(intervals), step), SAME_SECONDS)
     begins = _beginnings(table, Runs(runs.starts, runs.lengths, stamp_of_run), np.diff(stamps) > tolerance)
     integrations = Runs(runs.starts, runs.lengths, (np.cumsum(begins) - 1)[stamp_of_run])
     counts = np.bincount(integrations.labels, runs.lengths)
@@ -38,7 +38,7 @@ def find_integrations(table: Table, runs: Runs) -> tuple[Runs, Array, Array]:
 
 
 def _beginnings(table: Table, by_stamp: Runs, apart: Array) -> Array:
-    """Which stamps begin an epoch. Close stamps that repeat a baseline are different integrations."""
+    """Which stamps begin an integration. Close stamps that repeat a baseline are different integrations."""
     begins = np.concatenate([[True], apart])
     if begins.all():
         return begins
@@ -60,7 +60,7 @@ def _codes(first: Array, second: Array) -> Array:
 def _refuse_averaged(table: Table, runs: Runs, times: Array) -> None:
     """Refuse a file in which baselines follow on without gaps at rates that differ twofold.
 
-    Unequal integration times alone are common, and so are baselines that miss some epochs.
+    Unequal integration times alone are common, and so are baselines that miss some integrations.
     """
     rows, integrations = next(runs.blocks(8 * BLOCK_ROWS))[1].rows()
     intervals = table.intervals(rows)
