@@ -15,6 +15,7 @@ from distimg.io.matrices import baseline_index, mirrored, precision
 from distimg.io.rephase import rephased
 from distimg.io.rows.integrations import SAME_FRACTION, SAME_SECONDS
 from distimg.io.rows.layout import closure_warnings
+from distimg.io.validity import smallest_diameter
 
 # Phase centres this close differ by rounding or by frame, and are brought together.
 SAME_CENTRE = 0.1 * ARCSEC
@@ -148,6 +149,7 @@ def _header(
         unit="Jy" if all(header.unit == "Jy" for header in headers) else "arbitrary",
         all_sky=all(header.all_sky for header in headers),
         warnings=tuple(dict.fromkeys(notes)),
+        diameter=smallest_diameter([header.diameter for header in headers]),
     )
 
 

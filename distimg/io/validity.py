@@ -61,3 +61,13 @@ def _backed(size: Array, power: Array) -> Array:
     amplitude = np.sqrt(np.fmax.reduce(power, axis=2, keepdims=True))
     i, j = np.triu_indices(power.shape[-1], 1)
     return size <= 2 * amplitude[..., i] * amplitude[..., j]
+
+
+def smallest_diameter(stated: object) -> float | None:
+    """The least of some diameters in metres. Files put 0, −1 or rubbish for those that they do not know."""
+    try:
+        diameters = np.asarray(stated, float).ravel()
+    except (TypeError, ValueError):
+        return None
+    known = diameters[(diameters >= 1e-2) & (diameters <= 1e4)]
+    return float(known.min()) if known.size else None

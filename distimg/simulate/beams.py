@@ -16,6 +16,11 @@ class GaussianBeam:
     fwhm: float  # radians, of the power
     frequency: float  # at which it has that width
 
+    @property
+    def diameter(self) -> float:
+        """Metres across the dish that has this beam, with the usual taper: FWHM = 1.13 λ / D."""
+        return 1.13 * LIGHT_SPEED / self.frequency / self.fwhm
+
     def power(self, angles: Array, frequencies: Array) -> Array:
         """(channel, angle) at radians from the pointing centre."""
         return np.exp2(-((2 * np.outer(frequencies / self.frequency, angles) / self.fwhm) ** 2))

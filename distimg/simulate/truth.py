@@ -135,6 +135,7 @@ def _header(scene: Scene) -> Header:
     times = start + middles
     if scene.all_sky:
         centre = zenith(middle, start + span / 2)
+    beam = parse_beam(scene.primary_beam, scene.frequency)
     return Header(
         name=scene.name,
         frequencies=scene.frequency
@@ -153,6 +154,7 @@ def _header(scene: Scene) -> Header:
         telescope=layout.telescope,
         field="simulated",
         all_sky=scene.all_sky,
+        diameter=beam.diameter if beam else None,
     )
 
 

@@ -174,3 +174,10 @@ def test_other_files_of_these_containers(tmp_path):
     h5py.File(tmp_path / "solutions.h5", "w").close()
     with pytest.raises(InputError, match="not UVH5"):
         read(tmp_path / "solutions.h5")
+
+
+@pytest.mark.parametrize("kind", WRITERS)
+def test_the_smallest_dish(uv, tmp_path, kind):
+    uv.telescope.antenna_diameters = np.array([25, 13.5, 25, 15, 25])
+    getattr(uv, WRITERS[kind])(str(tmp_path / "a"))
+    assert read(tmp_path / "a").header.diameter == 13.5

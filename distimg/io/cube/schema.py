@@ -11,6 +11,7 @@ from distimg.core.errors import InputError
 from distimg.core.geometry import Direction
 from distimg.core.observation import CROSS_HANDS, PARALLEL_HANDS, Header
 from distimg.core.text.units import format_bytes
+from distimg.io.validity import smallest_diameter
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -87,6 +88,8 @@ def described(header: Header, matrices: dict[str, Any]) -> xr.Dataset:
         "all_sky": bool(header.all_sky),
         "warnings": list(header.warnings),
     }
+    if header.diameter is not None:
+        attrs["diameter"] = float(header.diameter)
     variables = {key: (VARIABLES[key].dims, value, VARIABLES[key].attrs) for key, value in values.items()}
     dataset = xr.Dataset(variables, attrs=attrs)
     return dataset.set_coords([key for key in values if VARIABLES[key].coordinate])
@@ -185,6 +188,7 @@ def header_of(cube: xr.Dataset, name: str) -> Header:
         unit=str(cube.attrs.get("unit", "Jy")),
         all_sky=bool(cube.attrs.get("all_sky", False)),
         warnings=tuple(map(str, cube.attrs.get("warnings", ()))),
+        diameter=smallest_diameter(cube.attrs.get("diameter")),
     )
 
 

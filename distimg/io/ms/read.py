@@ -11,6 +11,7 @@ from distimg.core.errors import InputError
 from distimg.core.geometry import local_axes
 from distimg.core.options import ReadOptions
 from distimg.io.frames import Field, drift_field, sky_field
+from distimg.io.ms.subtables import NOMINAL_DIAMETER, UNKNOWN_DIAMETER
 from distimg.io.ms.tables import STOKES, MainTable, column, reading, subtable
 from distimg.io.parts import chosen_windows
 from distimg.io.rows.integrations import BDA_MESSAGE
@@ -122,7 +123,10 @@ def _antennas(main: Any, name: str) -> Antennas:
     with subtable(main, "ANTENNA", name) as table:
         if table.nrows() == 0:
             raise InputError(f"{name}: the ANTENNA table is empty")
-        return Antennas(np.arange(table.nrows()), table.getcol("NAME"), table.getcol("POSITION"))
+        diameters = table.getcol("DISH_DIAMETER") if "DISH_DIAMETER" in table.colnames() else 0.0
+        if UNKNOWN_DIAMETER in table.keywordnames() and np.all(diameters == NOMINAL_DIAMETER):
+            diameters = 0.0
+        return Antennas(np.arange(table.nrows()), table.getcol("NAME"), table.getcol("POSITION"), diameters)
 
 
 def _frame(table: Any, number: int) -> str:

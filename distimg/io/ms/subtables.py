@@ -13,8 +13,8 @@ from distimg.io.ms.tables import STOKES, casacore
 
 _TOPOCENTRIC = 5
 _UNIX_INTEGRATION = 40587 * DAY
-# An observation has no dish size, but readers need one. Imaging without a primary beam never uses it.
-_DIAMETER = 25.0
+# Other programs need a dish size even where none is known. The keyword tells ours not to believe it.
+NOMINAL_DIAMETER, UNKNOWN_DIAMETER = 25.0, "DISH_DIAMETER_IS_NOMINAL"
 
 
 def fill_subtables(folder: Path, header: Header, correlations: tuple[str, ...]) -> None:
@@ -29,10 +29,7 @@ def fill_subtables(folder: Path, header: Header, correlations: tuple[str, ...]) 
         "CORR_PRODUCT": np.array(products, np.int32),
     }
     about = {"TELESCOPE_NAME": header.telescope or "unknown", "TIME_RANGE": span, "OBSERVER": "distimg"}
-    _append(
-        folder / "ANTENNA",
-        [_antenna(*baseline) for baseline in zip(header.antennas, header.positions, strict=True)],
-    )
+    _write_antennas(folder / "ANTENNA", header)
     _append(folder / "FEED", [_feed(number, feeds, span) for number in range(len(header.antennas))])
     _append(folder / "SPECTRAL_WINDOW", [_window(header)])
     _append(folder / "POLARIZATION", [setup])
@@ -67,7 +64,16 @@ def _append(path: Path, rows: list[dict[str, Any]]) -> None:
                 table.putcell(key, number, value)
 
 
-def _antenna(name: str, position: Any) -> dict[str, Any]:
+def _write_antennas(path: Path, header: Header) -> None:
+    diameter = header.diameter or NOMINAL_DIAMETER
+    antennas = zip(header.antennas, header.positions, strict=True)
+    _append(path, [_antenna(name, position, diameter) for name, position in antennas])
+    if header.diameter is None:
+        with casacore().table(str(path), readonly=False, ack=False) as table:
+            table.putkeyword(UNKNOWN_DIAMETER, True)
+
+
+def _antenna(name: str, position: Any, diameter: float) -> dict[str, Any]:
     return {
         "NAME": name,
         "STATION": name,
@@ -75,7 +81,7 @@ def _antenna(name: str, position: Any) -> dict[str, Any]:
         "MOUNT": "ALT-AZ",
         "POSITION": np.array(position, float),
         "OFFSET": np.zeros(3),
-        "DISH_DIAMETER": _DIAMETER,
+        "DISH_DIAMETER": diameter,
     }
 
 

@@ -84,7 +84,9 @@ def _sorted(listed: Antennas) -> Antennas:
         name if counts[name] == 1 else f"{name}#{k}" for name, k in zip(names, listed.numbers, strict=True)
     ]
     positions = np.where(np.abs(listed.positions) < LONGEST_BASELINE, listed.positions, 0)
-    return Antennas(listed.numbers, names, positions)[np.argsort(listed.numbers, kind="stable")]
+    return Antennas(listed.numbers, names, positions, listed.diameters)[
+        np.argsort(listed.numbers, kind="stable")
+    ]
 
 
 def _known(listed: Antennas, numbers: Array, name: str) -> Array:

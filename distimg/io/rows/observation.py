@@ -12,7 +12,7 @@ from distimg.io.frames import Field
 from distimg.io.matrices import baseline_index, mirrored
 from distimg.io.rows.layout import Layout, Window, places
 from distimg.io.rows.table import Cells, Runs, Table
-from distimg.io.validity import validated
+from distimg.io.validity import smallest_diameter, validated
 
 # Entries that are reordered and validated at once, so that the work stays in the processor's cache.
 CACHE_ENTRIES = 2**15
@@ -71,6 +71,7 @@ def observe(
         field=field.name,
         unit=unit,
         warnings=layout.warnings + field.warnings,
+        diameter=smallest_diameter(layout.antennas.diameters),
     )
     return RowObservation(header, window, layout, field)
 

@@ -48,9 +48,13 @@ class Antennas:
     numbers: Array
     names: Sequence[str]
     positions: Array  # (antenna, 3) ITRF metres
+    diameters: Array | float = 0.0  # metres: each antenna's, or one for all
 
     def __getitem__(self, places: Array) -> "Antennas":
-        return Antennas(self.numbers[places], [self.names[k] for k in places], self.positions[places])
+        names = [self.names[k] for k in places]
+        each = np.shape(self.diameters) == self.numbers.shape
+        diameters = np.asarray(self.diameters)[places] if each else self.diameters
+        return Antennas(self.numbers[places], names, self.positions[places], diameters)
 
 
 @dataclass(frozen=True, eq=False)

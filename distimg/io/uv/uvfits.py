@@ -117,7 +117,7 @@ def _field(header: Any, source: Any, label: str, name: str, time: float) -> Fiel
 
 
 def _antennas(tables: list[Any]) -> Antennas:
-    numbers, names, positions = [], [], []
+    numbers, names, positions, diameters = [], [], [], []
     for subarray, table in enumerate(tables):
         numbers.append(table.data["NOSTA"].astype(int) + SUBARRAY_STEP * subarray)
         names += [_text(name) for name in table.data["ANNAME"]]
@@ -130,7 +130,9 @@ def _antennas(tables: list[Any]) -> Antennas:
             turned = (offsets[:, 0] + 1j * offsets[:, 1]) * np.exp(1j * np.arctan2(centre[1], centre[0]))
             offsets = centre + np.stack([turned.real, turned.imag, offsets[:, 2]], axis=-1)
         positions.append(offsets)
-    return Antennas(np.concatenate(numbers), names, np.concatenate(positions))
+        stated = table.data["DIAMETER"] if "DIAMETER" in table.data.names else np.zeros(len(offsets))
+        diameters.append(stated if stated.shape == (len(offsets),) else np.zeros(len(offsets)))
+    return Antennas(np.concatenate(numbers), names, np.concatenate(positions), np.concatenate(diameters))
 
 
 def _text(value: str | bytes) -> str:

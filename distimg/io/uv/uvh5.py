@@ -93,8 +93,9 @@ def open_uvh5(path: Path, options: ReadOptions, cross_hands: bool) -> list[RowOb
         site = erfa.gd2gc(
             1, *np.radians([header["longitude"][()], header["latitude"][()]]), header["altitude"][()]
         )
+        diameters = header["antenna_diameters"][()] if "antenna_diameters" in header else 0.0
         antennas = Antennas(
-            np.array(meta.antenna_numbers, int), meta.antenna_names, site + meta.antenna_positions
+            np.array(meta.antenna_numbers, int), meta.antenna_names, site + meta.antenna_positions, diameters
         )
         if not len(antennas.numbers) == len(antennas.names) == len(antennas.positions):
             raise ValueError("the antenna lists differ in length")
