@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.table import Table
 from astropy.wcs import WCS
 from distributed import Client, get_task_stream
 
@@ -58,6 +59,14 @@ def test_image_runs_on_the_callers_client_and_matches_its_files(client, tmp_path
     peak = result.image[0].argmax(["x", "y"])
     place = WCS(result.attrs["wcs"]).pixel_to_world_values(int(peak["x"]), int(peak["y"]))
     assert place == pytest.approx((32.02, 60.01), abs=4 / 3600)
+    east_north = np.radians([0.02 * np.cos(np.radians(60)), 0.01])
+    assert [result.l[peak["x"]], result.m[peak["y"]]] == pytest.approx(east_north, abs=np.radians(4 / 3600))
+    header = fits.getheader(tmp_path / "image.fits")
+    beam = [result[f"beam_{name}"].item() for name in ("major_arcsec", "minor_arcsec", "angle_deg")]
+    assert beam == pytest.approx([header["BMAJ"] * 3600, header["BMIN"] * 3600, header["BPA"]])
+    table = Table.read(tmp_path / "sources.csv")
+    for column in table.colnames[:6]:
+        assert result[column].values == pytest.approx(table[column].data, rel=1e-3), column
 
 
 def test_gains_come_with_the_images():

@@ -39,7 +39,7 @@ def test_the_peak_is_at_the_source(tmp_path, size, ra, dec):
 
 
 def test_the_header_describes_the_image(tmp_path):
-    products = made_up_products(start="2021-03-04T05:06:07")
+    products = made_up_products(start="2021-03-04T05:06:07", samples=10_000_000)  # 10 s
     header = fits.getheader(written(tmp_path, products))
     assert [header[f"CTYPE{axis}"] for axis in "1234"] == ["RA---SIN", "DEC--SIN", "FREQ", "STOKES"]
     assert (header["BITPIX"], header["CRVAL3"], header["CRVAL4"], header["RADESYS"]) == (-32, 1.4e9, 1, "FK5")
@@ -61,6 +61,9 @@ def test_even_planes_have_a_linear_axis_and_their_own_beams(tmp_path):
     with fits.open(written(tmp_path, made_up_products(frequencies=frequencies))) as hdus:
         assert WCS(hdus[0].header).sub([3]).pixel_to_world_values([0, 1, 2]) == pytest.approx(frequencies)
         assert hdus["BEAMS"].data["BMAJ"] == pytest.approx([25.2, 21, 18])
+        assert hdus["BEAMS"].data["BMIN"] == pytest.approx([16.8, 14, 12])
+        assert hdus["BEAMS"].data["BPA"] == pytest.approx([30] * 3)
+        assert hdus[0].header["BMAJ"] * 3600 == pytest.approx(25.2)
         assert "CHANNELS" not in hdus
 
 
@@ -107,6 +110,8 @@ def test_a_mask_in_other_coordinates_is_placed_by_them(tmp_path):
     )
     distance = pixels.separation(place).arcsec
     assert allowed[distance < 19].all() and not allowed[distance > 21].any()
+    rows, columns = sky.world_to_array_index(pixels[distance < 25])
+    assert np.array_equal(allowed[distance < 25], np.hypot(rows - 40, columns - 30) < 20)
 
 
 def test_bad_masks_are_refused_by_name(tmp_path):

@@ -159,3 +159,11 @@ def test_damaged_lists_give_a_result_or_a_message(tmp_path_factory, raw):
         assert np.isfinite([(each.ra, each.dec, each.flux) for each in read_sky_model(path)]).all()
     except InputError as error:
         assert "damaged.sky" in str(error)
+
+
+def test_curved_spectra_follow_makesourcedb():
+    frequencies = np.array([1e8, 1e9])
+    curved = Source("a", 0, 0, 2.0, reference_frequency=1e8, spectral_terms=(-0.7, -0.3))
+    assert curved.spectrum(frequencies) == pytest.approx([2, 0.2])
+    polynomial = Source("b", 0, 0, 2.0, reference_frequency=1e8, spectral_terms=(-1, 0.5), logarithmic=False)
+    assert polynomial.spectrum(frequencies) == pytest.approx([2, 2 - 9 + 0.5 * 81])

@@ -16,7 +16,8 @@ from distimg.core.geometry import zenith
 from distimg.core.grid import Grid
 from distimg.core.text.units import ARCSEC
 from distimg.io.fits import sky_cards
-from distimg.report.facts import position_text
+from distimg.report import charts
+from distimg.report.facts import position_text, source_rows
 from distimg.report.imaging import render_report
 from distimg.report.landmarks import bright_sources
 from distimg.report.raster import MAX_PIXELS, Scale, shrink_image
@@ -31,6 +32,12 @@ def labels(plot):
     """The place of each text, in the plot's pixels."""
     texts = ElementTree.fromstring(plot.render("")).iter("text")
     return {text.text: np.array(re.findall(r"[-\d.]+", text.get("transform"))[:2], float) for text in texts}
+
+
+def picture(plot):
+    """The colour levels (y, x) of a plot's image, with y rising. NaN is 255."""
+    content = base64.b64decode(re.findall(r'base64,([^"]+)', plot.render(""))[0])
+    return np.array(Image.open(io.BytesIO(content)))[::-1]
 
 
 def blank_sky(header, grid):
@@ -130,3 +137,38 @@ def test_shrinking_keeps_point_sources_and_calms_the_noise():
 
 def test_positions_round_without_reaching_sixty():
     assert position_text(2 * np.pi - 1e-9, np.radians(-0.5) + 1e-9) == ("00h00m00.00s", "−00°30′00.0″")
+
+
+def test_the_uv_plot_has_each_baseline_and_its_opposite():
+    header = made_up_products(epochs=1, channels=1).header
+    header = replace(header, antennas=header.antennas[:2], uvw=np.array([[[0, 0, 0], [900, 400, 0.0]]]))
+    levels = picture(charts.uv_plot(header))
+    places = (np.argwhere(levels != 255) + 0.5) / len(levels) * 2 - 1
+    assert places * 1.05 * 900 == pytest.approx(np.array([[-400, -900], [400, 900]]), abs=20)
+
+
+def test_a_long_waterfall_keeps_a_short_burst_at_its_time():
+    header = made_up_products(epochs=2000, duration="10h").header
+    values = np.ones((2000, 5))
+    values[1501, 3] = 9
+    plot = charts.waterfall(values, header, "Eigenvalue")
+    levels = picture(plot)
+    ((channel, column),) = np.argwhere(levels > levels.min())
+    assert channel == 3 and column / levels.shape[1] == pytest.approx(0.75, abs=0.01)
+    at = labels(charts.waterfall(values * 100, header, "Eigenvalue"))
+    assert any(text.startswith("Hours since") for text in at)
+    assert at["6"][0] == pytest.approx(0.6 * WIDTH, abs=2)
+
+
+def test_gain_phases_rise_with_the_colour_scale():
+    products = made_up_products()
+    gains = products.planes[0].gains
+    levels = picture(charts.gain_plot(gains, 1, products.header.antennas, phase=True)).T
+    solved = ~gains.flagged[:, 1]
+    assert np.array_equal(levels != 255, solved)
+    assert np.corrcoef(levels[solved], np.angle(gains.values[:, 1])[solved])[0, 1] > 0.999
+
+
+def test_the_source_table_has_each_error_in_its_column():
+    (row,) = source_rows(made_up_products().sources)
+    assert [float(cell) for cell in row[3:]] == [0.11, 0.14, 2, 0.01]

@@ -13,7 +13,7 @@ import pytest
 from distimg.cli.main import main
 from distimg.core.options import ImageOptions
 from distimg.pipeline.survey.checkpoints import CheckpointStore, Paused, locked
-from distimg.pipeline.survey.fingerprint import settings_of
+from distimg.pipeline.survey.fingerprint import fingerprint, settings_of
 from tests.surveys import (
     GRID,
     RESILIENCE,
@@ -70,6 +70,15 @@ def test_a_release_with_more_options_keeps_finished_subbands():
 
     values = {"size": 64, "weight": "uniform"}
     assert settings_of(Later.parse(values)) == settings_of(ImageOptions.parse(values)) == values
+
+
+def test_an_input_of_another_size_with_the_same_time_has_changed(tmp_path):
+    path, prints = tmp_path / "sb0.uvfits", []
+    for content in ("whole", "whole", "cut"):
+        path.write_text(content)
+        os.utime(path, (0, 0))
+        prints.append(fingerprint(str(path), {}))
+    assert prints[0] == prints[1] != prints[2]
 
 
 def test_changes_are_refused_and_then_overwritten(pair, capsys):
