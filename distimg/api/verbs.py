@@ -11,7 +11,7 @@ import xarray as xr
 from distimg.api.datasets import inspection_dataset, products_dataset, sources_dataset
 from distimg.core.arrays import Array
 from distimg.core.dashboard import DashboardOptions
-from distimg.core.options import ImageOptions, Options, ReadOptions, Resources
+from distimg.core.options import FilterOptions, ImageOptions, Options, ReadOptions, Resources
 from distimg.core.runtime import Runtime
 from distimg.io.cube.dataset import to_dataset
 from distimg.io.inputs import open_observation
@@ -19,7 +19,8 @@ from distimg.io.scene import read_scene
 from distimg.io.voltages import VoltageOptions
 from distimg.pipeline.bounds import scene_bounds
 from distimg.pipeline.cluster.connect import connect
-from distimg.pipeline.convert.commands import Destination, filter_inputs, open_for_ingest
+from distimg.pipeline.convert.commands import Destination, open_for_ingest
+from distimg.pipeline.convert.filter_command import filter_inputs
 from distimg.pipeline.imaging.demo import demo_to_folder, run_demo
 from distimg.pipeline.imaging.run import command_line, image_observation, output_folder, save
 from distimg.pipeline.inspection import inspect_observation
@@ -57,14 +58,18 @@ def image(inputs: Inputs, output: Output = None, *, overwrite: bool = False, **o
 def filter(inputs: Inputs, output: Output = None, *, overwrite: bool = False, **options: Any) -> xr.Dataset:
     """The lazy cube with its RFI removed. With `output` (.ms or .zarr), also write it.
 
-    It takes the options of `image`. `attrs["summary"]` says what was done.
+    It takes the options of `image`, and `output_column`. `attrs["summary"]` says what was done. A cube
+    holds one field, so of a Measurement Set that is copied with several, the first is returned.
     """
     cluster = _cluster(options)
-    settings, given = ImageOptions.parse(options), _listed(inputs)
+    settings, given = FilterOptions.parse(options), _listed(inputs)
     destination = Destination.checked(output, overwrite, given + _stores(given), settings) if output else None
     with cluster as runtime:
-        filtered, summary = filter_inputs(given, settings, runtime, destination)
-    return to_dataset(filtered).assign_attrs(summary=plain(summary))
+        open_result, summary = filter_inputs(given, settings, runtime, destination)
+    cube = to_dataset(open_result()).assign_attrs(summary=plain(summary))
+    if destination:
+        cube.encoding["source"] = destination.place
+    return cube
 
 
 def ingest(

@@ -5,7 +5,7 @@ import argparse
 from distimg.cli.display import print_facts, print_warnings
 from distimg.cli.flags import add_options, add_output, parse_options
 from distimg.core.dashboard import DashboardOptions
-from distimg.core.options import ImageOptions, ReadOptions, Resources
+from distimg.core.options import FilterOptions, ReadOptions, Resources
 
 _OUTPUT = "a name that ends in .zarr for a cube, or in .ms for a Measurement Set"
 
@@ -66,15 +66,16 @@ def execute_ingest(args: argparse.Namespace) -> int:
 
 def add_filter_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("inputs", nargs="+", metavar="INPUT", help="a cube or telescope file")
-    add_options(parser, ImageOptions, skip=["report"])
+    add_options(parser, FilterOptions, skip=["report"])
     _add_shared(parser)
 
 
 def execute_filter(args: argparse.Namespace) -> int:
-    options, cluster = parse_options(args, ImageOptions), _cluster(args)
+    options, cluster = parse_options(args, FilterOptions), _cluster(args)
 
     from distimg.pipeline.cluster.connect import connect
-    from distimg.pipeline.convert.commands import Destination, filter_inputs
+    from distimg.pipeline.convert.commands import Destination
+    from distimg.pipeline.convert.filter_command import filter_inputs
 
     destination = Destination.checked(args.output, args.overwrite, args.inputs, options)
     with connect(*cluster) as runtime:

@@ -23,7 +23,7 @@ _PLACEHOLDERS = {
         "FITS": "mask",
         "FLUX": "threshold",
         "N": "size niter nmiter solint channels_out subband rcu_mode threads workers fft_channels taps",
-        "NAME": "field data_column station antenna_set",
+        "NAME": "field data_column output_column station antenna_set",
         "FRACTION": "gain mgain",
         "SIGMA": "auto_threshold",
         "auto|N": "rank",

@@ -10,6 +10,10 @@ class InputError(ValueError):
     """Bad input or usage. The message names the file and the cause; the exit status is 2."""
 
 
+class NoData(InputError):
+    """The selection is sound, but has no usable baselines. Other windows of the file may have some."""
+
+
 def did_you_mean(word: str, known: Iterable[str], otherwise: str = "") -> str:
     """The end of a message about an unknown word: the closest known one, if any is close."""
     close = difflib.get_close_matches(word, list(known), 1)

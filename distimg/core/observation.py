@@ -6,7 +6,7 @@ file without expanding it into full matrices first.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -96,6 +96,8 @@ class Visibilities:
     power: Array  # (integration, channel, pol, antenna) autocorrelations; NaN if unknown or cross-hand
     invalid: int = 0  # entries without a flag that were dropped as NaN, infinite, huge or zero
     flagged: int = 0  # entries that the file holds and flags
+    weight_factor: Array | None = None  # `weight` over the file's, if a filter changed more than flags
+    statistics: Any = None  # what a filter found in the piece; those of two pieces add
 
 
 Loader = Callable[[], Visibilities]

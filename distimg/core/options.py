@@ -41,6 +41,12 @@ def _rank(value: Any) -> Any:
     return value if value == "auto" else int(value)
 
 
+def _column(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", text):
+        raise ValueError(f"{text!r} is not a column name such as CORRECTED_DATA")
+    return text
+
+
 def _listed(value: Any) -> Any:
     return ",".join(map(str, value)) if isinstance(value, list | tuple) else value
 
@@ -133,6 +139,14 @@ class ImageOptions(ReadOptions):
     )
     channels_out: int = Field(1, ge=1, description="image planes over frequency")
     report: bool = Field(True, description="write report.html")
+
+
+class FilterOptions(ImageOptions):
+    """Where the filtered data go."""
+
+    output_column: Annotated[str, AfterValidator(_column)] | None = Field(
+        None, description="column of the copied Measurement Set to write; by default the one that is read"
+    )
 
 
 class Resources(Options):

@@ -1,17 +1,19 @@
 """An observation with its RFI removed, for other imagers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.core.observation import Header, Loader, Observation, Visibilities
-from distimg.equation.blocks import Band, Chunk, shifted
+from distimg.equation.blocks import Band, Block, Chunk, Contents, shifted
 from distimg.equation.predict import DirectSky
-from distimg.equation.residual import Residual
+from distimg.equation.residual import Residual, cached
 from distimg.equation.setup import Setup
 from distimg.equation.solution import Solution
+from distimg.equation.statistics.diagnostics import FilterStatistics, FilterSums
+from distimg.equation.sums import Sum, add
 from distimg.equation.tiling import tiling
 from distimg.kernels.filters import filter_cross_hands
 from distimg.kernels.matrices import adjoint, baseline_product, pack, unpack
@@ -34,33 +36,99 @@ class Filtered:
     def header(self) -> Header:
         return self.original.header
 
+    @cached
+    def blocks(self) -> tuple[list[slice], list[slice]]:
+        """Their ranges of integrations and of channels."""
+        return tiling(self.header, [slice(0, self.setup.channels)])
+
     def loader(self, integrations: slice, channels: slice) -> Loader:
-        band = Band(slice(0, self.setup.channels), self.setup)
+        """The piece's `statistics` are the `PieceSums` of all the blocks that it touches."""
         runs, spans = (
             [part for part in parts if part.start < wanted.stop and wanted.start < part.stop]
-            for parts, wanted in zip(
-                tiling(self.header, [band.channels]), (integrations, channels), strict=True
-            )
+            for parts, wanted in zip(self.blocks, (integrations, channels), strict=True)
         )
         within = shifted(integrations, -runs[0].start), shifted(channels, -spans[0].start)
-        return partial(_filter, Chunk.of(self.original, runs, spans), within, band, self.at, self.allowance)
+        return partial(
+            _filter, Chunk.of(self.original, runs, spans), within, self.setup, self.at, self.allowance
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class PieceSums(Sum):
+    """What was read of some blocks, and what their filters found."""
+
+    contents: Contents
+    filters: FilterSums | None  # None without data
 
 
 def _filter(
-    chunk: Chunk, within: tuple[slice, slice], band: Band, at: Solution, allowance: Array
+    chunk: Chunk, within: tuple[slice, slice], setup: Setup, at: Solution, allowance: Array
 ) -> Visibilities:
-    piece, setup = chunk.loader(), band.setup
+    piece = chunk.loader()
     arrays = piece.data.copy(), piece.weight.copy(), piece.power.copy()
+    blocks, contents = _split(chunk, piece, setup)
     sky = DirectSky(at.sky, setup.centre, setup.pols)
-    for block in chunk.split(piece, [band])[0][0]:
+    statistics, sums = FilterStatistics(probes=np.zeros((0, 3))), None
+    for block in blocks:
         residual = Residual(block, setup, sky.visibilities(block), at.gains)
-        here = (
-            shifted(block.integrations, -chunk.runs[0].start),
-            shifted(block.channels, -chunk.spans[0].start),
-        )
-        _replace(residual, allowance, *(array[here] for array in arrays))
+        _replace(residual, allowance, *(array[_place(block, chunk)] for array in arrays))
+        sums = add(sums, statistics.of_block(residual))
+    if len(setup.pols) == 2:
+        for pol, other in ((0, 1), (1, 0)):
+            if (alone := (piece.weight[:, :, pol] > 0) & (piece.weight[:, :, other] == 0)).any():
+                _filter_alone(chunk, piece, pol, alone.any(axis=-1), setup, at, allowance, arrays)
+                contents = replace(contents, usable=contents.usable + int(alone.sum()))
     data, weight, power = (array[within] for array in arrays)
-    return Visibilities(data, weight, power, piece.invalid, piece.flagged)
+    factor = _weight_factor(weight, piece.weight[within])
+    return Visibilities(data, weight, power, piece.invalid, piece.flagged, factor, PieceSums(contents, sums))
+
+
+def _split(chunk: Chunk, piece: Visibilities, setup: Setup) -> tuple[list[Block], Contents]:
+    return chunk.split(piece, [Band(slice(0, setup.channels), setup)])[0]
+
+
+def _place(block: Block, chunk: Chunk) -> tuple[slice, slice]:
+    return shifted(block.integrations, -chunk.runs[0].start), shifted(block.channels, -chunk.spans[0].start)
+
+
+def _weight_factor(new: Array, old: Array) -> Array | None:
+    changed = (new > 0) & (new != old)
+    return np.divide(new, old, out=np.ones_like(new), where=changed) if changed.any() else None
+
+
+def _filter_alone(
+    chunk: Chunk,
+    piece: Visibilities,
+    pol: int,
+    wanted: Array,
+    setup: Setup,
+    at: Solution,
+    allowance: Array,
+    arrays: tuple[Array, Array, Array],
+) -> None:
+    """Filter the `wanted` matrices (integration, channel) of one parallel hand, as --pol would.
+
+    A block has only the baselines that are unflagged in both, so one feed's flags would spread to the other.
+    """
+    own = np.s_[:, :, pol : pol + 1]
+    single = Visibilities(piece.data[own], piece.weight[own], piece.power[own])
+    setup, gains = replace(setup, pols=(setup.pols[pol],)), at.gains
+    if gains is not None:
+        gains = replace(gains, values=gains.values[:, [pol]], flagged=gains.flagged[:, [pol]])
+    sky = DirectSky(at.sky, setup.centre, setup.pols)
+    for block in _split(replace(chunk, header=replace(chunk.header, pols=setup.pols)), single, setup)[0]:
+        here = _place(block, chunk)
+        if not (which := wanted[here]).any():
+            continue
+        results = [array[here].copy() for array in (single.data, single.weight, single.power)]
+        _replace(Residual(block, setup, sky.visibilities(block), gains), allowance[:, [pol]], *results)
+        for array, result in zip(arrays, results, strict=True):
+            array[own][here][which] = result[which]
+        # Without the other feed's filter, the RFI in the cross-hands of those baselines cannot be removed.
+        had_rfi = (results[0] != single.data[here]).any(axis=-1, keepdims=True)
+        spoilt = had_rfi & (piece.weight[here][:, :, [1 - pol]] == 0)
+        for array in arrays[:2]:
+            array[here][:, :, 2:] *= ~spoilt
 
 
 def _replace(residual: Residual, allowance: Array, data: Array, weight: Array, power: Array) -> None:

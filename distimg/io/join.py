@@ -72,16 +72,20 @@ def join(parts: Sequence[Observation], measured: Sequence[Array | None]) -> Join
     dtype = np.result_type(*map(precision, parts))
     parts = [rephased(part, first.centre) for part in parts]
     headers = [part.header for part in parts]
-    near = min(SAME_FRACTION * min(header.durations.min() for header in headers), SAME_SECONDS)
-    times, integrations = _union([header.times for header in headers], near)
-    near = 1e-3 * min(header.widths.min() for header in headers)
-    frequencies, channels = _union([header.frequencies for header in headers], near)
+    (times, integrations), (frequencies, channels) = common_axes(headers)
     pols, index = _pols(headers), {name: k for k, name in enumerate(_names(headers))}
     places = [
         Place(long, wide, np.array([*map(pols.index, h.pols)]), np.array([index[a] for a in h.antennas]))
         for h, long, wide in zip(headers, integrations, channels, strict=True)
     ]
     return Joined(_header(headers, places, measured, times, frequencies), parts, places, dtype)
+
+
+def common_axes(headers: Sequence[Header]) -> list[tuple[Array, list[Array]]]:
+    """The distinct times and the distinct frequencies, each with the places of every header's own."""
+    seconds = min(SAME_FRACTION * min(header.durations.min() for header in headers), SAME_SECONDS)
+    hertz = 1e-3 * min(header.widths.min() for header in headers)
+    return [_union([h.times for h in headers], seconds), _union([h.frequencies for h in headers], hertz)]
 
 
 def _union(axes: Sequence[Array], near: float) -> tuple[Array, list[Array]]:

@@ -13,7 +13,7 @@ from casacore import tables
 from distimg.core.errors import InputError
 from distimg.core.geometry import Direction, local_axes
 from distimg.core.options import ReadOptions
-from distimg.io.ms import copy_ms, write, write_ms
+from distimg.io.ms import copy_ms, open_windows, write, write_ms
 from tests.visibilities import (
     SITE,
     SOURCE,
@@ -120,6 +120,12 @@ def doubled(observed):
     return changed(observed, data=2 * piece.data, power=2 * piece.power)
 
 
+def copy_with(source, options, replacement, path, overwrite=False):
+    with copy_ms(source, path, overwrite) as copy:
+        ((_, window),) = open_windows(source, options)
+        copy.replace(window, replacement)
+
+
 def test_copy_changes_only_what_was_selected(tmp_path):
     rows = rows_of(TRUTH)
     rows["ANTENNA1"], rows["ANTENNA2"], rows["UVW"] = rows["ANTENNA2"], rows["ANTENNA1"], -rows["UVW"]
@@ -127,7 +133,7 @@ def test_copy_changes_only_what_was_selected(tmp_path):
     source = make_ms(tmp_path / "a.ms", TRUTH.header, rows, windows=[TRUTH.header.frequencies[::-1]])
     options = {"epochs": "1:3", "channels": "1:"}
     replacement = without(doubled(read(source, **options)), np.s_[1, 0, 2, 0])
-    copy_ms(source, ReadOptions(**options), replacement, tmp_path / "b.ms")
+    copy_with(source, ReadOptions(**options), replacement, tmp_path / "b.ms")
 
     assert_same(read(tmp_path / "b.ms", **options), replacement)
     before, after = (columns_of(path, *rows) for path in (source, tmp_path / "b.ms"))
@@ -143,7 +149,9 @@ def test_copy_changes_only_what_was_selected(tmp_path):
 def test_copy_of_several_windows(real_ms, tmp_path):
     source = real_ms("ms-alma/*")
     replacement = doubled(read(source, field="1"))
-    copy_ms(source, ReadOptions(field="1"), replacement, tmp_path / "b.ms")
+    with copy_ms(source, tmp_path / "b.ms") as copy:
+        for _, window in open_windows(source, ReadOptions(field="1")):
+            copy.replace(window, doubled(window.observation))
     assert_same(
         read(tmp_path / "b.ms", field="1"), replacement, atol=1e-6 * np.abs(replacement.whole.data).max()
     )
@@ -155,7 +163,7 @@ def test_copy_of_a_drift_scan_stays_a_drift_scan(tmp_path):
     rows = rows_of(InMemory(replace(TRUTH.header, uvw=np.stack([fixed] * 4)), TRUTH.whole))
     source = make_ms(tmp_path / "a.ms", TRUTH.header, rows, fields={"up": (0, np.pi / 2)}, frame="AZELGEO")
     assert np.abs(load(read(source)).data - TRUTH.whole.data).max() > 0.1
-    copy_ms(source, ReadOptions(), doubled(read(source)), tmp_path / "b.ms")
+    copy_with(source, ReadOptions(), doubled(read(source)), tmp_path / "b.ms")
     np.testing.assert_allclose(columns_of(tmp_path / "b.ms", "DATA")["DATA"], 2 * rows["DATA"], atol=1e-5)
 
 
@@ -163,10 +171,10 @@ def test_copy_never_writes_into_its_input(tmp_path):
     source = make_ms(tmp_path / "a.ms", TRUTH.header, rows_of(TRUTH))
     for target in (source, source / "inside.ms"):
         with pytest.raises(InputError, match="would change the input"):
-            copy_ms(source, ReadOptions(), TRUTH, target, overwrite=True)
+            copy_with(source, ReadOptions(), TRUTH, target, overwrite=True)
     with tables.table(str(source), ack=False) as main:
         main.query("TIME > 5100000005", name=str(tmp_path / "part.ms")).close()
     replacement = doubled(read(tmp_path / "part.ms"))
-    copy_ms(tmp_path / "part.ms", ReadOptions(), replacement, tmp_path / "b.ms")
+    copy_with(tmp_path / "part.ms", ReadOptions(), replacement, tmp_path / "b.ms")
     assert_same(read(tmp_path / "b.ms"), replacement)
     assert_same(read(source), TRUTH)

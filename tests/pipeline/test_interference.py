@@ -10,7 +10,7 @@ from astropy.io import fits
 
 from distimg.core.options import ImageOptions, ReadOptions
 from distimg.io.inputs import open_observation
-from distimg.pipeline.convert.filtering import filtered
+from distimg.pipeline.convert.filtering import plan_filtering
 from distimg.simulate import simulate
 from distimg.simulate.scenes import four_sources
 from tests import oracles
@@ -196,7 +196,7 @@ def test_narrow_band_transmitters_in_real_data(runtime, data):
 
 def test_the_filtered_copy_changes_only_what_it_must(runtime):
     scene = four_sources(samples=10000).changed(hands=2, interferers=[{"inr": 15, "epochs": "0:50"}])
-    cleaned, _ = filtered(simulate(scene), ImageOptions(size=64, scale="4arcsec"), runtime)
+    cleaned = plan_filtering(simulate(scene), ImageOptions(size=64, scale="4arcsec"), runtime).observation
     before, after, twin = load(simulate(scene)), load(cleaned), load(simulate(scene.twin()))
     assert np.mean((after.data[50:] == before.data[50:]).all(axis=-1)) > 0.98
     assert np.std(after.data[:50] - twin.data[:50]) < 0.5 / np.sqrt(1e4)

@@ -73,9 +73,9 @@ class FilterStatistics:
     stage: ClassVar[str] = "diagnose"
 
     def map(self, blocks: Residuals) -> FilterSums:
-        return blocks.sum(self._of_block)
+        return blocks.sum(self.of_block)
 
-    def _of_block(self, residual: Residual) -> FilterSums:
+    def of_block(self, residual: Residual) -> FilterSums:
         assert residual.nulls is not None
         rfi, block, shape = residual.nulls.rfi, residual.block, residual.data.shape[:3]
         alive, imaged = rfi.noise_power > 0, baseline_product(~residual.setup.references)

@@ -20,6 +20,7 @@ from distimg.core.observation import CHUNK_ENTRIES, PARALLEL_HANDS, Header, Load
 from distimg.core.text.times import MJD_ZERO
 from distimg.io.cube.schema import MATRICES, described, header_of, validated
 from distimg.io.matrices import from_matrices, precision, to_matrices
+from distimg.io.pieces import largest, tiles_of
 from distimg.io.rephase import Delayed
 
 if TYPE_CHECKING:
@@ -27,16 +28,19 @@ if TYPE_CHECKING:
 
 
 def to_dataset(observation: Observation, entries: int = CHUNK_ENTRIES) -> xr.Dataset:
-    """The lazy cube of an observation, in the chunks of `Header.chunks(entries)`."""
+    """The lazy cube of an observation, in chunks as large as its pieces of `entries`."""
     import dask.array as da
 
     header, token = observation.header, uuid.uuid4().hex
     dtypes = dict(zip(MATRICES, (precision(observation), bool, np.float32), strict=True))
-    tiles = header.chunks(entries)
-    long, wide = (part.stop for part in tiles[0])
+    tiles = tiles_of(observation, entries)
+    long, wide = largest(tiles)
+    runs, spans = (np.unique([0, *(tile[axis].stop for tile in tiles)]) for axis in (0, 1))
     places = [
-        (channels.start // wide, integrations.start // long, 0, 0, 0) for integrations, channels in tiles
+        (int(spans.searchsorted(span.start)), int(runs.searchsorted(run.start)), 0, 0, 0)
+        for run, span in tiles
     ]
+    sizes = tuple(np.diff(spans).tolist()), tuple(np.diff(runs).tolist())
     loads: dict[Any, Any] = {
         (f"load-{token}", *place): (partial(_load_matrices, observation.loader(*tile), header.pols, dtypes),)
         for place, tile in zip(places, tiles, strict=True)
@@ -46,7 +50,9 @@ def to_dataset(observation: Observation, entries: int = CHUNK_ENTRIES) -> xr.Dat
     arrays = {}
     for index, (key, dtype) in enumerate(dtypes.items()):
         picks = {(f"{key}-{token}", *at): (getitem, (f"load-{token}", *at), index) for at in places}
-        arrays[key] = da.Array(loads | picks, f"{key}-{token}", (wide, long, *shape[2:]), dtype, shape=shape)
+        array = da.Array(loads | picks, f"{key}-{token}", (*sizes, *shape[2:]), dtype, shape=shape)
+        # Pieces may differ in size, but only regular chunks can be stored with `to_zarr`.
+        arrays[key] = array.rechunk((wide, long, *shape[2:]), method="tasks")
     return described(header, arrays)
 
 

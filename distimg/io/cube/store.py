@@ -1,7 +1,7 @@
 """Cubes in zarr stores, on disk or at any fsspec URL."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -10,11 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from distimg.core.arrays import Array
 from distimg.core.errors import InputError
 from distimg.core.observation import CHUNK_ENTRIES, Header, Loader, Observation, Visibilities
+from distimg.equation.sums import add
 from distimg.io.cube.dataset import from_dataset
 from distimg.io.cube.schema import MATRICES, MATRIX, VARIABLES, described
 from distimg.io.matrices import precision, to_matrices
+from distimg.io.pieces import Review, largest, tiles_of
 from distimg.io.streaming import check_replaceable, in_order, staged_dataset
 
 # Zarr reads an absent chunk as its fill value. This file says that no chunk was left out on purpose.
@@ -48,20 +51,32 @@ def is_zarr(path: str | Path) -> bool:
 
 
 def write_cube(
-    observation: Observation, path: str | Path, overwrite: bool = False, entries: int = CHUNK_ENTRIES
+    observation: Observation,
+    path: str | Path,
+    overwrite: bool = False,
+    entries: int = CHUNK_ENTRIES,
+    review: Review | None = None,
 ) -> None:
-    """Store an observation, in the chunks of `Header.chunks(entries)`. Dask workers write them."""
+    """Store an observation, in chunks as large as its pieces of `entries`. Dask workers compute them."""
     with _staged(path, overwrite) as root:
-        header = observation.header
-        tiles = header.chunks(entries)
-        attrs = _create(root, header, precision(observation), tiles[0])
+        header, tiles = observation.header, tiles_of(observation, entries)
+        long, wide = largest(tiles)
+        attrs = _create(root, header, precision(observation), (wide, long))
+        # Zarr's chunks are all alike. Pieces that are not would share some, so they are written in turn.
+        aligned = not any(run.start % long or span.start % wide for run, span in tiles)
 
-        def task(integrations: slice, channels: slice) -> Any:
-            return partial(
-                _write, root, observation.loader(integrations, channels), header.pols, integrations, channels
-            )
+        def task(integrations: slice, channels: slice) -> Callable[[], _Piece]:
+            store = partial(_write, root, integrations, channels) if aligned else None
+            return partial(_compute, observation.loader(integrations, channels), header.pols, store)
 
-        usable, invalid = np.sum(list(in_order(task, tiles, "Writing the cube")), axis=0)
+        usable, invalid, statistics = 0, 0, None
+        for piece, tile in zip(in_order(task, tiles, "Writing the cube"), tiles, strict=True):
+            if piece.unwritten:
+                _write(root, *tile, piece.unwritten)
+            usable, invalid = usable + piece.usable, invalid + piece.invalid
+            statistics = add(statistics, piece.statistics)
+        if review:
+            review(statistics)
         if not usable:
             raise InputError(f"{header.name}: all visibilities are flagged or invalid")
         if invalid:
@@ -97,7 +112,7 @@ def _staged(path: str | Path, overwrite: bool) -> Iterator[str]:
         raise
 
 
-def _create(root: str, header: Header, dtype: np.dtype, tile: tuple[slice, slice]) -> dict[str, Any]:
+def _create(root: str, header: Header, dtype: np.dtype, chunk: tuple[int, int]) -> dict[str, Any]:
     import zarr
     from zarr.codecs import Crc32cCodec, ZstdCodec
 
@@ -112,7 +127,7 @@ def _create(root: str, header: Header, dtype: np.dtype, tile: tuple[slice, slice
         group.create_array(
             key,
             shape=(len(header.frequencies), len(header.times), *matrix),
-            chunks=(tile[1].stop, tile[0].stop, *matrix),
+            chunks=(*chunk, *matrix),
             dtype=kind,
             fill_value=_FILL[key],
             # Noise does not compress.
@@ -123,17 +138,33 @@ def _create(root: str, header: Header, dtype: np.dtype, tile: tuple[slice, slice
     return dict(group.attrs) | attrs
 
 
-def _write(
-    root: str, load: Loader, pols: tuple[str, ...], integrations: slice, channels: slice
-) -> tuple[int, int]:
+@dataclass(frozen=True, eq=False)
+class _Piece:
+    usable: int
+    invalid: int
+    statistics: Any
+    unwritten: tuple[Array, ...]
+
+
+def _compute(
+    load: Loader, pols: tuple[str, ...], store: Callable[[tuple[Array, ...]], None] | None
+) -> _Piece:
+    piece = load()
+    matrices = to_matrices(piece, pols)
+    if store:
+        store(matrices)
+    return _Piece(
+        int(np.count_nonzero(piece.weight)), piece.invalid, piece.statistics, () if store else matrices
+    )
+
+
+def _write(root: str, integrations: slice, channels: slice, matrices: tuple[Array, ...]) -> None:
     import zarr
 
-    piece = load()
-    for key, values in zip(MATRICES, to_matrices(piece, pols), strict=True):
+    for key, values in zip(MATRICES, matrices, strict=True):
         array: Any = zarr.open_array(_store(root), path=key, mode="r+")
         array = zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, {"write_empty_chunks": True}))
         array[channels, integrations] = values
-    return int(np.count_nonzero(piece.weight)), piece.invalid
 
 
 def _finish(root: str, attrs: dict[str, Any]) -> None:

@@ -1,94 +1,169 @@
 """Copying a Measurement Set with new visibilities in place of the ones that were read."""
 
-import shutil
-import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.core.errors import InputError
 from distimg.core.geometry import LIGHT_SPEED
-from distimg.core.observation import Observation, Visibilities
-from distimg.core.options import ReadOptions
-from distimg.io.join import Place, baselines_of, exchanged, join, overlap
+from distimg.core.observation import CHUNK_ENTRIES, Observation, Visibilities
+from distimg.equation.blocks import shifted
+from distimg.equation.sums import add
+from distimg.io.join import Place, baselines_of, exchanged, overlap
 from distimg.io.matrices import mirrored
-from distimg.io.ms.read import open_ms
+from distimg.io.ms.columns import SPECTRUM, follow_spectrum, provide_data, provide_weights
+from distimg.io.ms.storage import duplicate, stored_in
 from distimg.io.ms.subtables import add_history
-from distimg.io.ms.tables import LOCK, MainTable, casacore, reading, selected
+from distimg.io.ms.tables import LOCK, casacore, reading, selected
+from distimg.io.ms.windows import FieldWindow, main_table
 from distimg.io.ms.write import writing
-from distimg.io.parts import in_one_frame
+from distimg.io.pieces import tiles_of
 from distimg.io.rephase import Delayed
 from distimg.io.rows.observation import RowObservation
-from distimg.io.selection import choose_ranges
 from distimg.io.streaming import in_order, staged_dataset
 
 
-def copy_ms(
-    source_path: str | Path,
-    options: ReadOptions,
-    replacement: Observation,
-    path: str | Path,
-    overwrite: bool = False,
-) -> None:
-    """Copy a Measurement Set whole, and write `replacement` over the data that `options` select.
+class _Slots(NamedTuple):
+    """New content, each (slot, channel, pol)."""
 
-    `replacement` has the header of `open_observation([source_path], options, cross_hands=True)`.
-    Entries without weight are flagged and keep their values, and no flag is ever cleared.
+    values: Array
+    write: Array
+    flag: Array
+    weight_factor: Array | None
+
+
+@contextmanager
+def copy_ms(
+    source: str | Path, path: str | Path, overwrite: bool = False, column: str | None = None
+) -> Iterator["Copy"]:
+    """A whole copy to write into, which appears at `path` if the block succeeds.
+
+    New visibilities go into `column`, or by default into the one that they were read from.
     """
-    source, target = Path(source_path), Path(path)
-    if source.resolve().is_relative_to(target.resolve()) or target.resolve().is_relative_to(source.resolve()):
+    target = Path(path).resolve()
+    if any(place.is_relative_to(target) or target.is_relative_to(place) for place in stored_in(Path(source))):
         raise InputError(f"{path}: the output would change the input {source}")
-    parts = open_ms(source, options, cross_hands=True)
-    converted = in_one_frame(parts, options)
-    whole = join(converted, [part.layout.measured for part in parts])
-    long, wide = choose_ranges(whole.header, options)
-    header, expected = replacement.header, whole.header.cut(long, wide)
-    if (header.samples.shape, header.pols, header.antennas) != (
-        expected.samples.shape,
-        expected.pols,
-        expected.antennas,
-    ):
-        raise ValueError(f"the replacement does not have the header of {source}")
-    tiles = header.chunks()
-    with staged_dataset(target, overwrite) as folder, writing(str(path)):
-        _duplicate(source, folder)
-        for piece, (integrations, channels) in zip(
-            in_order(replacement.loader, tiles, "Writing the copy"), tiles, strict=True
-        ):
-            within = _shifted(integrations, long.start), _shifted(channels, wide.start)
-            for part, phased, place in zip(parts, converted, whole.places, strict=True):
+    column = column and _output_column(Path(source), column)
+    with staged_dataset(Path(path), overwrite) as folder:
+        copy = Copy(Path(source), folder, str(path), column)
+        yield copy
+        with copy.opened():
+            for written, read in copy.columns:
+                add_history(folder, f"Wrote {written}: {read} of {source}, filtered")
+
+
+def _output_column(source: Path, wanted: str) -> str:
+    with reading(source, str(source)) as main:
+        standard = casacore().complete_ms_desc("MAIN")
+        if wanted not in main.colnames() and wanted.upper() in {*main.colnames(), *standard}:
+            wanted = wanted.upper()
+        described = main.getcoldesc(wanted) if wanted in main.colnames() else standard.get(wanted)
+    if described and (described["valueType"] not in ("complex", "dcomplex") or "ndim" not in described):
+        raise InputError(f"{source}: --output-column {wanted} is not a column for visibilities")
+    return wanted
+
+
+class Copy:
+    """The copy while it is written. Its files are made on first use, after the quick refusals."""
+
+    def __init__(self, source: Path, folder: Path, name: str, column: str | None) -> None:
+        self._source, self._folder, self._name, self._column = source, folder, name, column
+        self._has_spectrum = False
+        self.columns: list[tuple[str, str]] = []  # that were written, each with the one that was read
+
+    @contextmanager
+    def opened(self) -> Iterator[Any]:
+        """Hold the lock and the main table."""
+        with LOCK, writing(self._name):
+            if not self._folder.exists():
+                duplicate(self._source, self._folder)
+            with casacore().table(str(self._folder), readonly=False, ack=False) as main:
+                yield main
+
+    def replace(self, window: FieldWindow, replacement: Observation) -> Any:
+        """Write over `window.observation` one with the same header. Gives the sum of its statistics.
+
+        Entries without weight are flagged and keep the input's values, and no flag is ever cleared.
+        """
+        new, old = replacement.header, window.observation.header
+        if (new.samples.shape, new.pols, new.antennas) != (old.samples.shape, old.pols, old.antennas):
+            raise ValueError(f"the replacement does not have the header of {self._source}")
+        key = self._column or window.column
+        if (key, window.column) not in self.columns:
+            self.columns.append((key, window.column))
+            if key != window.column:
+                with self.opened() as main:
+                    provide_data(main, key, window.column)
+        tiles, statistics, reweighted = tiles_of(replacement), None, False
+        pieces = in_order(replacement.loader, tiles, "Writing the copy")
+        for piece, (integrations, channels) in zip(pieces, tiles, strict=True):
+            statistics = add(statistics, piece.statistics)
+            reweighted |= piece.weight_factor is not None
+            within = (
+                shifted(integrations, window.integrations.start),
+                shifted(channels, window.channels.start),
+            )
+            for part, phased, place in zip(window.parts, window.converted, window.whole.places, strict=True):
                 if found := overlap(place, *within):
                     paths = phased.paths[found[0]] if isinstance(phased, Delayed) else None
-                    _replace(folder, part, found[0], found[1], *_own(piece, part, *found[1:], paths))
-        with LOCK:
-            add_history(folder, f"Replaced {_table(parts[0]).data_column} of {source} by filtered data")
+                    self._put(key, part, found[0], found[1], _own(piece, part, *found[1:], paths))
+        if reweighted:
+            self._follow_spectrum(window)
+        return statistics
 
+    def _put(self, key: str, part: RowObservation, integrations: slice, channels: slice, new: _Slots) -> None:
+        table, shape = main_table(part), part.shape(channels)
+        rows, slots, reverse = shape.slots(table, part.layout.runs.between(integrations))
+        at = (slice(None), shape.channels[:, None] - shape.span.start, np.array(shape.correlations))
+        known = (slots >= 0)[:, None, None]
 
-def _shifted(span: slice, by: int) -> slice:
-    return slice(span.start + by, span.stop + by)
+        def by_row(values: Array) -> Array:
+            values = values[slots]
+            turned = values[reverse][..., mirrored(shape.pols)]
+            values[reverse] = turned.conj() if np.iscomplexobj(turned) else turned
+            return values
 
+        with self.opened() as main:
 
-def _table(part: RowObservation) -> MainTable:
-    assert isinstance(part.window.table, MainTable)
-    return part.window.table
+            def read(name: str, dtype: Any) -> Array:
+                return table.spectra(main, name, rows, shape.span, np.dtype(dtype))
 
+            double = main.coldatatype(key) == "dcomplex"
+            cells = {key: read(key, complex if double else np.complex64), "FLAG": read("FLAG", bool)}
+            before = cells[key] if key == table.data_column else read(table.data_column, table.dtype)
+            cells[key][at] = np.where(by_row(new.write) & known, by_row(new.values), before[at])
+            cells["FLAG"][at] |= by_row(new.flag) & known
+            if new.weight_factor is not None:
+                if not self._has_spectrum:
+                    provide_weights(main)
+                    self._has_spectrum = True
+                cells[SPECTRUM] = read(SPECTRUM, np.float32)
+                cells[SPECTRUM][at] *= np.where(known, by_row(new.weight_factor), 1)
+            with selected(main, rows) as (subset, start, count):
+                for name, values in cells.items():
+                    if values.shape[1:] == table.shape:
+                        subset.putcol(name, values, start, count)
+                    else:
+                        subset.putcolslice(name, values, *table.corners(shape.span), [], start, count)
 
-def _duplicate(source: Path, folder: Path) -> None:
-    with reading(source, str(source)) as table:
-        # A selection or concatenation only points at other tables, which must not be written through it.
-        if [Path(name).resolve() for name in table.partnames()] != [source.resolve()]:
-            table.copy(str(folder), deep=True, valuecopy=True).close()
-            return
-    shutil.copytree(source, folder, copy_function=shutil.copyfile)
-    for path in (folder, *folder.rglob("*")):
-        path.chmod(path.stat().st_mode | stat.S_IWUSR)
+    def _follow_spectrum(self, window: FieldWindow) -> None:
+        """A row's WEIGHT depends on all its channels, so this waits until every piece is written."""
+        with reading(self._source, str(self._source)) as original, self.opened() as main:
+            for part, place in zip(window.parts, window.whole.places, strict=True):
+                if found := overlap(place, window.integrations, window.channels):
+                    table = main_table(part)
+                    for _, runs in part.layout.runs.between(found[0]).blocks(CHUNK_ENTRIES // table.shape[0]):
+                        follow_spectrum(main, original, table, runs.rows()[0])
 
 
 def _own(
     piece: Visibilities, part: RowObservation, channels: slice, place: Place, paths: Array | None
-) -> tuple[Array, Array, Array]:
-    """A window's share of a piece: values, which to write and which to flag, each (slot, channel, pol)."""
+) -> _Slots:
+    """A data description's part of a piece."""
     baselines, reverse = baselines_of(place, piece.power.shape[-1])
 
     def share(values: Array, last: Array) -> Array:
@@ -110,38 +185,13 @@ def _own(
             np.concatenate([baselines, antennas], axis=-1).transpose(0, 3, 1, 2).reshape(-1, *data.shape[1:3])
         )
 
-    return (
+    factor = piece.weight_factor
+    if factor is not None:
+        factor = exchanged(share(factor, baselines), reverse, part.header.pols)
+        factor = by_slot(factor, np.ones(power.shape, factor.dtype))
+    return _Slots(
         by_slot(data, power),
         by_slot(good, np.isfinite(power)),
         by_slot(~good, np.zeros(power.shape, bool)),
+        factor,
     )
-
-
-def _replace(
-    folder: Path,
-    part: RowObservation,
-    integrations: slice,
-    channels: slice,
-    values: Array,
-    write: Array,
-    flag: Array,
-) -> None:
-    table, shape = _table(part), part.shape(channels)
-    rows, slots, reverse = shape.slots(table, part.layout.runs.between(integrations))
-    values, write, flag = (array[slots] for array in (values, write, flag))
-    for array in (values, write, flag):
-        array[reverse] = array[reverse][..., mirrored(shape.pols)]
-    values[reverse] = values[reverse].conj()
-    write[slots < 0] = flag[slots < 0] = False
-    at = (slice(None), shape.channels[:, None] - shape.span.start, np.array(shape.correlations))
-    with LOCK, casacore().table(str(folder), readonly=False, ack=False) as main:
-        data = table.spectra(main, table.data_column, rows, shape.span, table.dtype)
-        flags = table.spectra(main, "FLAG", rows, shape.span, np.dtype(bool))
-        data[at] = np.where(write, values, data[at])
-        flags[at] |= flag
-        with selected(main, rows) as (subset, start, count):
-            for key, cells in ((table.data_column, data), ("FLAG", flags)):
-                if cells.shape[1:] == table.shape:
-                    subset.putcol(key, cells, start, count)
-                else:
-                    subset.putcolslice(key, cells, *table.corners(shape.span), [], start, count)

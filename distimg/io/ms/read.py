@@ -1,5 +1,6 @@
 """Opening a Measurement Set: its subtables, and the layout of its rows."""
 
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -7,18 +8,17 @@ import erfa
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.core.errors import InputError
+from distimg.core.errors import InputError, NoData
 from distimg.core.geometry import local_axes
 from distimg.core.options import ReadOptions
 from distimg.io.frames import Field, drift_field, sky_field
 from distimg.io.ms.subtables import NOMINAL_DIAMETER, UNKNOWN_DIAMETER
 from distimg.io.ms.tables import STOKES, MainTable, column, reading, subtable
-from distimg.io.parts import chosen_windows
 from distimg.io.rows.integrations import BDA_MESSAGE
 from distimg.io.rows.layout import Window, find_layout
 from distimg.io.rows.observation import RowObservation, observe
 from distimg.io.rows.table import Antennas, Runs, scan
-from distimg.io.selection import choose_field
+from distimg.io.selection import choose_field, choose_pols, choose_windows
 
 _KEYS = ("TIME", "FIELD_ID", "DATA_DESC_ID")
 # casacore's own numbering, for tables that do not carry one.
@@ -34,27 +34,83 @@ _FRAME_CODES = {
 }
 
 
+@dataclass(frozen=True, eq=False)
+class Index:
+    """Which rows belong to which field and window."""
+
+    path: Path
+    name: str
+    runs: Runs
+    fields: Array  # (run,)
+    descriptions: Array  # (run,)
+    labels: dict[int, str]  # the names of the fields that have rows
+    window_of: dict[int, int]  # by data description
+
+    def windows(self, field: int) -> list[int]:
+        """The spectral windows in which a field has rows."""
+        return sorted({self.window_of[k] for k in np.unique(self.descriptions[self.fields == field])})
+
+
 def open_ms(path: Path, options: ReadOptions, cross_hands: bool) -> list[RowObservation]:
     """One observation for each chosen spectral window of the chosen field."""
+    index = index_ms(path)
+    field = choose_field(index.labels, options.field, index.name)
+    windows = choose_windows(index.windows(field), options.spw, index.name)
+    parts, refusals = open_field(index, field, windows, options, cross_hands)
+    if not parts:
+        raise next(iter(refusals.values()))
+    notes = [
+        f"window {window} has only autocorrelations, and is left out"
+        for window, refusal in refusals.items()
+        if isinstance(refusal, NoData)
+    ]
+    header = replace(parts[0].header, warnings=(*parts[0].header.warnings, *notes))
+    return [replace(parts[0], header=header), *parts[1:]]
+
+
+def index_ms(path: Path) -> Index:
+    """Go through the main table once."""
     name, path = str(path), path.absolute()
     with reading(path, name) as main:
         _check(main, name)
         runs, (fields, descriptions) = _scan(main, name)
         with subtable(main, "FIELD", name) as table:
-            labels = {int(k): table.getcell("NAME", int(k)) for k in np.unique(fields)}
-            number = choose_field(labels, options.field, name)
-            runs, descriptions = runs[fields == number], descriptions[fields == number]
-            antennas = _antennas(main, name)
+            labels = {k: table.getcell("NAME", k) for k in np.unique(fields).tolist()}
+        with subtable(main, "DATA_DESCRIPTION", name) as table:
+            windows = {k: table.getcell("SPECTRAL_WINDOW_ID", k) for k in np.unique(descriptions).tolist()}
+    return Index(path, name, runs, fields, descriptions, labels, windows)
+
+
+def open_field(
+    index: Index, number: int, windows: list[int], options: ReadOptions, cross_hands: bool
+) -> tuple[list[RowObservation], dict[int, InputError]]:
+    """An observation for each data description of some windows, and why any window gives none."""
+    path, name = index.path, index.name
+    runs, descriptions = index.runs[index.fields == number], index.descriptions[index.fields == number]
+    chosen = [k for k in np.unique(descriptions).tolist() if index.window_of[k] in windows]
+    firsts = {k: int(runs.starts[np.argmax(descriptions == k)]) for k in chosen}
+    parts, refusals = [], dict[int, InputError]()
+    with reading(path, name) as main:
+        antennas = _antennas(main, name)
+        with subtable(main, "FIELD", name) as table:
             field = _field(table, number, name, float(np.median(runs.labels)), antennas.positions)
-        firsts = {int(k): int(runs.starts[np.argmax(descriptions == k)]) for k in np.unique(descriptions)}
         data_column = _data_column(main, options.data_column, name, min(firsts.values()))
-        windows = {_window(main, path, name, data_column, k, row): k for k, row in firsts.items()}
         telescope, unit = _telescope(main, name), _unit(main, data_column)
-        parts = []
-        for window, pols in chosen_windows(list(windows), options, cross_hands):
-            layout = find_layout([window], runs[descriptions == windows[window]], antennas, field)
+        for description, row in firsts.items():
+            window = _window(main, path, name, data_column, description, row)
+            try:
+                pols = choose_pols(window.correlations, options.pol, cross_hands, name)
+            except InputError as refusal:
+                refusals[window.number] = refusal
+                continue
+            try:
+                layout = find_layout([window], runs[descriptions == description], antennas, field)
+            except NoData as refusal:
+                refusals[window.number] = refusal
+                continue
             parts.append(observe(window, layout, field, pols, telescope, unit))
-    return parts
+    opened = {part.window.number for part in parts}
+    return parts, {window: refusal for window, refusal in refusals.items() if window not in opened}
 
 
 def _check(main: Any, name: str) -> None:

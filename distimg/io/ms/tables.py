@@ -89,7 +89,7 @@ class MainTable:
     def cells(self, rows: Rows, channels: slice) -> Cells:
         with reading(self.path, self.name) as table:
             data = self.spectra(table, self.data_column, rows, channels, self.dtype)
-            weight = self._weights(table, rows, channels)
+            weight = self.weights(table, rows, channels)
             flag = self.spectra(table, "FLAG", rows, channels, np.dtype(bool))
             flag[column(table, "FLAG_ROW", rows)] = True
         if flag.any():
@@ -110,7 +110,8 @@ class MainTable:
         """The first and last element of a range of channels in a cell."""
         return [channels.start, 0], [channels.stop - 1, self.shape[1] - 1]
 
-    def _weights(self, table: Any, rows: Rows, channels: slice) -> Array:
+    def weights(self, table: Any, rows: Rows, channels: slice) -> Array:
+        """WEIGHT_SPECTRUM, or WEIGHT in every channel of the rows that have none."""
         key, single = "WEIGHT_SPECTRUM", np.dtype(np.float32)
         defined = np.zeros(0, bool)
         if key in table.colnames():

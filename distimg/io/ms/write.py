@@ -12,9 +12,11 @@ from distimg.core.arrays import Array
 from distimg.core.errors import InputError
 from distimg.core.observation import CHUNK_ENTRIES, Header, Observation, Visibilities
 from distimg.core.text.units import format_bytes
+from distimg.equation.sums import add
 from distimg.io.matrices import baseline_index
 from distimg.io.ms.subtables import fill_subtables
 from distimg.io.ms.tables import LOCK, casacore
+from distimg.io.pieces import Review, tiles_of
 from distimg.io.streaming import in_order, staged_dataset
 
 _TILE_ENTRIES = 2**15
@@ -23,7 +25,11 @@ _ROW_BYTES, _FIXED_BYTES = 140, 4_000_000
 
 
 def write_ms(
-    observation: Observation, path: str | Path, cross_hands: bool = True, overwrite: bool = False
+    observation: Observation,
+    path: str | Path,
+    cross_hands: bool = True,
+    overwrite: bool = False,
+    review: Review | None = None,
 ) -> None:
     """Write one field and one spectral window, with a row per integration and baseline or antenna.
 
@@ -33,8 +39,9 @@ def write_ms(
     header = observation.header
     correlations = _correlations(header, cross_hands)
     # Whole spectra where memory allows, so that each tile of the file is written once.
-    tiles = header.chunks(
-        int(np.clip(header.baselines * len(header.frequencies), CHUNK_ENTRIES, 8 * CHUNK_ENTRIES))
+    tiles = tiles_of(
+        observation,
+        int(np.clip(header.baselines * len(header.frequencies), CHUNK_ENTRIES, 8 * CHUNK_ENTRIES)),
     )
     with staged_dataset(Path(path), overwrite) as folder, writing(str(path)):
         _check_room(path, folder.parent, header, len(correlations))
@@ -43,9 +50,13 @@ def write_ms(
         try:
             with LOCK:
                 fill_subtables(folder, header, correlations)
+            statistics = None
             pieces = in_order(observation.loader, tiles, "Writing the Measurement Set")
             for piece, (integrations, channels) in zip(pieces, tiles, strict=True):
                 _put(main, header, integrations, channels, _cells(piece, header, correlations))
+                statistics = add(statistics, piece.statistics)
+            if review:
+                review(statistics)
         finally:
             with LOCK:
                 main.close()

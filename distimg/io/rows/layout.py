@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.core.errors import InputError
+from distimg.core.errors import InputError, NoData
 from distimg.core.observation import CHUNK_ENTRIES
 from distimg.io.frames import Field
 from distimg.io.rows.coordinates import misfit, solve_antennas
@@ -70,7 +70,7 @@ def find_layout(windows: Sequence[Window], runs: Runs, listed: Antennas, field: 
             uvw[span, here], measured[span, here], error = fit[0], fit[1], max(error, fit[2])
             used |= here
     if not used.any():
-        raise InputError(f"{table.name}: there are only autocorrelations, and no baselines to image")
+        raise NoData(f"{table.name}: there are only autocorrelations, and no baselines to image")
     uvw = uvw[:, used] - uvw[:, used].mean(axis=1, keepdims=True)
     antennas, notes = listed[np.flatnonzero(used)], _warnings(uvw, measured, error)
     return Layout(runs, times, durations, antennas, uvw, measured[:, used], order if tidy else None, notes)

@@ -7,15 +7,15 @@ from typing import Any
 
 from distimg.core.errors import InputError
 from distimg.core.observation import Header, Observation
-from distimg.core.options import ImageOptions, Options, ReadOptions
-from distimg.core.runtime import Runtime
+from distimg.core.options import Options, ReadOptions
 from distimg.io.cube.store import is_url, is_zarr, write_cube
-from distimg.io.inputs import detect_format, open_observation
-from distimg.io.ms import copy_ms, write_ms
+from distimg.io.inputs import open_observation
+from distimg.io.ms import write_ms
+from distimg.io.ms.storage import stored_in
+from distimg.io.pieces import Review
 from distimg.io.selection import with_pols, with_ranges
 from distimg.io.voltages import VoltageOptions, is_voltage_file, open_voltages
-from distimg.pipeline.convert.filtering import filtered
-from distimg.pipeline.imaging.run import files_read, prior_knowledge
+from distimg.pipeline.imaging.run import files_read
 from distimg.pipeline.output.staging import check_dataset
 
 
@@ -39,20 +39,23 @@ class Destination:
             destination._check_url(read)
         else:
             named = [path for options in groups for path in files_read((), options)]
-            check_dataset(Path(destination.place), overwrite=overwrite, inputs=[*read, *named])
+            behind = [place for name in read if not is_url(name) for place in sorted(stored_in(Path(name)))]
+            check_dataset(Path(destination.place), overwrite=overwrite, inputs=[*read, *named, *behind])
         return destination
 
     @property
     def is_ms(self) -> bool:
         return self.place.lower().endswith(".ms")
 
-    def write(self, observation: Observation, *, pad_cross_hands: bool = False) -> None:
+    def write(
+        self, observation: Observation, *, pad_cross_hands: bool = False, review: Review | None = None
+    ) -> None:
         """Write an observation. A Measurement Set can get zeros for the cross-hands that it lacks."""
         if self.is_ms:
             cross_hands = pad_cross_hands or bool(_cross_hands(observation.header))
-            write_ms(observation, self.place, cross_hands, self.overwrite)
+            write_ms(observation, self.place, cross_hands, self.overwrite, review)
         else:
-            write_cube(observation, self.place, self.overwrite)
+            write_cube(observation, self.place, self.overwrite, review=review)
 
     def _check_url(self, inputs: list[str]) -> None:
         if self.is_ms:
@@ -79,31 +82,6 @@ def open_for_ingest(
     unused = options.model_fields_set - {"epochs", "channels", "pol"}
     _refuse(unused | ({"cross_hands"} if cross_hands else set()), "does not apply to antenna voltages")
     return with_ranges(with_pols(open_voltages(inputs[0], recording), options.pol, False), options)
-
-
-def filter_inputs(
-    inputs: Sequence[Any], options: ImageOptions, runtime: Runtime, destination: Destination | None
-) -> tuple[Observation, dict[str, Any]]:
-    """Remove the interference, and write the result if there is a destination."""
-    observation = open_observation(inputs, options, cross_hands=True)
-    cleaned, summary = filtered(observation, options, runtime, **prior_knowledge(options))
-    source = inputs[0] if len(inputs) == 1 and isinstance(inputs[0], str | Path) else None
-    summary["cross_hands"] = _cross_hand_fate(cleaned.header)
-    if destination and destination.is_ms and source and detect_format(source) == "ms":
-        copy_ms(source, options, cleaned, destination.place, destination.overwrite)
-        summary["copy"] = "the whole Measurement Set; only the selected data and their flags are changed"
-    elif destination:
-        destination.write(cleaned)
-    return cleaned, summary
-
-
-def _cross_hand_fate(header: Header) -> str:
-    if names := _cross_hands(header):
-        return (
-            f"{' and '.join(names)} are projected with the filters of their two hands. The sky model is "
-            "unpolarised, so polarised flux in the nulled dimensions is lost."
-        )
-    return "none were read, so none are filtered"
 
 
 def _cross_hands(header: Header) -> tuple[str, ...]:

@@ -1,35 +1,140 @@
-"""A copy of an observation without its RFI."""
+"""One observation without its RFI: what the filter needs beforehand, and what it found."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-from distimg.core.errors import InputError
-from distimg.core.observation import Observation
+import numpy as np
+
+from distimg.core.errors import InputError, NoData
+from distimg.core.grid import Grid
+from distimg.core.observation import Header, Loader, Observation
 from distimg.core.options import ImageOptions
+from distimg.core.products import Diagnostics
 from distimg.core.runtime import Runtime
 from distimg.core.sky import Source
 from distimg.equation.data import NothingLeft
-from distimg.equation.filtered import Filtered
+from distimg.equation.filtered import Filtered, PieceSums
 from distimg.equation.solution import Solution
+from distimg.equation.sums import total
+from distimg.io.matrices import precision
+from distimg.io.pieces import Blocked, tiles_of
 from distimg.io.rephase import rephased
+from distimg.io.streaming import in_order
+from distimg.pipeline.imaging.diagnostics import RunDiagnostics
+from distimg.pipeline.imaging.framing import make_setup
 from distimg.pipeline.imaging.products import Mask, load_bands, prepare, require_data
 from distimg.solvers.solve import solve
 
+_NOT_DECONVOLVED = {"residual_rms": None, "major_cycles": 0, "stop_reason": None, "model_flux": 0.0}
+# A `Setup` has a grid, which nothing reads unless it images.
+_UNUSED_GRID = Grid(8, 1e-6)
 
-def filtered(
+
+def needs_sky_model(header: Header, options: ImageOptions) -> bool:
+    """Whether the observation must be imaged before the filter can tell its RFI from its sky."""
+    return True
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What filtering one observation did."""
+
+    summary: dict[str, Any]
+    matrices: int  # that `mean_rank` is the mean of
+    visibilities: int  # that `flagged_fraction` is a fraction of
+
+
+@dataclass(frozen=True, eq=False)
+class Filtering:
+    """An observation that is filtered as it is read."""
+
+    observation: Blocked
+    diagnostics: RunDiagnostics  # of what came before
+    deconvolution: dict[str, Any]  # its entries in the summary
+
+    def measure(self) -> PieceSums:
+        """The statistics, from a pass that writes nothing."""
+        sums = total(
+            in_order(
+                lambda *tile: partial(_statistics, self.observation.loader(*tile)),
+                tiles_of(self.observation),
+                "Filtering",
+            )
+        )
+        assert sums is not None
+        return sums
+
+    def outcome(self, sums: PieceSums) -> Outcome:
+        """From the statistics of all the pieces. Raises `NoData` if they had none."""
+        read, found, header = sums.contents, sums.filters, self.diagnostics.header
+        counts = replace(
+            self.diagnostics.counts,
+            usable=read.usable,
+            flagged=read.flagged,
+            invalid=read.invalid,
+            impossible=read.impossible,
+            baseline_weight=read.baseline_weight,
+            empty_channels=int((read.channel_weight == 0).sum()),
+        )
+        shape = (*header.samples.shape, header.polarisations)
+        maps = np.full(shape, -1, np.int16), np.zeros(shape, bool), np.full(shape, np.nan)
+        if found is not None:
+            counts = replace(counts, dropped=found.dropped, noise=found.noise, alive=found.alive)
+            for integrations, channels, *parts in found.maps:
+                for whole, part in zip(maps, parts, strict=True):
+                    whole[integrations, channels] = part
+        diagnostics = replace(
+            self.diagnostics,
+            counts=counts,
+            matrices=Diagnostics(*maps),
+            warnings=[*self.diagnostics.warnings],
+        )
+        _require_data(diagnostics, True)
+        return Outcome(
+            self.deconvolution | diagnostics.summary(),
+            int(((maps[0] >= 0) & ~maps[1]).sum()),
+            read.usable + read.flagged + read.invalid,
+        )
+
+
+def plan_filtering(
     observation: Observation,
     options: ImageOptions,
     runtime: Runtime,
     *,
     sky: Sequence[Source] = (),
     mask: Mask | None = None,
-) -> tuple[Observation, dict[str, Any]]:
-    """Deconvolve all channels together for a sky model, and give the lazily filtered data and a summary."""
+) -> Filtering:
+    """Get ready to filter. The data are read only if that takes a sky model."""
+    header = observation.header
     if options.filter == "none":
-        raise InputError(f"{observation.header.name}: --filter none would only copy the data")
+        raise InputError(f"{header.name}: --filter none would only copy the data")
     options = options.model_copy(
         update={"method": "aml" if options.method == "aml" else "clean", "channels_out": 1}
     )
+    if needs_sky_model(header, options):
+        filtered, diagnostics, deconvolution = _with_sky_model(observation, options, runtime, sky, mask)
+    else:
+        setup = make_setup(header, _UNUSED_GRID, options)
+        filtered = Filtered(observation, setup, Solution(), np.zeros((setup.channels, header.polarisations)))
+        diagnostics, deconvolution = (
+            RunDiagnostics(header, setup.references, [*header.warnings]),
+            _NOT_DECONVOLVED,
+        )
+    blocked = Blocked(rephased(filtered, header.centre), *filtered.blocks, precision(observation))
+    return Filtering(blocked, diagnostics, deconvolution)
+
+
+def _with_sky_model(
+    observation: Observation,
+    options: ImageOptions,
+    runtime: Runtime,
+    sky: Sequence[Source],
+    mask: Mask | None,
+) -> tuple[Filtered, RunDiagnostics, dict[str, Any]]:
+    """Deconvolve all the channels together."""
     imaged, bands, diagnostics = prepare(observation, options, runtime)
     (data,) = load_bands(imaged, bands, options, runtime)
     try:
@@ -38,19 +143,26 @@ def filtered(
     except NothingLeft:
         outcome = None
     diagnostics.note_data(data)
-    require_data(diagnostics, outcome is not None)
+    _require_data(diagnostics, outcome is not None)
     assert outcome is not None and outcome.cycles.allowance is not None
     diagnostics.note_outcome(data, outcome, slice(None))
     state = outcome.state
-    result: Observation = Filtered(
-        imaged, data.setup, Solution(state.sky, state.gains), outcome.cycles.allowance
-    )
-    if imaged is not observation:
-        result = rephased(result, observation.header.centre)
-    summary = {
+    deconvolution = {
         "residual_rms": outcome.residual.rms,
         "major_cycles": len(state.cycles) - 1,
         "stop_reason": outcome.stop_reason,
         "model_flux": state.cycles[-1].model_flux,
     }
-    return result, summary | diagnostics.summary()
+    filtered = Filtered(imaged, data.setup, Solution(state.sky, state.gains), outcome.cycles.allowance)
+    return filtered, diagnostics, deconvolution
+
+
+def _require_data(diagnostics: RunDiagnostics, solved: bool) -> None:
+    try:
+        require_data(diagnostics, solved)
+    except InputError as refusal:
+        raise NoData(str(refusal)) from None
+
+
+def _statistics(load: Loader) -> PieceSums:
+    return load().statistics

@@ -1,0 +1,75 @@
+"""Adding columns to a copy of a Measurement Set, and keeping its columns of weights in step."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from distimg.core.arrays import Array
+from distimg.core.observation import CHUNK_ENTRIES
+from distimg.io.ms.storage import tiled
+from distimg.io.ms.tables import MainTable, casacore, column, selected
+from distimg.io.rows.table import BLOCK_ROWS, Rows
+
+SPECTRUM = "WEIGHT_SPECTRUM"
+
+
+def provide_data(main: Any, key: str, source: str) -> None:
+    """Create a column of visibilities if it is absent, and fill its empty cells from `source`."""
+    if key not in main.colnames():
+        _add(main, key, main.coldatatype(source), main.getcolkeywords(source))
+    _fill(main, key, source, lambda rows, start, count: rows.getcol(source, start, count))
+
+
+def provide_weights(main: Any) -> None:
+    """Create WEIGHT_SPECTRUM if it is absent, and fill its empty cells from WEIGHT."""
+
+    def spread(rows: Any, start: int, count: int) -> Array:
+        return np.repeat(rows.getcol("WEIGHT", start, count)[:, None], len(rows.getcell("FLAG", 0)), axis=1)
+
+    if SPECTRUM not in main.colnames():
+        _add(main, SPECTRUM, "float", {})
+    _fill(main, SPECTRUM, "FLAG", spread)
+
+
+def _add(main: Any, key: str, kind: str, keywords: dict[str, Any]) -> None:
+    units = {name: value for name, value in keywords.items() if name in ("UNIT", "QuantumUnits")}
+    main.addcols(casacore().makearrcoldesc(key, 0, ndim=2, valuetype=kind, keywords=units), tiled(key))
+
+
+def _fill(main: Any, key: str, like: str, values: Callable[[Any, int, int], Array]) -> None:
+    """Fill the cells that are empty in `key` and not in `like`. Each data description has its own shape."""
+    for first in range(0, main.nrows(), BLOCK_ROWS):
+        block = np.arange(first, min(first + BLOCK_ROWS, main.nrows()))
+        descriptions = column(main, "DATA_DESC_ID", block)
+        for description in np.unique(descriptions):
+            # The backslash keeps TaQL from taking a column's name for a word of its own.
+            with (
+                main.selectrows(block[descriptions == description]) as own,
+                own.query(f"!isdefined(\\{key}) && isdefined(\\{like})") as rows,
+            ):
+                step = max(CHUNK_ENTRIES // rows.getcell(like, 0).size, 1) if rows.nrows() else 1
+                for start in range(0, rows.nrows(), step):
+                    count = min(step, rows.nrows() - start)
+                    rows.putcol(key, values(rows, start, count), start, count)
+
+
+def follow_spectrum(main: Any, original: Any, table: MainTable, rows: Rows) -> None:
+    """Scale WEIGHT, SIGMA and SIGMA_SPECTRUM as WEIGHT_SPECTRUM was scaled from the original's.
+
+    Scaling keeps the file's own convention, be WEIGHT the sum of the spectrum or its mean.
+    """
+    channels = slice(0, table.shape[0])
+    before, after = (table.weights(each, rows, channels) for each in (original, main))
+    usable = ~column(main, "FLAG", rows) & (before > 0) & np.isfinite(before)
+    before, after = np.where(usable, before, 0), np.where(usable, after, 0)
+    of_row = _ratio(after.sum(axis=1, dtype=float), before.sum(axis=1, dtype=float))
+    factors = {"WEIGHT": of_row, "SIGMA": of_row**-0.5, "SIGMA_SPECTRUM": _ratio(after, before) ** -0.5}
+    with selected(main, rows) as (subset, start, count):
+        for key, factor in factors.items():
+            if key in main.colnames() and all(subset.iscelldefined(key, start + k) for k in (0, count - 1)):
+                subset.putcol(key, (column(original, key, rows) * factor).astype(np.float32), start, count)
+
+
+def _ratio(after: Array, before: Array) -> Array:
+    return np.divide(after, before, out=np.ones_like(after), where=after > 0)

@@ -1,0 +1,113 @@
+"""`filter`, from its inputs to its output."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from distimg.core.errors import InputError, NoData
+from distimg.core.observation import Header, Observation
+from distimg.core.options import FilterOptions, ReadOptions
+from distimg.core.runtime import Runtime
+from distimg.io.inputs import detect_format, open_observation
+from distimg.io.ms import copy_ms, open_windows
+from distimg.io.ms.windows import Label
+from distimg.pipeline.convert.commands import Destination
+from distimg.pipeline.convert.filtering import Filtering, Outcome, plan_filtering
+from distimg.pipeline.convert.summary import combined
+from distimg.pipeline.imaging.run import prior_knowledge
+
+Plan = Callable[[Observation], Filtering]
+Result = tuple[Callable[[], Observation], dict[str, Any]]
+
+
+def filter_inputs(
+    inputs: Sequence[Any], options: FilterOptions, runtime: Runtime, destination: Destination | None
+) -> Result:
+    """Remove the RFI, and write the result to any destination. Gives a call to open it, and a summary."""
+    source = inputs[0] if len(inputs) == 1 and isinstance(inputs[0], str | Path) else None
+    known = prior_knowledge(options)
+
+    def plan(observation: Observation) -> Filtering:
+        return plan_filtering(observation, options, runtime, **known)
+
+    if destination and destination.is_ms and source and detect_format(source) == "ms":
+        result, summary = _into_copy(Path(source), options, plan, destination)
+    elif options.output_column:
+        raise InputError(
+            "--output-column applies only from one Measurement Set to an output that ends in .ms"
+        )
+    else:
+        result, summary = _as_one(plan(open_observation(inputs, options, cross_hands=True)), destination)
+    if options.channels_out != 1:
+        summary["warnings"].append("--channels-out has no effect on filter, which keeps every channel.")
+    return result, summary
+
+
+def _as_one(filtering: Filtering, destination: Destination | None) -> Result:
+    observation, summary = filtering.observation, dict[str, Any]()
+
+    def review(statistics: Any) -> None:
+        summary.update(
+            filtering.outcome(statistics).summary, cross_hands=_cross_hand_fate([observation.header])
+        )
+
+    if destination is None:
+        review(filtering.measure())
+    else:
+        destination.write(observation, review=review)
+        # Reading is cheaper than filtering again, but only a cube keeps the whole header.
+        if not destination.is_ms:
+            return partial(open_observation, [destination.place], ReadOptions.parse({}), True), summary
+    return lambda: observation, summary
+
+
+def _into_copy(source: Path, options: FilterOptions, plan: Plan, destination: Destination) -> Result:
+    outcomes: dict[Label, Outcome] = {}
+    skipped: dict[Label, InputError] = {}
+    headers: dict[tuple[str, ...], Header] = {}
+    with copy_ms(source, destination.place, destination.overwrite, options.output_column) as copy:
+        for label, window in open_windows(source, options):
+            if isinstance(window, InputError):
+                skipped[label] = window
+                continue
+            try:
+                filtering = plan(window.observation)
+                outcomes[label] = filtering.outcome(copy.replace(window, filtering.observation))
+            except NoData as refusal:
+                skipped[label] = refusal
+            else:
+                headers[filtering.observation.header.pols] = filtering.observation.header
+        if not outcomes:
+            raise next(iter(skipped.values()))
+    summary, columns = combined(outcomes), list(dict.fromkeys(written for written, _ in copy.columns))
+    summary["warnings"] += [
+        f"Not filtered: {label}: {str(refusal).removeprefix(f'{source}: ')}"
+        for label, refusal in skipped.items()
+    ]
+    summary["cross_hands"] = _cross_hand_fate(list(headers.values()))
+    summary["copy"] = f"the whole Measurement Set, with the filtered data in {' and '.join(columns)}"
+    return partial(_first_field, destination.place, options, list(outcomes), columns[0]), summary
+
+
+def _first_field(place: str, options: FilterOptions, filtered: list[Label], column: str) -> Observation:
+    first = filtered[0]
+    chosen = options.model_copy(update={"field": str(first.field), "data_column": column})
+    windows = ",".join(str(label.window) for label in filtered if label.field == first.field)
+    # Ranges count along the windows that were asked for, so those must stay.
+    if options.epochs is None and options.channels is None:
+        chosen = chosen.model_copy(update={"spw": windows})
+    try:
+        return open_observation([place], chosen, cross_hands=True)
+    except InputError:  # the windows do not fit into one cube
+        alone = {"spw": str(first.window), "epochs": None, "channels": None}
+        return open_observation([place], chosen.model_copy(update=alone), cross_hands=True)
+
+
+def _cross_hand_fate(headers: list[Header]) -> str:
+    if names := dict.fromkeys(pol for header in headers for pol in header.pols[header.polarisations :]):
+        return (
+            f"{' and '.join(names)} are projected with the filters of their two polarisations. "
+            "The sky model is unpolarised, so polarised flux in the nulled dimensions is lost."
+        )
+    return "none were read, so none are filtered"
