@@ -59,6 +59,7 @@ class PieceSums(Sum):
 
     contents: Contents
     filters: FilterSums | None  # None without data
+    dropped: int  # visibilities that were newly flagged
 
 
 def _filter(
@@ -77,10 +78,12 @@ def _filter(
         for pol, other in ((0, 1), (1, 0)):
             if (alone := (piece.weight[:, :, pol] > 0) & (piece.weight[:, :, other] == 0)).any():
                 _filter_alone(chunk, piece, pol, alone.any(axis=-1), setup, at, allowance, arrays)
-                contents = replace(contents, usable=contents.usable + int(alone.sum()))
+    # Like the reader's counts of flags, these are over all the correlations.
+    usable = int(np.count_nonzero(piece.weight)) if piece.weight[:, :, : len(setup.pols)].any() else 0
+    counted = PieceSums(replace(contents, usable=usable), sums, int((arrays[1][piece.weight > 0] == 0).sum()))
     data, weight, power = (array[within] for array in arrays)
     factor = _weight_factor(weight, piece.weight[within])
-    return Visibilities(data, weight, power, piece.invalid, piece.flagged, factor, PieceSums(contents, sums))
+    return Visibilities(data, weight, power, piece.invalid, piece.flagged, factor, counted)
 
 
 def _split(chunk: Chunk, piece: Visibilities, setup: Setup) -> tuple[list[Block], Contents]:

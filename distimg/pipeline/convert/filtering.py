@@ -74,6 +74,7 @@ class Filtering:
             usable=read.usable,
             flagged=read.flagged,
             invalid=read.invalid,
+            dropped=sums.dropped,
             impossible=read.impossible,
             baseline_weight=read.baseline_weight,
             empty_channels=int((read.channel_weight == 0).sum()),
@@ -81,7 +82,7 @@ class Filtering:
         shape = (*header.samples.shape, header.polarisations)
         maps = np.full(shape, -1, np.int16), np.zeros(shape, bool), np.full(shape, np.nan)
         if found is not None:
-            counts = replace(counts, dropped=found.dropped, noise=found.noise, alive=found.alive)
+            counts = replace(counts, noise=found.noise, alive=found.alive)
             for integrations, channels, *parts in found.maps:
                 for whole, part in zip(maps, parts, strict=True):
                     whole[integrations, channels] = part
