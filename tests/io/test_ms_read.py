@@ -319,3 +319,13 @@ def test_loaders_are_small_and_run_in_threads(ms):
     with ThreadPoolExecutor(4) as pool:
         pieces = list(pool.map(lambda call: call().data, loaders))
     np.testing.assert_array_equal(np.concatenate(pieces), long.whole.data)
+
+
+def test_a_window_of_autocorrelations_is_left_out(tmp_path):
+    truth = observation()
+    rows = rows_of(truth)
+    radiometer = pick(rows | {"DATA_DESC_ID": rows["DATA_DESC_ID"] + 1}, rows["ANTENNA1"] == rows["ANTENNA2"])
+    windows = [truth.header.frequencies, truth.header.frequencies + 1e11]
+    found = read(make_ms(tmp_path / "a.ms", truth.header, rows, radiometer, windows=windows))
+    assert_same(found, truth)
+    assert found.header.warnings == ("window 1 has only autocorrelations, and is left out",)

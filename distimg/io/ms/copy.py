@@ -26,6 +26,10 @@ from distimg.io.rephase import Delayed
 from distimg.io.rows.observation import RowObservation
 from distimg.io.streaming import in_order, staged_dataset
 
+_VISIBILITIES = ("DATA", "CORRECTED_DATA", "MODEL_DATA")
+# Optional columns, in which other programs expect something else.
+_RESERVED = ("WEIGHT_SPECTRUM", "SIGMA_SPECTRUM", "FLOAT_DATA", "LAG_DATA", "IMAGING_WEIGHT", "VIDEO_POINT")
+
 
 class _Slots(NamedTuple):
     """New content, each (slot, channel, pol)."""
@@ -58,11 +62,11 @@ def copy_ms(
 
 def _output_column(source: Path, wanted: str) -> str:
     with reading(source, str(source)) as main:
-        standard = casacore().complete_ms_desc("MAIN")
-        if wanted not in main.colnames() and wanted.upper() in {*main.colnames(), *standard}:
+        names = main.colnames()
+        if wanted not in names and wanted.upper() in {*names, *_VISIBILITIES, *_RESERVED}:
             wanted = wanted.upper()
-        described = main.getcoldesc(wanted) if wanted in main.colnames() else standard.get(wanted)
-    if described and (described["valueType"] not in ("complex", "dcomplex") or "ndim" not in described):
+        fits = wanted not in names or ("complex" in main.coldatatype(wanted) and not main.isscalarcol(wanted))
+    if wanted in _RESERVED or not fits:
         raise InputError(f"{source}: --output-column {wanted} is not a column for visibilities")
     return wanted
 
