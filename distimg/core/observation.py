@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.core.geometry import Direction
+from distimg.core.geometry import Direction, zenith
 
 PARALLEL_HANDS = ("XX", "YY", "RR", "LL", "I")
 CROSS_HANDS = ("XY", "YX", "RL", "LR")
@@ -59,6 +59,12 @@ class Header:
         """The number of each integration's scan, which is a run of integrations that follow one another."""
         steps, durations = np.diff(self.times), np.maximum(self.durations[1:], self.durations[:-1])
         return np.concatenate([[0], np.cumsum(steps > SCAN_GAP * durations)])
+
+    @property
+    def zenith(self) -> Array:
+        """The direction cosines (3,) of the zenith in the middle of the observation."""
+        overhead = zenith(self.positions.mean(axis=0), (self.times[0] + self.times[-1]) / 2)
+        return self.centre.to_lmn(overhead.ra, overhead.dec)
 
     def cut(self, integrations: slice, channels: slice) -> "Header":
         """The header of a range of integrations and channels."""

@@ -31,6 +31,21 @@ class Gains:
     solint: int  # integrations per interval
 
 
+@dataclass(frozen=True)
+class Track:
+    """One transmitter over a stretch of time and frequency. NaN is what the data cannot tell."""
+
+    kind: str  # fixed, moving, celestial or unknown
+    azimuth: float  # radians east of north, from the antennas' mean place
+    elevation: float
+    distance: float  # metres
+    start: float  # UTC MJD seconds
+    end: float
+    low: float  # Hz
+    high: float
+    inr: float  # its power in an antenna over the noise power; not in dB
+
+
 @dataclass(eq=False)
 class Plane:
     """The images of one output channel, each (y, x) and NaN off the sky.

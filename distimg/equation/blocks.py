@@ -26,7 +26,8 @@ class Block:
     widths: Array  # (channel,)
     uvw: Array  # (integration, antenna, 3) metres
     samples: Array  # (integration, channel)
-    zenith: Array | None  # (integration, 3) in the uvw axes, for antennas that see the whole sky
+    zenith: Array  # (integration, 3) in the uvw axes
+    pole: Array  # (3,) the Earth's axis, in the same
     data: Array  # (integration, channel, polarisation, baseline)
     weight: Array  # (integration, channel, baseline)
     power: Array  # (integration, channel, polarisation, antenna), NaN if unknown
@@ -96,7 +97,7 @@ class Chunk:
         own = shifted(whole, -self.spans[0].start)
         header = self.header.cut(slice(None), own)
         data, weight, power, impossible = _parallel_hands(piece, own, count, setup)
-        zenith, scans = _zenith(header) if header.all_sky else None, header.scans
+        zenith, pole, scans = *_local_axes(header), header.scans
         blocks = []
         for run, span in product(self.runs, spans):
             k, f = shifted(run, -self.runs[0].start), shifted(span, -whole.start)
@@ -112,7 +113,8 @@ class Chunk:
                         header.widths[f],
                         header.uvw[k],
                         header.samples[k, f] * (count // data.shape[2]),
-                        None if zenith is None else zenith[k],
+                        zenith[k],
+                        pole,
                         # Copies, so that a block keeps nothing else of the piece alive.
                         data[k, f].copy(),
                         weight[k, f].copy(),
@@ -170,6 +172,7 @@ def _possible_powers(data: Array, power: Array) -> tuple[Array, int]:
     return np.where(impossible[..., None], np.nan, power), int(impossible.sum())
 
 
-def _zenith(header: Header) -> Array:
-    up = local_axes(header.positions.mean(axis=0))[2]
-    return up @ celestial_to_itrf(header.times) @ header.centre.axes().T
+def _local_axes(header: Header) -> tuple[Array, Array]:
+    """The zenith at each integration, and the pole."""
+    to_uvw = celestial_to_itrf(header.times) @ header.centre.axes().T
+    return local_axes(header.positions.mean(axis=0))[2] @ to_uvw, to_uvw[0, 2]

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any, Protocol, TypeVar
 
-from distimg.core.arrays import Array
 from distimg.core.observation import Header, Observation
 from distimg.core.runtime import Stopwatch
 from distimg.equation.blocks import Band, Chunk, Contents
@@ -33,9 +32,7 @@ class Data(Protocol):
         """The answer to a question, from one pass."""
         ...
 
-    def search(
-        self, at: Solution, allowance: Array, what: Reduction[T] | None = None
-    ) -> tuple[Solution, Any]:
+    def search(self, at: Solution, what: Reduction[T] | None = None) -> tuple[Solution, Any]:
         """The solution with new filters, and the answer to a question through them from the same pass."""
         ...
 
@@ -56,9 +53,7 @@ class LocalData:
         assert answer is not None
         return answer
 
-    def search(
-        self, at: Solution, allowance: Array, what: Reduction[T] | None = None
-    ) -> tuple[Solution, Any]:
+    def search(self, at: Solution, what: Reduction[T] | None = None) -> tuple[Solution, Any]:
         found: dict[str, Any]
-        nulls, found = search_group(self._group, what, at, allowance)
+        nulls, found = search_group(self._group, next(iter(at.filters.by_group), None), what, at)
         return replace(at, filters=Filters([nulls], found["counts"])), found["answer"]

@@ -9,19 +9,18 @@ from distimg.core.arrays import Array
 from distimg.core.observation import Header, Loader, Observation, Visibilities
 from distimg.equation.blocks import Band, Block, Chunk, Contents, shifted
 from distimg.equation.predict import DirectSky
+from distimg.equation.refill import refill
 from distimg.equation.residual import Residual, cached
 from distimg.equation.setup import Setup
 from distimg.equation.solution import Solution
 from distimg.equation.statistics.diagnostics import FilterStatistics, FilterSums
 from distimg.equation.sums import Sum, add
 from distimg.equation.tiling import tiling
-from distimg.kernels.filters import filter_cross_hands
-from distimg.kernels.matrices import adjoint, baseline_product, pack, unpack
 
 
 @dataclass(frozen=True, eq=False)
 class Filtered:
-    """The filtered residual plus the sky model, which refills the nulled dimensions.
+    """The data less their RFI; see `refill`.
 
     Matrices without RFI are passed on unchanged. Gains are not applied. The filters are made anew for
     each piece, from whole blocks, so that it needs no cluster and is the same however it is cut.
@@ -30,7 +29,6 @@ class Filtered:
     original: Observation
     setup: Setup
     at: Solution
-    allowance: Array
 
     @property
     def header(self) -> Header:
@@ -48,9 +46,7 @@ class Filtered:
             for parts, wanted in zip(self.blocks, (integrations, channels), strict=True)
         )
         within = shifted(integrations, -runs[0].start), shifted(channels, -spans[0].start)
-        return partial(
-            _filter, Chunk.of(self.original, runs, spans), within, self.setup, self.at, self.allowance
-        )
+        return partial(_filter, Chunk.of(self.original, runs, spans), within, self.setup, self.at)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,22 +58,20 @@ class PieceSums(Sum):
     dropped: int  # visibilities that were newly flagged
 
 
-def _filter(
-    chunk: Chunk, within: tuple[slice, slice], setup: Setup, at: Solution, allowance: Array
-) -> Visibilities:
+def _filter(chunk: Chunk, within: tuple[slice, slice], setup: Setup, at: Solution) -> Visibilities:
     piece = chunk.loader()
     arrays = piece.data.copy(), piece.weight.copy(), piece.power.copy()
     blocks, contents = _split(chunk, piece, setup)
-    sky = DirectSky(at.sky, setup.centre, setup.pols)
+    sky = DirectSky(at.sky, setup)
     statistics, sums = FilterStatistics(probes=np.zeros((0, 3))), None
     for block in blocks:
         residual = Residual(block, setup, sky.visibilities(block), at.gains)
-        _replace(residual, allowance, *(array[_place(block, chunk)] for array in arrays))
+        refill(residual, at.protected, *(array[_place(block, chunk)] for array in arrays))
         sums = add(sums, statistics.of_block(residual))
     if len(setup.pols) == 2:
         for pol, other in ((0, 1), (1, 0)):
             if (alone := (piece.weight[:, :, pol] > 0) & (piece.weight[:, :, other] == 0)).any():
-                _filter_alone(chunk, piece, pol, alone.any(axis=-1), setup, at, allowance, arrays)
+                _filter_alone(chunk, piece, pol, alone.any(axis=-1), setup, at, arrays)
     # Like the reader's counts of flags, these are over all the correlations.
     usable = int(np.count_nonzero(piece.weight)) if piece.weight[:, :, : len(setup.pols)].any() else 0
     counted = PieceSums(replace(contents, usable=usable), sums, int((arrays[1][piece.weight > 0] == 0).sum()))
@@ -106,7 +100,6 @@ def _filter_alone(
     wanted: Array,
     setup: Setup,
     at: Solution,
-    allowance: Array,
     arrays: tuple[Array, Array, Array],
 ) -> None:
     """Filter the `wanted` matrices (integration, channel) of one parallel hand, as --pol would.
@@ -118,13 +111,13 @@ def _filter_alone(
     setup, gains = replace(setup, pols=(setup.pols[pol],)), at.gains
     if gains is not None:
         gains = replace(gains, values=gains.values[:, [pol]], flagged=gains.flagged[:, [pol]])
-    sky = DirectSky(at.sky, setup.centre, setup.pols)
+    sky = DirectSky(at.sky, setup)
     for block in _split(replace(chunk, header=replace(chunk.header, pols=setup.pols)), single, setup)[0]:
         here = _place(block, chunk)
         if not (which := wanted[here]).any():
             continue
         results = [array[here].copy() for array in (single.data, single.weight, single.power)]
-        _replace(Residual(block, setup, sky.visibilities(block), gains), allowance[:, [pol]], *results)
+        refill(Residual(block, setup, sky.visibilities(block), gains), at.protected, *results)
         for array, result in zip(arrays, results, strict=True):
             array[own][here][which] = result[which]
         # Without the other feed's filter, the RFI in the cross-hands of those baselines cannot be removed.
@@ -132,29 +125,3 @@ def _filter_alone(
         spoilt = had_rfi & (piece.weight[here][:, :, [1 - pol]] == 0)
         for array in arrays[:2]:
             array[here][:, :, 2:] *= ~spoilt
-
-
-def _replace(residual: Residual, allowance: Array, data: Array, weight: Array, power: Array) -> None:
-    """Write a block's filtered values over its part of a piece."""
-    rfi, shape = residual.search(allowance).rfi, residual.data.shape[:3]
-    nulled = (rfi.rank > 0).reshape(*shape, 1)
-    touched = (nulled | rfi.abandoned.reshape(nulled.shape)).any(axis=2, keepdims=True)
-    weight *= ~touched | (residual.natural > 0)[:, :, None]
-    refilled = residual.filtered(residual.natural) + (0 if residual.sky is None else residual.sky)
-    if residual.gains is not None:
-        refilled = refilled * baseline_product(residual.gains).reshape(refilled.shape)
-    parallel = slice(0, residual.polarisations)
-    np.copyto(data[:, :, parallel], refilled, where=nulled)
-    noise_power = rfi.noise_power.reshape(residual.power.shape)
-    np.copyto(
-        power[:, :, parallel], noise_power, where=nulled & np.isfinite(residual.power) & (noise_power > 0)
-    )
-    block, which = residual.block, nulled.max(axis=(2, 3))
-    if block.cross_data.size and which.any():
-        signatures = rfi.signatures.reshape(*residual.power.shape, -1)[which]
-        # XY is the first cross-hand above the diagonal, and the conjugate of the second, YX, below it.
-        values, weights = unpack(block.cross_data[which]), unpack(weight[which][:, 2:])
-        present = (np.triu(weights[:, 0]) + np.tril(weights[:, 1])).astype(values.real.dtype)
-        cross = filter_cross_hands(values[:, 0], values[:, 1], present, (signatures[:, 0], signatures[:, 1]))
-        data[which, 2], data[which, 3] = pack(cross), pack(adjoint(cross))
-    data *= weight > 0

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable
 from typing import ClassVar, Protocol, TypeVar
 
-from distimg.core.arrays import Array
 from distimg.equation.blocks import Block
 from distimg.equation.filters.base import Nulls
 from distimg.equation.groups import Group
@@ -17,12 +16,10 @@ Result = TypeVar("Result", covariant=True)
 
 
 class Residuals:
-    """The blocks of a group at a solution. With an `allowance`, each gets new nulls on its way."""
+    """The blocks of a group at a solution. In a `search`, each gets new nulls on its way."""
 
-    def __init__(
-        self, group: Group, nulls: list[Nulls] | None, at: Solution, allowance: Array | None = None
-    ) -> None:
-        self.group, self.at, self._allowance = group, at, allowance
+    def __init__(self, group: Group, nulls: list[Nulls] | None, at: Solution, search: bool = False) -> None:
+        self.group, self.at, self._search = group, at, search
         self.nulls = dict(enumerate(nulls or ()))
         self._sky = GroupSky(at.sky, group)
 
@@ -32,9 +29,11 @@ class Residuals:
 
         def on_block(number: int, block: Block) -> T:
             sky, nulls = self._sky.visibilities(block), self.nulls.get(number)
-            residual = Residual(block, group.setup, sky, self.at.gains, nulls, group.cell_weights)
-            if self._allowance is not None:
-                self.nulls[number] = residual.search(self._allowance)
+            residual = Residual(
+                block, group.setup, sky, self.at.gains, None if self._search else nulls, group.cell_weights
+            )
+            if self._search:
+                self.nulls[number] = residual.search(self.at.protected, nulls)
             return work(residual)
 
         return group.map(on_block)
@@ -60,12 +59,12 @@ def reduce_group(group: Group, nulls: list[Nulls] | None, what: Reduction[T], at
 
 
 def search_group(
-    group: Group, what: Reduction[T] | None, at: Solution, allowance: Array
+    group: Group, earlier: list[Nulls] | None, what: Reduction[T] | None, at: Solution
 ) -> tuple[list[Nulls], dict[str, FilterCounts | T | None]]:
     """New nulls for a group's blocks, with their `counts` and the `answer` through them."""
     if not group.outlines:
         return [], {}
-    blocks = Residuals(group, None, at, allowance)
+    blocks = Residuals(group, earlier, at, search=True)
     answer = total(blocks.map(lambda _: None)) if what is None else what.map(blocks)
     nulls = [blocks.nulls[number] for number in sorted(blocks.nulls)]
     return nulls, {"counts": total(map(_counts, nulls)), "answer": answer}
@@ -74,5 +73,12 @@ def search_group(
 def _counts(nulls: Nulls) -> FilterCounts:
     rfi = nulls.rfi
     live = (rfi.noise_power > 0).any(axis=-1) & ~rfi.abandoned
-    masks = live, rfi.rank, rfi.undecided & live, rfi.provisional & live, rfi.abandoned
+    masks = (
+        live,
+        rfi.rank,
+        rfi.undecided & live,
+        rfi.provisional & live,
+        rfi.abandoned,
+        rfi.circumstantial & live,
+    )
     return FilterCounts(*(int(mask.sum()) for mask in masks))

@@ -18,6 +18,7 @@ from distimg.core.model import STOKES, Layer, SkyModel
 from distimg.core.sky import Source
 from distimg.equation.blocks import Block
 from distimg.equation.groups import Group, Rows
+from distimg.equation.setup import Setup
 from distimg.kernels.gridding import SINGLE_LIMIT, Gridder
 from distimg.kernels.steering import gaussian_envelope, gaussian_visibilities, point_visibilities
 
@@ -36,9 +37,10 @@ COHERENCY = {
 
 
 class DirectSky:
-    """A model in the correlations `pols`, summed source by source."""
+    """A model in the setup's correlations or in `pols`, summed source by source."""
 
-    def __init__(self, sky: SkyModel, centre: Direction, pols: Sequence[str]) -> None:
+    def __init__(self, sky: SkyModel, setup: Setup, pols: Sequence[str] = ()) -> None:
+        centre, pols, self._all_sky = setup.centre, pols or setup.pols, setup.field.all_sky
         self._coherency = np.array([COHERENCY[pol] for pol in pols], complex)
         self._layers = [layer for layer in _with_points(sky) if len(layer.pixels)]
         self._sources = sky.sources
@@ -81,7 +83,7 @@ class DirectSky:
         if (band := block.frequencies.tobytes()) not in self._spectra:
             self._spectra[band] = np.transpose([s.spectrum(block.frequencies) for s in self._sources])
         flux = self._spectra[band][None] * fractions
-        if block.zenith is not None:
+        if self._all_sky:
             flux = flux * (block.zenith @ self._lmn.T > 0)[:, None, :]
         where = (block.uvw, block.frequencies)
         point = np.array([n not in self._spreads for n in range(len(self._sources))])
@@ -110,7 +112,7 @@ class GroupSky(DirectSky):
         setup = group.setup
         full = [layer for layer in sky.image if degridding_is_cheaper(len(layer.pixels), group)]
         rest = tuple(layer for layer in sky.image if layer not in full)
-        super().__init__(replace(sky, image=rest), setup.centre, setup.pols)
+        super().__init__(replace(sky, image=rest), setup)
         self._rows, self._degridded = Rows(group.outlines) if full else None, []
         for layer in full:
             assert self._rows is not None

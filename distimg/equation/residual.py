@@ -6,6 +6,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from distimg.core.arrays import Array
+from distimg.core.model import Points
 from distimg.core.products import Gains
 from distimg.equation.blocks import Block
 from distimg.equation.filters.base import Nulls
@@ -87,26 +88,19 @@ class Residual:
             values = values - (self.sky * baseline_product(~references) if references.any() else self.sky)
         return values if self.weight.all() else values * (self.weight > 0)[:, :, None]
 
-    def matrices(self, allowance: Array | None = None) -> Matrices:
-        """What a filter searches, given the flux (channel, polarisation) that unmodelled sky could have."""
-        per_channel = 0.0 if allowance is None else allowance[self.block.channels]
-        return Matrices(
-            self.dense(self.values),
-            self.stack(unpack(self.weight)),
-            self.power.reshape(-1, self.power.shape[-1]),
-            self.stack(self.block.samples),
-            np.broadcast_to(per_channel, self.data.shape[:3]).ravel(),
-            None if self.sky is None or allowance is None else self.dense(self.sky),
-        )
+    def matrices(self) -> Matrices:
+        """The residual, as a filter searches it."""
+        power, samples = self.power.reshape(-1, self.power.shape[-1]), self.stack(self.block.samples)
+        return Matrices(self.dense(self.values), self.stack(unpack(self.weight)), power, samples)
 
-    def search(self, allowance: Array) -> Nulls:
+    def search(self, protected: Points, earlier: Nulls | None = None) -> Nulls:
         """Make the block's filters. Gives them as they are in the uncorrected data."""
         assert self.setup.filter is not None
-        self.nulls = nulls = self.setup.filter.estimate(self, allowance)
+        self.nulls = nulls = self.setup.filter.estimate(self, protected, earlier)
         if self.data.dtype == np.complex64 and nulls.rfi.strength().max() > STRONGEST_IN_SINGLE:
             self.data = self.data.astype(complex)
             del self.__dict__["values"]
-            return self.search(allowance)
+            return self.search(protected, nulls)
         return nulls if self.gains is None else nulls.scaled(self.gains)
 
     @cached

@@ -18,12 +18,22 @@ EXACT, FINE, COARSE, ROUGH = 1e-7, 1e-4, 2e-3, 2e-2
 SMALL_VISIBILITIES, SMALL_IMAGE = 200_000, 512
 
 
+@dataclass(frozen=True)
+class Field:
+    """Where the sky is, in radians from the phase centre."""
+
+    radius: float  # the primary beam or the image, whichever is wider: what could be within it is kept
+    wanted: float | None  # the image, beyond which a source only adds sidelobes; None if all sky is wanted
+    all_sky: bool = False  # the antennas see down to the horizon
+
+
 @dataclass(frozen=True, eq=False)
 class Setup:
     """How to treat one band of an observation."""
 
     grid: Grid
     centre: Direction
+    field: Field
     channels: int  # in the band
     pols: tuple[str, ...]  # the parallel hands that are kept apart, or just I
     filter: "SpatialFilter | None"

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from distimg.core.model import SkyModel
+from distimg.core.model import Points, SkyModel
 from distimg.core.products import Gains
 from distimg.equation.sums import Sum
 
@@ -18,6 +18,7 @@ class FilterCounts(Sum):
     undecided: int = 0
     provisional: int = 0
     abandoned: int = 0
+    circumstantial: int = 0
 
     @property
     def mean_rank(self) -> float:
@@ -39,3 +40,4 @@ class Solution:
     sky: SkyModel = field(default_factory=SkyModel)
     gains: Gains | None = None
     filters: Filters = field(default_factory=Filters)
+    protected: Points = field(default_factory=Points)  # sources that an audit found among what was removed

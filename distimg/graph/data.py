@@ -1,5 +1,6 @@
 """An observation on a cluster, band by band."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import getitem
@@ -7,7 +8,6 @@ from typing import Any, TypeVar
 
 from distributed import Future
 
-from distimg.core.arrays import Array
 from distimg.core.observation import Header, Observation
 from distimg.core.runtime import Runtime, Stopwatch
 from distimg.equation.blocks import Band, Chunk, Contents
@@ -34,20 +34,23 @@ class ClusterData:
     submitter: Submitter
 
     def reduce(self, what: Reduction[T], at: Solution) -> T:
-        call = Call(reduce_group, what, replace(at, filters=Filters()))
-        nulls = at.filters.by_group or [None] * len(self.groups)
         with self.stopwatch.timing(what.stage):
-            return self.submitter.sum(
-                what.stage, [(call, *both) for both in zip(self.groups, nulls, strict=True)]
-            )
+            return self.submitter.sum(what.stage, self._calls(reduce_group, what, at))
 
-    def search(
-        self, at: Solution, allowance: Array, what: Reduction[T] | None = None
-    ) -> tuple[Solution, Any]:
-        call = Call(search_group, what, replace(at, filters=Filters()), allowance)
+    def search(self, at: Solution, what: Reduction[T] | None = None) -> tuple[Solution, Any]:
         with self.stopwatch.timing("filter"):
-            nulls, found = self.submitter.sum_and_keep("filter", [(call, group) for group in self.groups])
+            nulls, found = self.submitter.sum_and_keep("filter", self._calls(search_group, what, at))
         return replace(at, filters=Filters(nulls, found["counts"])), found["answer"]
+
+    def _calls(
+        self, task: Callable[..., Any], what: Reduction[Any] | None, at: Solution
+    ) -> list[tuple[Any, ...]]:
+        """The filters go to each task as a future, so that they never leave their worker."""
+        call, nulls = (
+            Call(task, what, replace(at, filters=Filters())),
+            at.filters.by_group or [None] * len(self.groups),
+        )
+        return [(call, *both) for both in zip(self.groups, nulls, strict=True)]
 
 
 def load(observation: Observation, bands: list[Band], plan: Plan, runtime: Runtime) -> list[ClusterData]:

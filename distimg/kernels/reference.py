@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.kernels.detection import Matrices, Rfi, find_rfi
+from distimg.kernels.detection import Judge, Matrices, Rfi, find_rfi
 from distimg.kernels.matrices import adjoint, diagonal, inner, inverse_root, ratio, squared
 from distimg.kernels.noise import antenna_noise
 from distimg.kernels.subspace import fit_core
 
 
-def find_with_references(stack: Matrices, references: Array, rank: int | None) -> Rfi:
+def find_with_references(stack: Matrices, references: Array, rank: int | Judge) -> Rfi:
     """Signatures from the references' columns, and powers from the other antennas' own baselines.
 
     `references` (p,) is True for the reference antennas; the sky model must be zero on their baselines.
@@ -27,15 +27,15 @@ def find_with_references(stack: Matrices, references: Array, rank: int | None) -
 
     found, remainder = _subtract(main, columns)
     signatures, counts = _strongest(columns, found.noise_power, _among(stack, references), remainder, main)
-    counts = counts if rank is None else np.minimum(rank, working.sum(axis=-1))
+    counts = np.minimum(rank, working.sum(axis=-1)) if isinstance(rank, int) else counts
     wanted = np.arange(signatures.shape[-1]) < counts[:, None]
     found, remainder = _subtract(main, signatures * wanted[:, None, :])
     found.rank[:], found.provisional[:] = counts, True
     strongest = (squared(found.signatures[..., 0]) * ratio(1.0, np.nan_to_num(main.power))).sum(axis=-1)
     found.eigenvalue = np.where(np.isfinite(main.power).any(axis=-1), np.maximum(strongest, 1), np.nan)
-    if rank is None:
+    if not isinstance(rank, int):
         power = np.where(np.isnan(main.power), np.nan, found.noise_power)
-        beyond = find_rfi(replace(main, residual=remainder, power=power), None)
+        beyond = find_rfi(replace(main, residual=remainder, power=power), rank)
         found.abandoned, found.undecided = (beyond.rank > 0) | beyond.abandoned, beyond.undecided
     found.signatures[found.abandoned], found.rank[found.abandoned] = 0, 0
     return found

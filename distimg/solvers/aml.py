@@ -55,9 +55,9 @@ class MaximumLikelihood:
     def _psf(self, state: State) -> Array:
         return unfiltered_psf(self.data, state, 1.0)
 
-    def residual(self, state: State, allowance: Array | None) -> Measured:
-        if allowance is not None:
-            state.solution = self.data.search(state.solution, allowance)[0]
+    def residual(self, state: State, search: bool) -> Measured:
+        if search:
+            state.solution = self.data.search(state.solution)[0]
         sums = self.data.reduce(ScoreImage(power_ceiling(state.sky, self.data)), state.solution)
         # Scaled so that it reads the flux of a new source.
         score = replace(

@@ -12,7 +12,6 @@ from distimg.core.arrays import Array
 from distimg.core.options import ImageOptions
 from distimg.equation.data import Data
 from distimg.equation.statistics.images import ResidualImage
-from distimg.solvers.allowance import is_short
 from distimg.solvers.cycles import DEFAULT_SIGMAS, UNDECIDED, Measured, measure
 from distimg.solvers.deconvolvers import choose_deconvolver
 from distimg.solvers.deconvolvers.base import Images
@@ -23,7 +22,9 @@ from distimg.solvers.state import State
 WIDE_PSF_UP_TO = 1024
 DEEPEST, SHALLOW = 0.01, 0.2
 # The Earth's turning spreads a hidden transmitter over the image, to well under this fraction of the peak.
-SMEARED = 0.05
+SPREAD = 0.05
+# In less time than this, it may not.
+SHORT_SECONDS = 3600
 
 
 def unfiltered_psf(data: Data, state: State, weight: float) -> Array:
@@ -51,9 +52,9 @@ class Clean:
     first: Gridded | None = None  # the residual of the starting model, if it is at hand and needs no filter
     _wide: tuple[float, Array] | None = field(default=None, init=False)
 
-    def residual(self, state: State, allowance: Array | None) -> Measured:
-        if allowance is not None:
-            state.solution, sums = self.data.search(state.solution, allowance, ResidualImage())
+    def residual(self, state: State, search: bool) -> Measured:
+        if search:
+            state.solution, sums = self.data.search(state.solution, ResidualImage())
             gridded = Gridded.of(sums)
         else:
             gridded, self.first = self.first or residual_image(self.data, state.solution), None
@@ -98,9 +99,9 @@ class Clean:
             state.peak_left = float(np.clip(state.peak_left, DEEPEST, 0.3))
         # While the data may hold RFI or gain errors, a deep cycle would clean those too.
         hidden = state.counts.rank and state.counts.undecided > UNDECIDED * state.counts.matrices
-        if self.options.selfcal != "none" or (hidden and is_short(self.data.header)):
+        if self.options.selfcal != "none" or (hidden and np.ptp(self.data.header.times) < SHORT_SECONDS):
             return max(state.peak_left, SHALLOW)
-        return max(state.peak_left, SMEARED if hidden else 0)
+        return max(state.peak_left, SPREAD if hidden else 0)
 
     def _psf(self, state: State, residual: Measured) -> Array:
         psf, grid = unfiltered_psf(self.data, state, residual.gridded.weight), self.data.setup.grid

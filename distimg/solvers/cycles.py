@@ -13,7 +13,7 @@ from distimg.core.products import Cycle
 from distimg.core.progress import log
 from distimg.equation.data import Data
 from distimg.kernels.restoring import robust_rms
-from distimg.solvers.allowance import sky_allowance
+from distimg.solvers.audit import MAX_AUDITS, audit
 from distimg.solvers.images import Gridded, usable_response
 from distimg.solvers.selfcal import calibrate
 from distimg.solvers.state import State
@@ -33,16 +33,14 @@ class Measured:
     flat: Array  # the image over the root of the response, so with even noise; 0 outside the mask
     peak: float  # of `flat`
     rms: float
-    sky_peak: float  # the largest flux anywhere, of either sign
-    masked_peak: float  # and outside the mask, which no cycle will remove
     threshold: float  # where to stop, for `flat`
 
 
 class Method(Protocol):
     """A way to grow the model."""
 
-    def residual(self, state: State, allowance: Array | None) -> Measured:
-        """The residual, after making new filters if there is an allowance."""
+    def residual(self, state: State, search: bool) -> Measured:
+        """The residual, after making new filters if this is a `search`."""
         ...
 
     def minor_cycle(self, state: State, residual: Measured) -> str | None:
@@ -65,8 +63,6 @@ def measure(
     if not visible.all():
         flat = flat * visible
     rms = robust_rms(flat, visible)
-    flux = np.abs(flat if root is None else flat / root)
-    masked_peak = 0.0 if mask is None else float(flux.max(where=~mask, initial=0))
     flat = flat if mask is None else flat * mask
     highest, deepest = float(flat.max()), -float(flat.min())
     peak = max(highest, deepest)
@@ -82,7 +78,7 @@ def measure(
     flux_floor = options.threshold * (1 if root is None else float(np.median(root[::8, ::8])))
     rounding = PRECISION * (state.cycles[0].peak if state.cycles else 0)
     threshold = max(noise_floor, flux_floor, rounding)
-    return Measured(gridded, flat, peak, rms, float(flux.max()), masked_peak, threshold)
+    return Measured(gridded, flat, peak, rms, threshold)
 
 
 @dataclass(eq=False)
@@ -95,32 +91,23 @@ class MajorCycles:
     state: State
     save: Callable[[State], None]
     label: str = ""
-    allowance: Array | None = None  # that the filters were made with
 
-    def converge_filters(self, least: float = 0.0) -> Measured:
-        """Filter and image. Strong RFI hides weak, so repeat while the image's peak falls.
-
-        The sky outside the model is taken to reach the flux `least`, whatever the image shows.
-        """
+    def residual(self) -> Measured:
+        """Filter and image. The filters are made anew until a better sky model can no longer change them."""
         data, state = self.data, self.state
-        if state.settled is not None and self.allowance is None:  # resumed
-            earlier = replace(state.solution, sky=state.settled)
-            self.allowance = sky_allowance(data, earlier, state.settled_peak)
-            state.solution = replace(data.search(earlier, self.allowance)[0], sky=state.sky)
+        if state.settled is not None and not state.solution.filters.by_group:  # resumed
+            state.solution = replace(
+                data.search(replace(state.solution, sky=state.settled))[0], sky=state.sky
+            )
         if data.setup.filter is None or state.settled is not None:
-            return self.method.residual(state, None)
-        while True:
-            uncalibrated = self.options.selfcal != "none" and state.gains is None
-            self.allowance = sky_allowance(data, state.solution, state.sky_peak, uncalibrated)
-            residual = self.method.residual(state, self.allowance)
-            peak = max(residual.sky_peak, least)
-            if not (self.undecided() and 0 < peak < state.sky_peak / 2):
+            return self.method.residual(state, False)
+        residual = self.method.residual(state, True)
+        for _ in range(MAX_AUDITS):
+            if not audit(data, state):
                 break
-            state.sky_peak = peak
-        # Once the sky outside the model is under each matrix's noise, more cleaning cannot move the filters.
-        final = state.counts.provisional <= UNDECIDED * state.counts.matrices and not self.undecided()
-        if final and self.options.selfcal == "none" and residual.sky_peak < 2 * state.sky_peak:
-            state.settled, state.settled_peak = state.sky, state.sky_peak
+            residual = self.method.residual(state, True)
+        if state.counts.provisional <= UNDECIDED * state.counts.matrices and self.options.selfcal == "none":
+            state.settled = state.sky
         return residual
 
     def undecided(self) -> bool:
@@ -131,19 +118,18 @@ class MajorCycles:
         """Cycle until the method stops, or until the model is good `enough` for another purpose."""
         state = self.state
         while True:
-            residual = self.converge_filters()
+            residual = self.residual()
             if self._diverged(residual):
                 state.sky, state.failures = state.before, state.failures + 1
-                state.sky_peak, state.peak_left = state.cycles.pop().peak, max(state.peak_left, 0.25) ** 0.5
-                state.expected = 0.0
+                state.peak_left, state.expected = max(state.peak_left, 0.25) ** 0.5, 0.0
+                state.cycles.pop()
                 continue
             self._record(residual)
             reason = self._reason_to_stop(enough)
             before = state.sky
             if reason := reason or self.method.minor_cycle(state, residual):
                 return residual, reason
-            state.before, state.sky_peak = before, state.expected * residual.sky_peak / residual.peak
-            state.sky_peak = max(state.sky_peak, state.expected, residual.masked_peak)
+            state.before = before
             if self.options.selfcal != "none" and len(state.sky):
                 state.gains = calibrate(self.data, state.solution, self.options)
             self.save(state)

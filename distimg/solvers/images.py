@@ -1,6 +1,6 @@
 """The images that the solvers ask of the data, in flux per beam."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,7 +35,7 @@ class Gridded:
 
 def without_sky(at: Solution) -> Solution:
     """The same gains and filters."""
-    return Solution(SkyModel(), at.gains, at.filters)
+    return replace(at, sky=SkyModel())
 
 
 def residual_image(data: Data, at: Solution, accuracy: float = COARSE) -> Gridded:

@@ -9,7 +9,7 @@ from distimg.core.options import ImageOptions
 from distimg.core.runtime import Checkpoints
 from distimg.core.sky import Source
 from distimg.equation.data import Data
-from distimg.equation.setup import FINE, ROUGH
+from distimg.equation.setup import FINE
 from distimg.equation.solution import Solution
 from distimg.solvers.aml import MaximumLikelihood
 from distimg.solvers.catalogue import split_input
@@ -17,8 +17,11 @@ from distimg.solvers.clean import Clean
 from distimg.solvers.cycles import MajorCycles, Measured, Method
 from distimg.solvers.images import Gridded, residual_image
 from distimg.solvers.refine import MAX_SOURCES
-from distimg.solvers.selfcal import calibrate, model_scale
+from distimg.solvers.selfcal import calibrate, gain_sums, model_scale
 from distimg.solvers.state import State, scaled_sources
+
+# The data contradict a sky model if they show less than this fraction of it. CLEAN mends smaller errors.
+CONTRADICTED = 0.1
 
 
 @dataclass(eq=False)
@@ -64,28 +67,35 @@ def solve(
 
 
 def _start(cycles: MajorCycles) -> Gridded | None:
-    """Bound the sky by the unfiltered image, and bring an input sky model and the data to one scale."""
+    """Bring an input sky model and the data to one scale. Gives the unfiltered image, if that was made."""
     data, state, options = cycles.data, cycles.state, cycles.options
     given, chosen = state.sky, data.setup.filter
-    matching = len(given) > 0 and (options.selfcal != "none" or data.header.unit != "Jy")
-    if matching:
-        state.sky = SkyModel()
-    first = None
-    if chosen is None or chosen.rank is None:
-        first = residual_image(data, state.solution, ROUGH if chosen else FINE)
-        state.sky_peak = float(abs(first.image).max(where=data.setup.grid.visible(), initial=0))
-    plain = first if not len(state.sky) else None
-    if matching:
+    if len(given):
         if chosen:
-            # Wrong phases hide a source from the image, but not from the eigenvalues.
-            least = float(given.fluxes(data.header.frequencies.mean()).max()) * (data.header.unit == "Jy")
-            state.sky_peak = max(state.sky_peak, least)
-            cycles.converge_filters(least)
-            state.settled = None
-        _match(cycles, given)
+            # A model in other units would hide the RFI. A fixed rank needs it, though, to keep off its sources.
+            trusted = chosen.rank is not None and data.header.unit == "Jy" and options.selfcal == "none"
+            state.solution = replace(data.search(Solution(given if trusted else SkyModel()))[0], sky=given)
+        if options.selfcal != "none" or data.header.unit != "Jy":
+            _match(cycles, given)
+        else:
+            _check(cycles, given)
     elif isinstance(cycles.method, Clean) and not chosen:
-        cycles.method.first = first
-    return plain
+        cycles.method.first = residual_image(data, state.solution, FINE)
+        return cycles.method.first
+    return None
+
+
+def _check(cycles: MajorCycles, given: SkyModel) -> None:
+    """Turn down a model that the data contradict, which would otherwise swamp them."""
+    sums = gain_sums(cycles.data, cycles.state.solution, len(cycles.data.header.times))
+    seen = 1 + sums.pull.real.sum() / sums.norm.sum() if sums.norm.any() else 1.0
+    if seen < CONTRADICTED:
+        _scale(cycles.state, given, max(float(seen), 0.0))
+
+
+def _scale(state: State, given: SkyModel, scale: float) -> None:
+    points = Points(given.points.table * [scale, 1, 1]) if scale else Points()
+    state.sky, state.input_scale = SkyModel((), points, scaled_sources(given.sources, scale)), scale
 
 
 def _match(cycles: MajorCycles, given: SkyModel) -> None:
@@ -96,14 +106,13 @@ def _match(cycles: MajorCycles, given: SkyModel) -> None:
     scale = steady if options.selfcal == "none" else model_scale(data, at, options.solint)
     if data.header.unit == "Jy" and min(steady, scale) < 2 and max(steady, scale) > 0.5:
         scale = 1.0
-    state.sky = SkyModel((), Points(given.points.table * [scale, 1, 1]), scaled_sources(given.sources, scale))
-    state.input_scale = scale
+    _scale(state, given, scale)
     if options.selfcal == "none":
         return
     state.gains = gains = calibrate(data, state.solution, options, absolute=True)
     if options.selfcal == "complex":
         state.gains = replace(gains, values=gains.values * scale**0.5)
-        state.sky, state.input_scale, state.sky_peak = given, 1.0, state.sky_peak / scale
+        state.sky, state.input_scale = given, 1.0
 
 
 def _enough(cycles: MajorCycles) -> bool:

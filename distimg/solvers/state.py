@@ -16,7 +16,7 @@ _SCALARS = {
     "depth": "peak_left",
     "beam_key": "psf_weight",
     "rank_key": "response_rank",
-    **{name: name for name in ("sky_peak", "settled_peak", "expected", "iterations", "failures", "doubted")},
+    **{name: name for name in ("expected", "iterations", "failures", "doubted")},
 }
 _MODELS = {"model": "sky", "before": "before", "settled": "settled"}
 _IMAGES = ("psf", "response")
@@ -24,19 +24,18 @@ _IMAGES = ("psf", "response")
 
 @dataclass(eq=False)
 class State:
-    """A checkpoint leaves the filters out: they follow from the model, the gains and `sky_peak`."""
+    """A checkpoint leaves the filters out: they follow from the rest of the solution."""
 
     solution: Solution = field(default_factory=Solution)
     before: SkyModel = field(default_factory=SkyModel)  # one cycle earlier, to return to
     input_scale: float = 1.0  # of the input sky model
-    sky_peak: float = 0.0  # the brightest flux that the model may lack
     settled: SkyModel | None = None  # the model that the filters were made with, once they are final
-    settled_peak: float = 0.0  # and the `sky_peak`
     expected: float = 0.0  # the peak that the last cycle meant to leave
     peak_left: float = 0.1  # 1 − mgain of the next cycle
     iterations: int = 0
     failures: int = 0
     doubted: bool = False  # some cycle kept eigenvalues that might have been RFI
+    audited: int = 0  # the matrices in the last audit
     cycles: list[Cycle] = field(default_factory=list)
     psf: Array | None = None  # unfiltered
     psf_weight: float = 0.0  # the sum of the weights that it was made with
@@ -68,6 +67,7 @@ class State:
         arrays = {key: np.asarray(getattr(self, name)) for key, name in _SCALARS.items()}
         arrays |= {name: getattr(self, name) for name in _IMAGES if getattr(self, name) is not None}
         arrays["cycles"] = np.array([astuple(cycle) for cycle in self.cycles], float)
+        arrays["protected"] = self.solution.protected.table
         for key, name in _MODELS.items():
             if (model := getattr(self, name)) is not None:
                 arrays |= {f"{key}_pixels": model.pixels.table, f"{key}_points": model.points.table}
@@ -81,6 +81,7 @@ class State:
         state = cls(**{name: arrays[key].item() for key, name in _SCALARS.items()})
         state.psf, state.response = arrays.get("psf"), arrays.get("response")
         state.cycles = [Cycle(a, b, c, int(d), e) for a, b, c, d, e in arrays["cycles"].tolist()]
+        state.solution = Solution(protected=Points(arrays.get("protected", np.zeros((0, 3)))))
         sources = scaled_sources(sources, state.input_scale)
         for key, name in _MODELS.items():
             if f"{key}_pixels" in arrays:

@@ -39,7 +39,7 @@ def test_a_polarised_source_in_linear_and_circular_feeds(feeds):
     voltages = field if feeds == "XY" else np.array([[1, 1j], [1, -1j]]) @ field / np.sqrt(2)
     source = Source("", *HEADER.centre.to_radec(0.01, -0.02), i, polarisation=(q / i, u / i, v / i))
     pols = [first + second for first in feeds for second in feeds]
-    found = predict.DirectSky(SkyModel(sources=(source,)), HEADER.centre, pols).visibilities(BLOCK)
+    found = predict.DirectSky(SkyModel(sources=(source,)), SETUP, pols).visibilities(BLOCK)
     expected = np.outer(voltages, voltages.conj()).reshape(4, 1) * fringes(HEADER, 0.01, -0.02)
     assert found == pytest.approx(expected, abs=1e-5)
 

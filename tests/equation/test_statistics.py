@@ -13,8 +13,6 @@ from distimg.solvers.images import psf_image, residual_image, response_image
 from tests import oracles
 from tests.oracles import WIDE, form, h, local_data, pixel_steering
 
-NO_ALLOWANCE = np.zeros((2, 1))
-
 
 def beyond_the_diagonal(projector, matrix):
     """P (Δ − D) P for the diagonal D that makes it least."""
@@ -42,7 +40,7 @@ def test_the_dirty_image_and_the_space_varying_beam_on_a_wide_field():
             peak[y, x] += form(own[:, 0], beyond_the_diagonal(projector, own @ h(own)))
     entries = 10 * 7 * 6
     assert residual_image(data, Solution()).image == pytest.approx(dirty / entries, abs=1e-3)
-    at, _ = data.search(Solution(), NO_ALLOWANCE)
+    at, _ = data.search(Solution())
     assert np.abs(residual_image(data, at).image).max() < 1e-6
     assert psf_image(data, at, source) == pytest.approx(beam / entries, abs=1e-6)
     assert np.sqrt(np.mean((response_image(data, at) - peak / entries) ** 2)) < 0.03
@@ -53,7 +51,7 @@ def test_the_dirty_image_and_the_space_varying_beam_on_a_wide_field():
 def test_the_summed_score_is_the_slope_of_the_summed_objective(by_likelihood, flagged):
     observation = simulate(Scene.parse(WIDE | {"hands": 2, "flagged": flagged}))
     data = local_data(observation, size=32, scale="0.04rad", rank=1)
-    at, _ = data.search(Solution(), np.zeros((2, 2)))
+    at, _ = data.search(Solution())
     start = Points(np.array([[0.04, 0.31, -0.21], [0.02, -0.1, 0.4]]))
     what = LogLikelihood(0, 0.1, start) if by_likelihood else LeastSquares(0)
 

@@ -39,9 +39,7 @@ def test_any_groups_in_memory_or_on_disk_give_the_local_image(runtime, monkeypat
     runs, spans = tiling.tiling(observation.header, [band.channels for band in bands])
 
     def images(loaded):
-        return np.array(
-            [data.search(Solution(), np.zeros((2, 1)), ResidualImage())[1].image for data in loaded]
-        )
+        return np.array([data.search(Solution(), ResidualImage())[1].image for data in loaded])
 
     local = images(local_bands(observation, options))
     by_time = [[([run], spans[:3]), ([run], spans[3:])] for run in runs]

@@ -59,7 +59,7 @@ def test_the_multi_epoch_solution_sees_through_the_filters():
         scene(4, gains=ERRORS, epochs=20, interferers=[{"inr": 40}], exact=True, precision="double")
     )
     data = local_data(observation, rank=1, selfcal="complex", **FIELD)
-    at, _ = data.search(Solution(SkyModel(sources=tuple(observation.truth.sources))), np.zeros((1, 1)))
+    at, _ = data.search(Solution(SkyModel(sources=tuple(observation.truth.sources))))
     assert gain_error(direct_gains(data, at, 10)[0], observation) < 0.005
 
 

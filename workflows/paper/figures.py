@@ -59,7 +59,7 @@ def residual_interference(folder):
         matrices = observation.covariances()[:, 0, 0]
         weight = np.broadcast_to(1 - np.eye(antennas, dtype="f4"), matrices.shape)
         power = np.einsum("nii->ni", matrices).real
-        evidence = Matrices(matrices * weight, weight, power, np.full(draws, samples), np.zeros(draws))
+        evidence = Matrices(matrices * weight, weight, power, np.full(draws, samples))
         factor = find_rfi(evidence, 1).signatures
         true = np.array([observation.truth.signatures(epoch, 0) for epoch in range(draws)])
         left = true - factor @ np.linalg.pinv(factor) @ true
@@ -85,7 +85,7 @@ def beams(runtime, folder):
     observation = simulate(four_sources(samples=10**6).changed(sources=[]))
     options, header = ImageOptions.parse(FIELD | {"rank": 1}), observation.header
     (data,) = load_bands(*prepare(observation, options, runtime)[:2], options, runtime)
-    at, _ = data.search(Solution(), np.zeros((1, 1)))
+    at, _ = data.search(Solution())
     signatures = np.array([observation.truth.signatures(k, 0)[:, 0] for k in range(len(header.times))])
     unit = signatures / np.linalg.norm(signatures, axis=1, keepdims=True)
     images = {"Without a filter": psf_image(data, at)}

@@ -7,6 +7,8 @@ baseline). The matrices of a block are numbered by the first three axes of the v
 from typing import TYPE_CHECKING, ClassVar, Protocol, Self
 
 from distimg.core.arrays import Array
+from distimg.core.model import Points
+from distimg.core.products import Track
 from distimg.kernels.detection import Rfi
 
 if TYPE_CHECKING:
@@ -21,6 +23,11 @@ class Nulls(Protocol):
     @property
     def rfi(self) -> Rfi:
         """What was found in each matrix."""
+        ...
+
+    @property
+    def tracks(self) -> list[Track]:
+        """The transmitters, as far as they can be told apart."""
         ...
 
     def scaled(self, gains: Array) -> Self:
@@ -43,6 +50,10 @@ class Nulls(Protocol):
         """Z (n, p, q) for some matrices: the filter takes the fraction |Zᴴa|² of a steering vector a."""
         ...
 
+    def even_loss(self, weight: Array) -> Array:
+        """The fraction (matrix,) that it takes beyond that, whatever the direction."""
+        ...
+
     def freedom(self) -> Array:
         """The real numbers that the filter takes from each matrix."""
         ...
@@ -63,8 +74,8 @@ class SpatialFilter(Protocol):
         """The most transmitters that so many antennas in the image, and reference antennas, can null."""
         ...
 
-    def estimate(self, residual: "Residual", allowance: Array) -> Nulls:
-        """The filters of a block, if sky outside the model may have this flux (channel, polarisation)."""
+    def estimate(self, residual: "Residual", protected: Points, earlier: Nulls | None) -> Nulls:
+        """The filters of a block, which spare the `protected` sources. Its `earlier` ones only save work."""
         ...
 
     def response(self, loss: Array, variance: float, mean_loss: float, antennas: int) -> Array:

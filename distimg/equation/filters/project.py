@@ -6,10 +6,17 @@ from typing import ClassVar, Self
 import numpy as np
 
 from distimg.core.arrays import Array
+from distimg.core.geometry import lmn_from
+from distimg.core.model import Points
+from distimg.core.products import Track
+from distimg.equation.filters.base import Nulls
+from distimg.equation.filters.scans import describe
+from distimg.equation.filters.smeared import Smeared, find_smeared
 from distimg.equation.residual import Residual
 from distimg.kernels import filters
 from distimg.kernels.detection import Rfi, find_rfi, highest_rank
-from distimg.kernels.matrices import adjoint, baseline_product, pack, squared, unpack
+from distimg.kernels.evidence import Evidence
+from distimg.kernels.matrices import adjoint, baseline_product, pack, ratio, unpack
 from distimg.kernels.noise import hot_receiver_weights
 
 
@@ -18,14 +25,12 @@ class Projection:
     """`Nulls`."""
 
     rfi: Rfi
+    tracks: list[Track]
+    measured: Array  # (matrix,) its noise powers come from autocorrelations, which sky cannot mimic
     complete: ClassVar[bool] = True
 
     def scaled(self, gains: Array) -> Self:
-        signatures, noise_power = (
-            self.rfi.signatures * gains[..., None],
-            self.rfi.noise_power * squared(gains),
-        )
-        return replace(self, rfi=replace(self.rfi, signatures=signatures, noise_power=noise_power))
+        return replace(self, rfi=self.rfi.scaled(gains))
 
     def weights(self, weight: Array) -> Array:
         abandoned = self.rfi.abandoned.reshape(*weight.shape[:2], -1)
@@ -35,10 +40,14 @@ class Projection:
 
     def _by_noise(self, weight: Array, noise_power: Array) -> Array:
         """Given the noise (integration, channel, polarisation, antenna)."""
-        noise = noise_power.mean(axis=2)
-        if (noise.max(axis=-1) > 2 * np.median(noise, axis=-1)).any() or np.ptp(weight, axis=-1).any():
-            return weight * baseline_product(hot_receiver_weights(noise, unpack(weight)).astype(np.float32))
-        return weight
+        noise, shape = noise_power.mean(axis=2), noise_power.shape[:3]
+        # Where nothing is nulled, the image is that with no filter.
+        nulled = ((self.rfi.rank > 0) & self.measured).reshape(shape).any(axis=2, keepdims=True)
+        uneven = (noise.max(axis=-1) > 2 * np.median(noise, axis=-1)).any() or np.ptp(weight, axis=-1).any()
+        if not (uneven and nulled.any()):
+            return weight
+        factors = np.where(nulled, hot_receiver_weights(noise, unpack(weight)), 1)
+        return weight * baseline_product(factors.astype(np.float32))
 
     def subtract(self, values: Array) -> Array:
         if not len(which := np.flatnonzero(self.rfi.rank)):
@@ -69,6 +78,9 @@ class Projection:
     def null_basis(self, weight: Array, which: Array) -> Array:
         return filters.null_basis(self._dense(weight, which), self.rfi.signatures[which])
 
+    def even_loss(self, weight: Array) -> Array:
+        return np.zeros(len(self.rfi.rank))
+
     def freedom(self) -> Array:
         rank, alive = self.rfi.rank.astype(int), (self.rfi.noise_power > 0).sum(axis=-1)
         return rank * (2 * alive - rank)
@@ -86,10 +98,55 @@ class Filter:
     def highest_rank(self, antennas: int, references: int) -> int:
         return int(highest_rank(antennas))
 
-    def estimate(self, residual: Residual, allowance: Array) -> Projection:
-        return self.nulls(find_rfi(residual.matrices(allowance), self.rank))
+    def estimate(self, residual: Residual, protected: Points, earlier: Nulls | None) -> Nulls:
+        if self.rank is not None:
+            return self._nulls(find_rfi(residual.matrices(), self.rank), residual)
+        fits, raw, sky = find_smeared(residual, earlier)
+        modelled = np.zeros(residual.data.shape[:3], bool)
+        for fit in fits:
+            modelled[fit.where] = fit.signatures.any(axis=(1, 2)).reshape(modelled[fit.where].shape)
+        plain = self._nulls(
+            find_rfi(residual.matrices(), evidence_of(residual, protected, modelled.ravel())), residual
+        )
+        plain.rfi.undecided[modelled.ravel()] = plain.rfi.provisional[modelled.ravel()] = False
+        return Smeared.of(plain, fits, raw, residual, sky) if fits else plain
+
+    def _nulls(self, rfi: Rfi, residual: Residual) -> Projection:
+        measured = np.isfinite(residual.power).any(axis=-1).ravel()
+        return self.nulls(rfi, _tracks(rfi, residual, self.rank is None), measured)
 
     def response(self, loss: Array, variance: float, mean_loss: float, antennas: int) -> Array:
         # The unknown diagonal takes p of the (p − q)² numbers that a filter leaves.
         diagonal = max(1 - 1 / (antennas * (1 - min(mean_loss, 0.9)) ** 2), 0.05) / (1 - 1 / antennas)
         return ((1 - loss.clip(0, 1)) ** 2 + variance).clip(0, 1) * diagonal
+
+
+def evidence_of(residual: Residual, protected: Points, spared: Array | None = None) -> Evidence:
+    """The judge of a block's matrices, which leaves those that are `spared` (matrix,) alone."""
+    block, field = residual.block, residual.setup.field
+    zenith = block.zenith if field.all_sky else None
+    return Evidence(
+        block.uvw,
+        block.frequencies,
+        field.radius,
+        field.wanted,
+        zenith,
+        lmn_from(protected.l, protected.m),
+        spared,
+    )
+
+
+def _tracks(rfi: Rfi, residual: Residual, judged: bool) -> list[Track]:
+    """One for each nulled dimension, strongest first. Their signatures hold no direction."""
+    if not rfi.signatures.size:
+        return []
+    shape, inverse = residual.data.shape[:3], ratio(1.0, rfi.noise_power)
+    strengths = np.linalg.eigvalsh(adjoint(rfi.signatures) @ (rfi.signatures * inverse[..., None]))[:, ::-1]
+    tracks = []
+    for order, strength in enumerate(strengths.T):
+        heard = rfi.rank > order
+        kind = "fixed" if judged and rfi.circumstantial[heard].mean() < 0.5 else "unknown"
+        inr = float(np.mean(strength[heard] / np.count_nonzero(inverse[heard], axis=-1)))
+        whole = slice(0, shape[0]), slice(0, shape[1])
+        tracks.append(describe(residual.block, whole, heard.reshape(shape).any(axis=2), kind, inr))
+    return tracks

@@ -1,7 +1,9 @@
 """Reference antennas measure the signatures, so only the transmitters' powers cost any sky."""
 
 from distimg.core.arrays import Array
+from distimg.core.model import Points
 from distimg.equation.filters import project
+from distimg.equation.filters.base import Nulls
 from distimg.equation.residual import Residual
 from distimg.kernels import filters
 from distimg.kernels.matrices import baseline_product
@@ -27,14 +29,17 @@ class Referenced(project.Projection):
 class Filter(project.Filter):
     """`SpatialFilter`."""
 
+    nulls = Referenced
     uses_references = True
 
     def highest_rank(self, antennas: int, references: int) -> int:
         return references
 
-    def estimate(self, residual: Residual, allowance: Array) -> Referenced:
-        stack = residual.matrices(allowance)
-        return Referenced(find_with_references(stack, residual.setup.references, self.rank))
+    def estimate(self, residual: Residual, protected: Points, earlier: Nulls | None) -> Nulls:
+        rank = project.evidence_of(residual, protected) if self.rank is None else self.rank
+        return self._nulls(
+            find_with_references(residual.matrices(), residual.setup.references, rank), residual
+        )
 
     def response(self, loss: Array, variance: float, mean_loss: float, antennas: int) -> Array:
         return (1 - loss**2 - variance).clip(0, 1)

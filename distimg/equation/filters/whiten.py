@@ -15,7 +15,10 @@ class Whitening(Subtraction):
     def _by_noise(self, weight: Array, noise_power: Array) -> Array:
         inverse = ratio(1.0, trusted_noise(noise_power.mean(axis=2)))
         relative = ratio(inverse, inverse.mean(axis=-1, keepdims=True)).astype(np.float32)
-        return (weight > 0) * weight.mean(axis=-1, keepdims=True) * baseline_product(relative)
+        whitened = (weight > 0) * weight.mean(axis=-1, keepdims=True) * baseline_product(relative)
+        return np.where(
+            self.measured.reshape(noise_power.shape[:3]).all(axis=2, keepdims=True), whitened, weight
+        )
 
 
 class Filter(project.Filter):

@@ -156,4 +156,6 @@ def _separable(residual: Residual, which: Array) -> Array:
         basis = nulls.null_basis(weight, which)
         inverse -= metric.sum(axis=-1)[:, None, None] * basis @ adjoint(basis)
     diagonal(inverse)[...] += metric
-    return inverse
+    return (
+        inverse * (1 - nulls.even_loss(weight)[which, None, None]).astype(metric.dtype) if nulls else inverse
+    )

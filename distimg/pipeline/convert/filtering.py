@@ -16,14 +16,14 @@ from distimg.core.runtime import Runtime
 from distimg.core.sky import Source
 from distimg.equation.data import NothingLeft
 from distimg.equation.filtered import Filtered, PieceSums
-from distimg.equation.solution import Solution
+from distimg.equation.solution import Filters, Solution
 from distimg.equation.sums import total
 from distimg.io.matrices import precision
 from distimg.io.pieces import Blocked, tiles_of
 from distimg.io.rephase import rephased
 from distimg.io.streaming import in_order
 from distimg.pipeline.imaging.diagnostics import RunDiagnostics
-from distimg.pipeline.imaging.framing import make_setup
+from distimg.pipeline.imaging.framing import field_of, make_setup, scans_suffice
 from distimg.pipeline.imaging.products import Mask, load_bands, prepare, require_data
 from distimg.solvers.solve import solve
 
@@ -34,7 +34,9 @@ _UNUSED_GRID = Grid(8, 1e-6)
 
 def needs_sky_model(header: Header, options: ImageOptions) -> bool:
     """Whether the observation must be imaged before the filter can tell its RFI from its sky."""
-    return True
+    if options.sky_model or options.mask or options.selfcal != "none" or options.rank != "auto":
+        return True
+    return options.filter == "reference" or not scans_suffice(header, field_of(header, None))
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +93,10 @@ class Filtering:
             counts=counts,
             matrices=Diagnostics(*maps),
             warnings=[*self.diagnostics.warnings],
+            tracks=found.tracks if found else [],
         )
+        if found is not None and self.deconvolution is _NOT_DECONVOLVED:
+            diagnostics.note_undecided(found.fast_doubts / max(int((maps[0] >= 0).sum()), 1))
         _require_data(diagnostics, True)
         return Outcome(
             self.deconvolution | diagnostics.summary(),
@@ -118,8 +123,8 @@ def plan_filtering(
     if needs_sky_model(header, options):
         filtered, diagnostics, deconvolution = _with_sky_model(observation, options, runtime, sky, mask)
     else:
-        setup = make_setup(header, _UNUSED_GRID, options)
-        filtered = Filtered(observation, setup, Solution(), np.zeros((setup.channels, header.polarisations)))
+        setup = replace(make_setup(header, _UNUSED_GRID, options), field=field_of(header, None))
+        filtered = Filtered(observation, setup, Solution())
         diagnostics, deconvolution = (
             RunDiagnostics(header, setup.references, [*header.warnings]),
             _NOT_DECONVOLVED,
@@ -137,7 +142,9 @@ def _with_sky_model(
 ) -> tuple[Filtered, RunDiagnostics, dict[str, Any]]:
     """Deconvolve all the channels together."""
     imaged, bands, diagnostics = prepare(observation, options, runtime)
-    (data,) = load_bands(imaged, bands, options, runtime)
+    # Another imager may want the sources outside this image.
+    setup = replace(bands[0].setup, field=replace(bands[0].setup.field, wanted=None))
+    (data,) = load_bands(imaged, [replace(bands[0], setup=setup)], options, runtime)
     try:
         searched = None if mask is None else mask(data.setup.grid, imaged.header.centre)
         outcome = solve(data, options, sky, searched) if data.contents.usable else None
@@ -145,7 +152,7 @@ def _with_sky_model(
         outcome = None
     diagnostics.note_data(data)
     _require_data(diagnostics, outcome is not None)
-    assert outcome is not None and outcome.cycles.allowance is not None
+    assert outcome is not None
     diagnostics.note_outcome(data, outcome, slice(None))
     state = outcome.state
     deconvolution = {
@@ -154,7 +161,7 @@ def _with_sky_model(
         "stop_reason": outcome.stop_reason,
         "model_flux": state.cycles[-1].model_flux,
     }
-    filtered = Filtered(imaged, data.setup, Solution(state.sky, state.gains), outcome.cycles.allowance)
+    filtered = Filtered(imaged, data.setup, replace(state.solution, filters=Filters()))
     return filtered, diagnostics, deconvolution
 
 

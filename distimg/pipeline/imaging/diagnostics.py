@@ -8,12 +8,13 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.geometry import lmn_from
 from distimg.core.observation import Header
-from distimg.core.products import Diagnostics, Gains
+from distimg.core.products import Diagnostics, Gains, Track
 from distimg.equation.data import Data
 from distimg.equation.statistics.diagnostics import FilterStatistics
 from distimg.equation.sums import Sum
 from distimg.kernels.matrices import unpack
-from distimg.solvers.allowance import is_short
+from distimg.pipeline.imaging.framing import turns_enough
+from distimg.solvers.cycles import UNDECIDED
 from distimg.solvers.images import without_sky
 from distimg.solvers.solve import Outcome
 from distimg.solvers.state import State
@@ -42,6 +43,7 @@ class Counts(Sum):
     noise: Array | int = 0
     alive: Array | int = 0
     empty_channels: int = 0
+    audited: int = 0
     gains: int = 0
     unsolved: int = 0
     phase_references: list[str] = field(default_factory=list)
@@ -57,6 +59,8 @@ class RunDiagnostics:
     counts: Counts = field(default_factory=Counts)
     seconds: dict[str, float] = field(default_factory=dict)
     matrices: Diagnostics | None = None
+    tracks: list[Track] = field(default_factory=list)  # of each block
+    put_back: list[list[float]] = field(default_factory=list)  # right ascension and declination in degrees
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:
@@ -85,11 +89,24 @@ class RunDiagnostics:
         if data.setup.filter is not None:
             self._note_filters(data, state, channels)
             self._note_rank(data, state)
-            if is_short(self.header) and state.doubted:
-                self.warn(f"The observation is too short to tell steady RFI from the sky, {KEPT}")
-            elif outcome.cycles.undecided():
-                fraction = state.counts.undecided / state.counts.matrices
-                self.warn(f"In {fraction:.0%} of the matrices, weak RFI could not be told from sky, {KEPT}")
+            self._note_doubts(data, outcome)
+
+    def _note_doubts(self, data: Data, outcome: Outcome) -> None:
+        state, header = outcome.state, data.header
+        self.counts += Counts(audited=state.audited)
+        l, m = state.solution.protected.l, state.solution.protected.m
+        self.put_back += np.degrees(header.centre.to_radec(l, m)).T.tolist()
+        if state.doubted and not turns_enough(header, data.setup.field):
+            self.warn(
+                f"The observation is too short, or too near the pole, to tell steady RFI from the sky, {KEPT}"
+            )
+        else:
+            self.note_undecided(state.counts.undecided / max(state.counts.matrices, 1))
+
+    def note_undecided(self, fraction: float) -> None:
+        """Of the matrices, in which something was kept that might be RFI."""
+        if fraction > UNDECIDED:
+            self.warn(f"In {fraction:.0%} of the matrices, RFI could not be told from sky, {KEPT}")
 
     def _note_residual(self, outcome: Outcome) -> None:
         method, residual = outcome.cycles.options.method, outcome.residual
@@ -133,13 +150,7 @@ class RunDiagnostics:
         for integrations, within, *values in sums.maps:
             for whole, part in zip(maps, values, strict=True):
                 whole[:, channels][integrations, within] = part
-        outer = sums.outer if sums.signatures > 10 else None
-        steady = outer is not None and np.linalg.eigvalsh(outer)[-1] > 0.7 * sums.signatures
-        if steady and not is_short(self.header):
-            self.warn(
-                "What was nulled keeps the same signature as the Earth turns. It may be cross-talk, or an "
-                "uncalibrated source near the phase centre: compare with --filter none."
-            )
+        self.tracks += sums.tracks
         self.counts += Counts(dropped=sums.dropped, noise=sums.noise, alive=sums.alive)
 
     def _note_gains(self, gains: Gains, alive: Array) -> None:
@@ -198,6 +209,11 @@ class RunDiagnostics:
             "invalid_visibilities": int(sums.invalid),
             "dead_antennas": dead,
             "hot_antennas": hot,
+            "audit": {
+                "outcome": "sky put back" if self.put_back else "passed" if sums.audited else "not needed",
+                "matrices": sums.audited,
+                "put_back": [{"ra_deg": ra, "dec_deg": dec} for ra, dec in self.put_back],
+            },
             "warnings": self.warnings,
             "stage_seconds": {stage: round(seconds, 3) for stage, seconds in sorted(self.seconds.items())},
         }

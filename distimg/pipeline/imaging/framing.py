@@ -13,16 +13,26 @@ from distimg.core.options import ImageOptions
 from distimg.core.text.units import ARCSEC, format_angle, parse_angle
 from distimg.equation.blocks import Band
 from distimg.equation.filters import choose_filter
-from distimg.equation.setup import SMALL_IMAGE, SMALL_VISIBILITIES, Setup
+from distimg.equation.filters.scans import FEWEST_ANTENNAS, SLOW_CYCLES
+from distimg.equation.setup import SMALL_IMAGE, SMALL_VISIBILITIES, Field, Setup
 from distimg.equation.tiling import even_parts
 from distimg.io.rephase import rephased
+from distimg.kernels.fringes import EARTH_RATE
 from distimg.kernels.gridding import sag
+from distimg.kernels.smeared.scan import sky_cycles
 
 PIXELS_PER_FRINGE = 4
 SMALLEST, LARGEST = 256, 2048
 # Near the horizon a pixel spans a wider angle.
 SMALLEST_ALL_SKY = 384
 MAX_W_PLANES = 20_000
+# In wavelengths over the diameter, this far from the pointing takes in a dish's first sidelobe.
+BEAM_WIDTHS = 2.0
+USUAL_DIAMETER = 25.0  # metres, for a file that does not say
+# A filtered copy needs no sky model if scans have so many integrations, and the ground's fringes make so
+# many turns in one on half of the baselines. With less, the RFI that is left in it passes 1.2 times the noise.
+FEWEST_IN_SCAN, GROUND_TURNS = 8, 1.0
+WHOLE_SKY = 2.0  # no two directions are further apart
 
 
 def _wants_all_sky(header: Header, options: ImageOptions) -> bool:
@@ -102,6 +112,44 @@ def make_bands(header: Header, grid: Grid, options: ImageOptions) -> list[Band]:
     return [Band(part, make_setup(header.cut(slice(None), part), grid, options)) for part in parts]
 
 
+def field_of(header: Header, grid: Grid | None) -> Field:
+    """Where the sky is, for an image or, with no grid, for a filtered copy."""
+    image = None if grid is None else float(np.arcsin(min(grid.size * grid.scale / np.sqrt(2), 1)))
+    if header.all_sky:
+        return Field(WHOLE_SKY, image, all_sky=True)
+    first, second = np.triu_indices(len(header.positions), 1)
+    spacings = np.linalg.norm(header.positions[first] - header.positions[second], axis=1)
+    # Dishes cannot overlap, so close antennas are small.
+    diameter = header.diameter or spacings[spacings > 0].min(initial=USUAL_DIAMETER)
+    beam = BEAM_WIDTHS * LIGHT_SPEED / header.frequencies[0] / diameter
+    return Field(min(max(float(beam), image or 0), WHOLE_SKY), image)
+
+
+def turns_enough(header: Header, field: Field) -> bool:
+    """Whether the ground's fringes draw a whole turn apart from those of any sky in the field."""
+    return bool(
+        EARTH_RATE * np.ptp(header.times) * _baseline_range(header)[1] * _from_pole(header, field) > 1
+    )
+
+
+def scans_suffice(header: Header, field: Field) -> bool:
+    """Whether the sky is slow within a typical scan, and the ground is not."""
+    scans, uvw = header.scans, header.uvw[len(header.uvw) // 2]
+    length = int(np.median(np.bincount(scans)[scans]))
+    if length < FEWEST_IN_SCAN or len(uvw) < FEWEST_ANTENNAS:
+        return False
+    step = float(np.median(np.diff(header.times)))
+    sky, ground = (
+        np.median(sky_cycles(uvw, header.frequencies[-1], r)) * step
+        for r in (field.radius, _from_pole(header, field))
+    )
+    return bool(sky < SLOW_CYCLES and ground * length > GROUND_TURNS)
+
+
+def _from_pole(header: Header, field: Field) -> float:
+    return float(np.sin(max(np.pi / 2 - abs(header.centre.dec) - field.radius, 0)))
+
+
 def make_setup(header: Header, grid: Grid, options: ImageOptions) -> Setup:
     """That of one band, whose header is given."""
     references = _references(header, options)
@@ -122,6 +170,7 @@ def make_setup(header: Header, grid: Grid, options: ImageOptions) -> Setup:
     return Setup(
         grid,
         header.centre,
+        field_of(header, grid),
         len(header.frequencies),
         header.pols[: header.polarisations] if apart or header.polarisations == 1 else ("I",),
         chosen,

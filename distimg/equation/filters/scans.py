@@ -1,0 +1,233 @@
+"""The smeared transmitters of a block, scan by scan."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from distimg.core.arrays import Array
+from distimg.core.observation import SCAN_GAP
+from distimg.core.products import Track
+from distimg.equation.blocks import Block
+from distimg.equation.residual import Residual
+from distimg.kernels.matrices import baseline_product, ratio, squared, unpack
+from distimg.kernels.smeared import ladder
+from distimg.kernels.smeared.direction import Place, could_be_celestial, locate
+from distimg.kernels.smeared.fit import signature_curvature
+from distimg.kernels.smeared.model import Transmitter, smearing_of
+from distimg.kernels.smeared.scan import Scan, sky_cycles
+from distimg.kernels.smeared.search import NOISE_FIT, Found, Search
+
+# Fringe rates change with frequency, so one fit spans at most this fraction of it.
+WIDEST = 0.02
+# The sky is slow if it makes under so many cycles in an integration on half of the baselines.
+SLOW_CYCLES = 0.2
+# With fewer antennas a transmitter has as many unknowns as a matrix has numbers.
+FEWEST_ANTENNAS = 5
+# The ladder starts where the transmitters have this fraction of the noise power, or leave this much more variance.
+STRONG = 0.25
+
+Where = tuple[slice, slice]  # integrations and channels of a block
+
+
+@dataclass(frozen=True, eq=False)
+class ScanFit:
+    """The transmitters of one scan. Its n matrices are numbered as in a block."""
+
+    where: Where
+    signatures: Array  # (n, transmitter, antenna); zero where one is silent
+    turns: Array  # (integration × channel, transmitter, 2, antenna)
+    basis: Array  # (n, antenna, q) dimensions that are nulled as well
+    trust: Array  # (integration, channel) factors on the weights
+    noise_power: Array  # (n, antenna) NaN without autocorrelations
+    tracks: list[Track]
+    doubtful: bool  # something that could be sky was left
+    final: bool  # no sky model would change it
+
+    def smear(self) -> Array:
+        """(n, transmitter, baseline)."""
+        return np.repeat(smearing_of(self.turns), len(self.signatures) // len(self.turns), axis=0)
+
+    def scaled(self, gains: Array) -> "ScanFit":
+        """The same for data that are multiplied by gains (n, antenna)."""
+        signatures, noise_power = self.signatures * gains[:, None], self.noise_power * squared(gains)
+        return replace(
+            self, signatures=signatures, basis=self.basis * gains[..., None], noise_power=noise_power
+        )
+
+
+def scans_of(block: Block, radius: float) -> Iterator[Where]:
+    """The parts of a block in which the sky is slow, and so can be told from RFI without a model."""
+    if block.uvw.shape[1] < FEWEST_ANTENNAS:
+        return
+    edges = [0]
+    for channel, (low, high) in enumerate(pairwise(block.frequencies), start=1):
+        if (
+            high - low > SCAN_GAP * block.widths[channel]
+            or high > (1 + WIDEST) * block.frequencies[edges[-1]]
+        ):
+            edges.append(channel)
+    for scan in range(block.scans[-1] + 1):
+        k = slice(*np.searchsorted(block.scans, [scan, scan + 1]).tolist())
+        if k.stop - k.start < 2:
+            continue
+        cycles = np.median(sky_cycles(block.uvw[k.start], block.frequencies[-1], radius))
+        if cycles * np.median(np.diff(block.times[k])) < SLOW_CYCLES:
+            spans = (slice(*ends) for ends in pairwise([*edges, len(block.frequencies)]))
+            yield from ((k, f) for f in spans if block.weight[k, f].any(axis=(1, 2)).sum() > 1)
+
+
+def make_scan(block: Block, where: Where, values: Array, weight: Array, power: Array, radius: float) -> Scan:
+    """From a block's visibilities, weights and autocorrelations, in whatever units."""
+    (k, f), weight, power = where, weight[where].astype(float), power[where].mean(axis=2).astype(float)
+    known = baseline_product(np.nan_to_num(power))
+    if (known > 0)[weight > 0].all():
+        # The file's weights seldom know of raw gains, or of the noise that RFI adds.
+        weight = ratio((weight > 0).astype(float), known)
+    return Scan(
+        values[where].astype(complex) * (weight > 0)[:, :, None],
+        weight / weight.max(),
+        block.times[k] - block.times[k.start],
+        float(np.median(block.durations[k])),
+        block.frequencies[f],
+        float(np.median(block.widths[f])),
+        block.uvw[k],
+        radius,
+    )
+
+
+def fit_scan(residual: Residual, where: Where, raw: bool) -> tuple[ScanFit, Array | None]:
+    """Fit the residual, or the `raw` data with no gains or model. Also gives the slow sky under any RFI."""
+    block, field = residual.block, residual.setup.field
+    values, weight, power = (
+        (block.data, block.weight, block.power) if raw else (residual.values, residual.weight, residual.power)
+    )
+    scan = make_scan(block, where, values, weight, power, field.radius)
+    # The fit is steadier, and can use single precision on its way, if the visibilities are about 1.
+    unit = float(np.sqrt(squared(scan.values).mean())) or 1.0
+    scan = replace(scan, values=scan.values / unit)
+    found = Search(scan).run()
+    shape, antennas = scan.values.shape[:3], scan.uvw.shape[1]
+    count, power = int(np.prod(shape)), power[where].astype(float) / unit
+    transmitters, tracks, sky = [], [], found.sky
+    noise = power - sum(squared(each.signatures) for each in found.transmitters)
+    for each in (_where_heard(each, scan, found.variance) for each in found.transmitters):
+        track = _track(each, scan, found, block, where, noise)
+        if track and (track.kind != "celestial" or field.wanted is not None):
+            transmitters.append(each)
+            tracks.append(track)
+        elif track and sky is not None:
+            sky = sky + each.visibilities(scan)
+    signatures = np.reshape(
+        [each.signatures for each in transmitters], (len(transmitters), count, antennas)
+    ).swapaxes(0, 1)
+    turns = np.reshape(
+        [each.turns(scan) for each in transmitters], (len(transmitters), count // shape[2], 2, antennas)
+    ).swapaxes(0, 1)
+    basis, trust = np.zeros((count, antennas, 0), np.complex64), np.ones(shape[:2], np.float32)
+    doubtful = found.doubtful or len(tracks) < len(found.transmitters)
+    noise = (power - sum(squared(each.signatures) for each in transmitters)).reshape(count, -1)
+    fit = ScanFit(where, signatures, turns, basis, trust, noise, tracks, doubtful, found.final)
+    if sky is not None and transmitters:
+        fit = _climb_ladder(fit, scan, found, scan.values - sky, power.reshape(count, -1))
+    fit = fit.scaled(np.full((count, antennas), np.sqrt(unit)))
+    return replace(
+        fit, basis=fit.basis / np.sqrt(unit)
+    ), sky * unit if sky is not None and transmitters else None
+
+
+def _where_heard(transmitter: Transmitter, scan: Scan, variance: float) -> Transmitter:
+    """With no signature in the matrices where it holds no more than fitted noise would."""
+    antennas = unpack(scan.weight > 0).any(axis=-1).sum(axis=-1)[:, :, None]
+    gain = (squared(transmitter.visibilities(scan)) * scan.weight[:, :, None]).sum(axis=-1) / variance
+    gain = ratio(gain, NOISE_FIT * antennas.astype(float))
+    # One matrix scatters by a factor of two, so a weak transmitter needs its whole channel and integration.
+    heard = (gain > 2) | (gain.mean(axis=(0, 2), keepdims=True) > 1) & (
+        gain.mean(axis=(1, 2), keepdims=True) > 1
+    )
+    return replace(transmitter, signatures=transmitter.signatures * heard[..., None])
+
+
+def _track(
+    transmitter: Transmitter, scan: Scan, found: Found, block: Block, where: Where, noise: Array
+) -> Track | None:
+    """None if it is heard nowhere."""
+    heard = transmitter.signatures.any(axis=-1)
+    if not heard.any():
+        return None
+    weights = (signature_curvature(transmitter, scan) * squared(transmitter.signatures)).sum(axis=(0, 1, 2))
+    middle = len(scan.seconds) // 2
+    zenith = block.zenith[where[0]][middle]
+    place = locate(transmitter.delay, scan.uvw[middle], weights, zenith)
+    kind = "fixed"
+    if transmitter.rate.any():
+        kind = (
+            "celestial"
+            if could_be_celestial(transmitter.rate, place, scan.uvw, scan.seconds, weights)
+            else "moving"
+        )
+    if not np.isfinite(noise).any():
+        # An entry of a sample covariance has the variance of the two powers' product over N.
+        total = np.sqrt(
+            found.variance * np.median(block.samples[where]) / np.median(scan.weight[scan.weight > 0])
+        )
+        noise = total - np.mean(sum(squared(each.signatures) for each in found.transmitters))
+    power = np.average(squared(transmitter.signatures)[heard].mean(axis=0), weights=weights > 0)
+    return describe(
+        block, where, heard.any(axis=2), kind, float(ratio(power, np.array(np.nanmean(noise)))), place, zenith
+    )
+
+
+def describe(
+    block: Block,
+    where: Where,
+    heard: Array,
+    kind: str,
+    inr: float,
+    place: Place | None = None,
+    zenith: Array | None = None,
+) -> Track:
+    """The track of a transmitter that is `heard` (integration, channel) in part of a block."""
+    k, f = (np.flatnonzero(heard.any(axis=1 - axis))[[0, -1]] + where[axis].start for axis in (0, 1))
+    azimuth = elevation = np.nan
+    if place is not None and zenith is not None:
+        east = np.cross(block.pole, zenith)
+        azimuth = np.arctan2(place.direction @ east, place.direction @ np.cross(zenith, east)) % (2 * np.pi)
+        elevation = np.arcsin(np.clip(place.direction @ zenith, -1, 1))
+    return Track(
+        kind,
+        float(azimuth),
+        float(elevation),
+        np.nan if place is None else place.distance,
+        *(block.times[k] + block.durations[k] * [-0.5, 0.5]).tolist(),
+        *(block.frequencies[f] + block.widths[f] * [-0.5, 0.5]).tolist(),
+        inr if inr > 0 else np.nan,
+    )
+
+
+def _climb_ladder(fit: ScanFit, scan: Scan, found: Found, fast: Array, power: Array) -> ScanFit:
+    """Null more dimensions where that lowers the noise, and weight down what is then still noisy."""
+    shape, smear = scan.values.shape[:3], fit.smear()
+    weight = np.repeat(scan.weight.reshape(-1, scan.weight.shape[-1]), shape[2], axis=0)
+    left = fast.reshape(weight.shape) - (baseline_product(fit.signatures) * smear).sum(axis=1)
+    variance = ratio((squared(left) * weight).sum(axis=-1), np.count_nonzero(weight, axis=-1).astype(float))
+    own = np.nan_to_num(ratio(np.nansum(fit.noise_power.clip(0), axis=-1), np.nansum(power, axis=-1)))
+    own = np.where(own > 0, own, 1)  # the fraction of the power that is not RFI, where that is known
+    basis = fit.basis
+    if len(
+        which := np.flatnonzero(
+            ((own < 1 / (1 + STRONG)) | (variance > (1 + STRONG) * found.quiet))
+            & fit.signatures.any(axis=(1, 2))
+        )
+    ):
+        chosen, variance[which] = ladder.noisy_dimensions(
+            fit.signatures[which], smear[which], left[which], weight[which]
+        )
+        basis = np.zeros((len(left), *chosen.shape[1:]), chosen.dtype)
+        basis[which] = chosen
+    # The scan's weights allow for the RFI's own power, and the file's do not.
+    excess = (variance / found.quiet / own**2).reshape(shape).mean(axis=2)
+    return replace(
+        fit, basis=basis, trust=np.where(excess > ladder.LOUD, ratio(1.0, excess), 1).astype(np.float32)
+    )

@@ -1,0 +1,152 @@
+"""The nulls of a block that has smeared transmitters in some of its scans."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
+
+from distimg.core.arrays import Array
+from distimg.core.products import Track
+from distimg.equation.filters.base import Nulls
+from distimg.equation.filters.scans import ScanFit, Where, fit_scan, scans_of
+from distimg.equation.residual import Residual
+from distimg.kernels import filters
+from distimg.kernels.detection import Rfi
+from distimg.kernels.matrices import baseline_product, ratio, squared, unpack
+from distimg.kernels.smeared.ladder import project_out
+
+
+def find_smeared(
+    residual: Residual, earlier: Nulls | None
+) -> tuple[list[ScanFit], list[ScanFit], Array | None]:
+    """The fits of a block's scans, those of its raw data, and the slow sky under them if that is wanted.
+
+    For an image the raw data are fitted once, and only what that leaves open is fitted again under each
+    sky model. The result so follows from the solution alone. For a filtered copy no later cycle returns
+    the sky that a fit takes, so it always uses the model.
+    """
+    scans = list(scans_of(residual.block, residual.setup.field.radius))
+    if residual.setup.field.wanted is None:
+        sky, fits = np.zeros_like(residual.data), []
+        for where in scans:
+            fit, slow = fit_scan(residual, where, raw=False)
+            fits.append(fit)
+            sky[where] = 0 if slow is None else slow
+        return fits, [], sky
+    raw = (
+        earlier.raw
+        if isinstance(earlier, Smeared)
+        else [fit_scan(residual, where, raw=True)[0] for where in scans]
+    )
+    fits = []
+    for fit in raw:
+        if not fit.final and residual.sky is not None:
+            fit = fit_scan(residual, fit.where, raw=False)[0]
+        elif residual.gains is not None:
+            fit = fit.scaled(1 / _of(residual.gains, residual.data.shape[:3], fit.where))
+        fits.append(fit)
+    return fits, raw, None
+
+
+def _of(values: Array, shape: tuple[int, ...], where: Where) -> Array:
+    """A scan's part of values (matrix, ...)."""
+    return values.reshape(*shape, *values.shape[1:])[where].reshape(-1, *values.shape[1:])
+
+
+@dataclass(frozen=True, eq=False)
+class Smeared:
+    """`Nulls`: each matrix has either those of `plain`, or those of its scan's fit."""
+
+    plain: Nulls
+    fits: list[ScanFit]  # that have transmitters
+    raw: list[ScanFit]  # see `find_smeared`
+    rfi: Rfi
+    shape: tuple[int, ...]  # integrations, channels and polarisations
+    slow_sky: Array | None  # the sky outside the model under the transmitters, for a filtered copy
+    fast_doubts: int  # matrices whose fit is doubtful
+    complete: ClassVar[bool] = True
+
+    @classmethod
+    def of(
+        cls, plain: Nulls, fits: list[ScanFit], raw: list[ScanFit], residual: Residual, sky: Array | None
+    ) -> "Smeared":
+        shape, rfi = residual.data.shape[:3], plain.rfi
+        width = max(rfi.signatures.shape[-1], *(fit.basis.shape[-1] for fit in fits))
+        rfi = replace(rfi, **{name: value.copy() for name, value in vars(rfi).items()})
+        rfi.signatures = np.pad(rfi.signatures, ((0, 0), (0, 0), (0, width - rfi.signatures.shape[-1])))
+        for fit in fits:
+            own, heard = _of(np.arange(len(rfi.rank)), shape, fit.where), fit.signatures.any(axis=-1)
+            rfi.undecided[own] |= fit.doubtful
+            rfi.provisional[own] |= not fit.final
+            rfi.rank[own] += heard.sum(axis=-1) + fit.basis.any(axis=1).sum(axis=-1)
+            rfi.signatures[own, :, : fit.basis.shape[-1]] += fit.basis
+            own, noise = own[heard.any(axis=-1)], fit.noise_power[heard.any(axis=-1)]
+            # The fit leaves a strong transmitter's power too uncertain to subtract.
+            known = (noise > 0) & (rfi.noise_power[own] > 0)
+            rfi.noise_power[own] = np.where(known, noise, rfi.noise_power[own])
+        doubts = sum(len(fit.signatures) for fit in fits if fit.doubtful)
+        return cls(plain, [fit for fit in fits if fit.tracks], raw, rfi, shape, sky, doubts)
+
+    @property
+    def tracks(self) -> list[Track]:
+        return [*self.plain.tracks, *(track for fit in self.fits for track in fit.tracks)]
+
+    def scaled(self, gains: Array) -> Self:
+        fits = [fit.scaled(_of(gains, self.shape, fit.where)) for fit in self.fits]
+        return replace(self, plain=self.plain.scaled(gains), fits=fits, rfi=self.rfi.scaled(gains))
+
+    def weights(self, weight: Array) -> Array:
+        weight = self.plain.weights(weight)
+        for fit in self.fits:
+            if (fit.trust < 1).any():
+                weight = weight.copy()
+                weight[fit.where] *= fit.trust[..., None]
+        return weight
+
+    def subtract(self, values: Array) -> Array:
+        result = self.plain.subtract(values).copy() if self.fits else self.plain.subtract(values)
+        for fit in self.fits:
+            result[fit.where] -= self._model(fit, fit.smear()).reshape(result[fit.where].shape)
+        return result
+
+    def apply(self, values: Array, weight: Array, subtract: bool = False) -> Array:
+        result = self.plain.apply(values, weight, subtract)
+        result = result.astype(self.rfi.signatures.dtype) if self.fits else result
+        for fit in self.fits:
+            part, smear = result[fit.where], fit.smear()
+            own = part.reshape(-1, part.shape[-1]) - (self._model(fit, smear) if subtract else 0)
+            part[...] = project_out(own, self._weight(weight, fit), fit.signatures, smear, fit.basis).reshape(
+                part.shape
+            )
+        return result
+
+    def _model(self, fit: ScanFit, smear: Array) -> Array:
+        return (baseline_product(fit.signatures) * smear).sum(axis=1)
+
+    def _weight(self, weight: Array, fit: ScanFit) -> Array:
+        return np.repeat(weight[fit.where].reshape(-1, weight.shape[-1]), self.shape[2], axis=0)
+
+    def null_basis(self, weight: Array, which: Array) -> Array:
+        basis = np.zeros_like(self.rfi.signatures[which])
+        packed = weight.reshape(-1, weight.shape[-1]).astype(basis.real.dtype)
+        if basis.size:
+            basis = filters.null_basis(unpack(packed[which // self.shape[2]]), self.rfi.signatures[which])
+        if len(own := np.flatnonzero(self.plain.rfi.rank[which])):
+            plain = self.plain.null_basis(weight, which[own])
+            basis[own, :, : plain.shape[-1]] = plain
+        return basis
+
+    def even_loss(self, weight: Array) -> Array:
+        """Measured on visibilities of random phase, which stand for a source in any direction."""
+        loss = np.zeros(len(self.rfi.rank))
+        for fit in self.fits:
+            weights = self._weight(weight, fit)
+            probe = np.exp(2j * np.pi * np.random.default_rng(0).random(weights.shape))
+            left = project_out(probe, weights, fit.signatures, fit.smear(), fit.basis[:, :, :0])
+            kept = ratio((squared(left) * weights).sum(axis=-1), weights.sum(axis=-1).astype(float))
+            loss[_of(np.arange(len(loss)), self.shape, fit.where)] = (1 - np.sqrt(kept)) * (kept > 0)
+        return loss
+
+    def freedom(self) -> Array:
+        rank, alive = self.rfi.rank.astype(int), (self.rfi.noise_power > 0).sum(axis=-1)
+        return rank * (2 * alive - rank)

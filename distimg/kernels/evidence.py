@@ -1,0 +1,228 @@
+"""Why the top of a matrix's spectrum cannot be sky. Each rule is one method; see docs/filtering.md.
+
+A candidate is an eigenvector of what is left of one matrix. The rules compare it with the other
+matrices of its block, and none needs an image of the sky, a model of it or calibrated gains.
+"""
+
+import warnings
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from distimg.core.arrays import Array
+from distimg.core.geometry import LIGHT_SPEED, lmn_from
+from distimg.core.grid import Grid
+from distimg.kernels.detection import Spectra
+from distimg.kernels.fringes import ground_phases, nearest_sky
+from distimg.kernels.gridding import Gridder
+from distimg.kernels.matrices import (
+    adjoint,
+    baseline_antennas,
+    baseline_product,
+    column_products,
+    pack,
+    ratio,
+    squared,
+)
+from distimg.kernels.steering import phasors, steering
+
+# Most of a candidate must stand still on the ground. Of two mixtures of a transmitter and a source,
+# only the one with more of the transmitter then passes.
+MOST = 0.5
+# Sky must fall short of that by so many σ: it passes in 3 matrices of 100,000.
+SIGMAS = 4
+# The sky's top eigenvalue changes by less than this factor between neighbouring matrices, unless it
+# flares or is a line. The lower quartile of the neighbours is their quiet level.
+BURST, QUIET, NEIGHBOURS, FEWEST_CHANNELS = 4, 0.25, 8, 4
+# What is neither a burst nor still must stand this far above the ceiling, so that few sources could make it.
+CLEAR = 2
+# Sources that show in a spectrum number under p / 3, so each carries over 3 / p of its top to the next
+# integration. A candidate must carry less than CARRIED / p, and than MAX_CARRIED, in every direction.
+CARRIED, MAX_CARRIED = 2, 0.15
+MAX_PIXELS = 512
+# Antennas that see the whole sky see little of it below this elevation.
+HORIZON = np.radians(5)
+# A candidate with this much of its power towards a source that the audit found is that source.
+LIKE_SOURCE = 0.3
+
+
+@dataclass(eq=False)
+class Evidence:
+    """A `Judge` for one block, whose matrices are numbered by (integration, channel, polarisation)."""
+
+    uvw: Array  # (integration, antenna, 3) metres
+    frequencies: Array
+    radius: float  # sky may be anywhere within so many radians of the centre
+    wanted: float | None  # and is not wanted beyond so many; None if all of it is
+    zenith: Array | None  # (integration, 3), for antennas that see the whole sky
+    protected: Array  # (source, 3) directions in which the audit found sky
+    spared: Array | None = None  # (matrix,) those to leave alone
+    _carriers: list[tuple[float, float]] = field(default_factory=lambda: [(0.0, 0.0)])
+
+    def __call__(self, spectra: Spectra, active: Array) -> tuple[Array, Array]:
+        counts, circumstantial = np.zeros(len(spectra.values), int), np.zeros(len(spectra.values), bool)
+        judged = active if self.spared is None else active[~self.spared[active]]
+        numbers = np.arange(len(counts)).reshape(len(self.uvw), -1)  # (integration, series)
+        asked = np.isin(numbers, judged) & (spectra.values[numbers, 0] > spectra.thermal[numbers])
+        if len(series := np.flatnonzero(asked.any(axis=0))):
+            counts[numbers[:, series]] = (
+                self._still_on_the_ground(spectra, numbers[:, series]) * asked[:, series]
+            )
+            asked &= (counts == 0)[numbers] & (spectra.values[:, 0] > spectra.ceiling)[numbers]
+        if asked.any():
+            asked[asked] = ~self._protected(spectra, numbers[asked])
+            unsteady = asked & self._unsteady(spectra, numbers)
+            found = (
+                unsteady
+                if self._is_snapshot()
+                else self._not_carried(spectra, numbers, unsteady, self.radius)
+            )
+            if self.zenith is not None:
+                found[asked] |= self._on_the_horizon(spectra, numbers[asked])
+            elif self.wanted is not None and not len(self.protected):
+                clear = asked & ~unsteady & (spectra.values[:, 0] > CLEAR * spectra.ceiling)[numbers]
+                found |= self._not_carried(spectra, numbers, clear, self.wanted)
+            circumstantial[numbers[found]] = True
+        return (counts + circumstantial)[active], circumstantial[active]
+
+    def _place(self, spectra: Spectra, matrices: Array) -> tuple[Array, Array]:
+        """The integrations and channels of some matrices."""
+        per_integration = len(spectra.values) // len(self.uvw)
+        return matrices // per_integration, matrices % per_integration * len(
+            self.frequencies
+        ) // per_integration
+
+    def _still_on_the_ground(self, spectra: Spectra, numbers: Array) -> Array:
+        """By fringe rate: the leading candidates that other integrations hold too, with no fringe stopping."""
+        values, frequencies = spectra.values[numbers], self.frequencies[self._place(spectra, numbers[0])[1]]
+        on = values[..., 0] > spectra.thermal[numbers]
+        others = (on.sum(axis=0) - on).astype(values.dtype)
+        ground = ground_phases(self.uvw, frequencies)
+        unstop = phasors(ground, spectra.vectors.dtype)
+        scale = unstop * spectra.scale[numbers] * np.sqrt(ratio(1.0, values[..., :1] * on[..., None]))
+        summed = np.einsum("ksi,ksij->sij", scale, spectra.remainder[numbers] * scale.conj()[:, :, None])
+        vectors, relative = spectra.vectors[numbers] * unstop[..., None], ratio(values, values[..., :1])
+        held = ratio(column_products(vectors, summed @ vectors) - relative, others[..., None])
+
+        # What a source with the candidate's amplitudes would score, at the centre or nearest to the pole.
+        shares = squared(vectors).swapaxes(-1, -2)
+        spread = 1 - (shares**2).sum(axis=-1)
+        middle = float(frequencies.mean())
+        nearest = nearest_sky(
+            self.uvw,
+            middle,
+            ground_phases(self.uvw, np.array([middle]))[:, 0],
+            shares[..., 0, :].sum(axis=(0, 1)),
+            self.radius,
+        )
+        as_sky = np.zeros_like(held)
+        for turning in (
+            unstop,
+            phasors(ground - nearest[:, None] * (frequencies / middle)[:, None], unstop.dtype),
+        ):
+            mean = np.einsum("ksi,ksj->sij", turning * on[..., None], turning.conj(), optimize=True)
+            own = (shares * turning[:, :, None]).swapaxes(-1, -2)
+            total = column_products(own, mean @ own) - 1 - others[..., None] * (1 - spread)
+            as_sky = np.maximum(as_sky, ratio(total, others[..., None] * spread))
+        chance = np.sqrt(ratio((1 - spread) ** 2, others[..., None] * spread))
+        resolved = (
+            (others[..., None] > 0) & (spread > 0.5) & (as_sky * relative + SIGMAS * chance < MOST * relative)
+        )
+        loud = (values > spectra.thermal[numbers][..., None]) & (relative > MOST)
+        return np.cumprod(loud & resolved & (held > MOST * relative), axis=-1).sum(axis=-1)
+
+    def _is_snapshot(self) -> bool:
+        """Whether the Earth's turning moves no baseline by a wavelength, so that fringe rates tell nothing."""
+        moves = self.uvw[-1] - self.uvw[0]
+        return bool(np.linalg.norm(np.ptp(moves, axis=0)) * self.frequencies[-1] < LIGHT_SPEED)
+
+    def _unsteady(self, spectra: Spectra, numbers: Array) -> Array:
+        """By time and frequency: far above the quiet integrations, or in a snapshot the quiet channels."""
+        top = np.where(spectra.scale.any(axis=-1), spectra.values[:, 0], np.nan)[numbers]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # channels without data
+            quiet = np.nanquantile(top, QUIET, axis=0, method="lower").reshape(len(self.frequencies), -1)
+            if self._is_snapshot() and len(quiet) >= FEWEST_CHANNELS:
+                padded = np.pad(quiet, ((NEIGHBOURS, NEIGHBOURS), (0, 0)), constant_values=np.nan)
+                windows = sliding_window_view(padded, 2 * NEIGHBOURS + 1, axis=0)
+                quiet = np.fmin(quiet, np.nanquantile(windows, QUIET, axis=-1, method="lower"))
+        return top > BURST * quiet.ravel()
+
+    def _not_carried(self, spectra: Spectra, numbers: Array, asked: Array, radius: float) -> Array:
+        """By fringe rate: no direction within `radius` turns the candidates into their neighbours in time.
+
+        The product of two integrations has no gains in it, and a source shows in it as on a baseline
+        that is the difference of theirs. The candidates of one channel and polarisation go together.
+        """
+        found, (first, second) = np.zeros_like(asked), baseline_antennas(self.uvw.shape[1])
+        for series in np.flatnonzero(asked.any(axis=0)):
+            own = np.repeat(np.flatnonzero(asked[:, series]), 2)
+            other = own + np.resize([-1, 1], len(own))
+            live = np.append(spectra.scale[numbers[:, series]].any(axis=-1), False)
+            own, other = own[live[other]], other[live[other]]
+            if not len(own):
+                continue
+            here, there = numbers[own, series], numbers[other, series]
+            frequency = self.frequencies[self._place(spectra, here[:1])[1]]
+            candidates = baseline_product(spectra.vectors[here, :, 0])
+            sizes = np.maximum(spectra.values[here, 0], spectra.values[there, 0]) * len(own) / 2
+            products = (pack(spectra.scaled(there)) * candidates.conj() / sizes[:, None]).ravel()
+            moves = self.uvw[other] - self.uvw[own]
+            baselines = (moves[:, second] - moves[:, first]).reshape(-1, 3)
+            limit = min(CARRIED / np.count_nonzero(spectra.scale[here[0]]), MAX_CARRIED)
+            found[:, series] = asked[:, series] & (
+                self._carried(products, baselines, frequency, radius, limit) < limit
+            )
+        return found
+
+    def _carried(
+        self, products: Array, baselines: Array, frequency: Array, radius: float, enough: float
+    ) -> float:
+        """The peak of the products' image, or a value in it that is `enough`."""
+        waves, radius = baselines * (frequency / LIGHT_SPEED), min(radius, 1)
+        # The sky of one channel is most often that of the last.
+        for l, m in reversed(self._carriers[-4:]):
+            value = (products @ phasors(waves @ (lmn_from(l, m) - [0, 0, 1]), products.dtype)).real
+            if value > enough and np.hypot(l, m) <= radius:
+                return float(value)
+        size = max(int(8 * radius * np.hypot(*waves[:, :2].T).max()) + 1, 9)  # four pixels to a fringe
+        if size > MAX_PIXELS:
+            return np.inf
+        grid = Grid(size | 1, 2 * radius / ((size | 1) - 1))
+        l, m = grid.axes()
+        image = Gridder(grid, 1e-2).image(baselines, frequency, products[:, None])
+        image[np.hypot(l, m[:, None]) > min(radius + grid.scale, 1)] = 0
+        y, x = np.unravel_index(image.argmax(), image.shape)
+        if image[y, x] > enough:
+            self._carriers.append((l[x], m[y]))
+        return float(image[y, x])
+
+    def _on_the_horizon(self, spectra: Spectra, matrices: Array) -> Array:
+        """By the horizon: the candidate is a plane wave from below HORIZON. This one needs calibrated gains."""
+        assert self.zenith is not None
+        found = np.zeros(len(matrices), bool)
+        for n, (matrix, k, f) in enumerate(zip(matrices, *self._place(spectra, matrices), strict=True)):
+            waves = (self.uvw[k] - self.uvw[k].mean(axis=0)) * (self.frequencies[f] / LIGHT_SPEED)
+            places = waves @ np.linalg.svd(self.zenith[k][None])[2][1:].T
+            signature = spectra.vectors[matrix, :, 0] * phasors(waves[:, 2], complex)
+            angles = np.linspace(0, 2 * np.pi, int(min(40 * np.abs(places).max(), 2000)) + 40, endpoint=False)
+            ring = np.array([np.cos(angles), np.sin(angles)])
+            left = signature[:, None] * phasors(-places @ ring, np.complex64)
+            best = np.abs(left.sum(axis=0)).argmax()
+            sizes, total = np.abs(signature), left[:, best].sum()
+            terms = np.column_stack([np.ones(len(places)), -2 * np.pi * places]) * sizes[:, None]
+            offset = np.linalg.lstsq(terms, np.angle(left[:, best] * total.conj()) * sizes)[0][1:]
+            found[n] = abs(total) ** 2 > MOST * sizes.sum() ** 2 and np.hypot(
+                *(ring[:, best] + offset)
+            ) > np.cos(HORIZON)
+        return found
+
+    def _protected(self, spectra: Spectra, matrices: Array) -> Array:
+        """Which candidates are a source that the audit found."""
+        if not len(self.protected):
+            return np.zeros(len(matrices), bool)
+        sources = steering(self.uvw, self.frequencies, self.protected)[self._place(spectra, matrices)]
+        candidates = spectra.vectors[matrices, :, :1]
+        overlap = squared(adjoint(candidates) @ sources)[:, 0].sum(axis=-1)
+        return overlap > LIKE_SOURCE * np.abs(candidates).sum(axis=(1, 2)) ** 2

@@ -1,0 +1,58 @@
+"""After the smeared transmitters are subtracted: what to project out as well, and what to weight down.
+
+A strong transmitter brings its own noise, and no transmitter follows the model exactly. Both lie in
+the dimensions that its model fills.
+"""
+
+import numpy as np
+
+from distimg.core.arrays import Array
+from distimg.kernels.matrices import adjoint, baseline_product, diagonal, ratio, squared, unpack
+from distimg.kernels.smeared.model import joined, split
+
+# Dimensions are nulled only if that lowers the noise by this factor, as each costs time and sky.
+WORTH = 0.9
+# A matrix is weighted down once its variance is this many times that of the quiet baselines, which the
+# scatter of a few hundred visibilities does not reach by chance.
+LOUD = 1.5
+# Of the projection: the gradient at which it stops, and what steadies antennas that smearing cuts off.
+TOLERANCE, RIDGE = 1e-3, 1e-4
+
+
+def noisy_dimensions(signatures: Array, smear: Array, left: Array, weight: Array) -> tuple[Array, Array]:
+    """The dimensions (n, p, q) whose removal gives the least noise, and the variance (n,) that is left.
+
+    Takes signatures (n, transmitter, p), their smearing (n, transmitter, baseline), and what they and
+    the sky leave of the visibilities with its weights (n, baseline). The dimensions are eigenvectors of
+    the transmitters' model and not of the data, so they can never be sky.
+    """
+    root = np.sqrt(weight)
+    alive = unpack(weight > 0).any(axis=-1)
+    count, entries = alive.sum(axis=-1), np.maximum(2 * np.count_nonzero(weight, axis=-1), 1)
+    model = unpack((baseline_product(signatures) * smear).sum(axis=1).astype(np.complex64))
+    diagonal(model)[...] = squared(signatures).sum(axis=1)
+    vectors = np.linalg.eigh(model * (alive[:, :, None] & alive[:, None, :]))[1][:, :, ::-1]
+    energy = squared(adjoint(vectors) @ unpack((left * root).astype(np.complex64)) @ vectors).astype(float)
+    kept = diagonal(energy[:, ::-1, ::-1].cumsum(axis=1).cumsum(axis=2))[:, ::-1]  # by dimensions nulled
+    spare = (count[:, None] - np.arange(kept.shape[1])).clip(0)
+    numbers = np.where(4 * spare >= count[:, None], (spare**2 - count[:, None]).clip(0), 0).astype(float)
+    noise = np.where(numbers > 0, ratio(np.sqrt(kept), numbers), np.inf)
+    rank = noise.argmin(axis=1) * (noise.min(axis=1) < WORTH * noise[:, 0])
+    chosen = np.arange(len(rank)), rank
+    variance = ratio(kept[chosen] * numbers[:, 0], numbers[chosen] * entries)
+    return vectors[:, :, : rank.max()] * (np.arange(rank.max()) < rank[:, None])[:, None, :], variance
+
+
+def project_out(values: Array, weight: Array, signatures: Array, smear: Array, basis: Array) -> Array:
+    """Visibilities (n, baseline) less all that a change of the signatures, or RFI in the `basis`, could add.
+
+    With no smearing this is the paper's projection.
+    """
+    from distimg.kernels.smeared.loops import project
+
+    result, columns = split(values), split(np.concatenate([signatures, basis.swapaxes(1, 2)], axis=1))
+    used = columns.any(axis=(2, 3))
+    for n in np.flatnonzero(used.any(axis=1)):
+        smeared = np.ascontiguousarray(smear[n][used[n, : smear.shape[1]]])
+        project(result[n], weight[n].astype(float), columns[n][used[n]], smeared, RIDGE, TOLERANCE)
+    return joined(result)

@@ -1,0 +1,51 @@
+"""The audit: image what was removed, and put back what forms a source.
+
+What was removed for its fringe rate needs none, as that rule has already tried every direction in the field.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from distimg.core.geometry import lmn_from
+from distimg.core.model import Points
+from distimg.equation.data import Data
+from distimg.equation.statistics.images import Removed
+from distimg.kernels.peaks import between_pixels
+from distimg.kernels.restoring import robust_rms
+from distimg.solvers.images import without_sky
+from distimg.solvers.state import State
+
+# Noise passes so many σ in one image of 2048² pixels in a thousand, or fewer. The sidelobes of a source
+# outside the image raise the σ itself.
+SIGMAS = 6.0
+# A source that was nulled in one matrix gives 1, and one that shares it with two transmitters about a half.
+LEAST_PEAK = 0.4
+# With few antennas a source's own sidelobes are the σ, so one with this much of all that was nulled counts too.
+MOST = 0.8
+# Antennas that see the whole sky image their transmitters too, so only what is higher than this is sky.
+LOWEST = np.radians(25)
+MAX_AUDITS = 4
+
+
+def audit(data: Data, state: State) -> bool:
+    """Protect the brightest source in what the filters removed. Says whether there was one."""
+    state.audited = state.counts.circumstantial
+    if not state.audited:
+        return False
+    grid, protected = data.setup.grid, state.solution.protected
+    sums = data.reduce(Removed(), without_sky(state.solution))
+    assert sums.image is not None
+    sky = grid.visible()
+    if data.setup.field.all_sky:
+        sky = lmn_from(*np.meshgrid(*grid.axes())) @ data.header.zenith > np.sin(LOWEST)
+    image = np.where(sky, sums.image, 0)
+    y, x = np.unravel_index([image.argmax()], image.shape)
+    noise = max(robust_rms(sums.image, sky), np.sqrt(sums.scatter / 2))
+    if not image[y, x] > max(LEAST_PEAK, min(SIGMAS * noise, MOST * state.audited)):
+        return False
+    l, m = grid.to_lm(*between_pixels(image, y, x))
+    if (np.hypot(protected.l - l, protected.m - m) < grid.scale).any():
+        return False
+    state.solution = replace(state.solution, protected=protected + Points.of(np.ones(1), l, m))
+    return True
