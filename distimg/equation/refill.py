@@ -53,10 +53,10 @@ def _with_slow_sky(residual: Residual) -> Array:
     if not isinstance(nulls, Smeared) or nulls.slow_sky is None:
         return around(0)
     sky, plain = nulls.slow_sky.copy(), nulls.plain.rfi.rank.reshape(residual.data.shape[:3]) > 0
-    result, radius = around(sky), residual.setup.field.radius
+    result, field = around(sky), residual.setup.field
     slow = [
-        (where, SlowSky(make_scan(block, where, result, weight, residual.power, radius)))
-        for where in scans_of(block, radius)
+        (where, SlowSky(make_scan(block, where, result, weight, residual.power, field)))
+        for where in scans_of(block, field.radius)
         if plain[where].any() and weight[where].any()
     ]
     for _ in range(ROUNDS if slow else 0):
@@ -70,7 +70,7 @@ def _smeared_cross_hands(residual: Residual, fit: ScanFit, weight: Array) -> Arr
     block, both = residual.block, weight.min(axis=2)
     if not both[fit.where].any():
         return np.zeros(())
-    scan = make_scan(block, fit.where, block.cross_data, both, block.power, residual.setup.field.radius)
+    scan = make_scan(block, fit.where, block.cross_data, both, block.power, residual.setup.field)
     shape = (*scan.values.shape[:3], *fit.signatures.shape[1:])
     smear = replace(fit, signatures=fit.signatures[::2]).smear()
     return cross_hand_rfi(scan, fit.signatures.reshape(shape), smear.reshape(*shape[:2], *smear.shape[1:]))

@@ -1,6 +1,6 @@
 """The smeared transmitters of a block, scan by scan."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -11,6 +11,7 @@ from distimg.core.observation import SCAN_GAP
 from distimg.core.products import Track
 from distimg.equation.blocks import Block
 from distimg.equation.residual import Residual
+from distimg.equation.setup import Field
 from distimg.kernels.matrices import baseline_product, ratio, squared, unpack
 from distimg.kernels.smeared import ladder
 from distimg.kernels.smeared.direction import Place, could_be_celestial, locate
@@ -43,7 +44,8 @@ class ScanFit:
     noise_power: Array  # (n, antenna) NaN without autocorrelations
     tracks: list[Track]
     doubtful: bool  # something that could be sky was left
-    final: bool  # no sky model would change it
+    outshone: bool  # the sky that was left under them is brighter than they are
+    fitted: list[Transmitter]  # as in the uncorrected data, to start from under a sky model
 
     def smear(self) -> Array:
         """(n, transmitter, baseline)."""
@@ -78,7 +80,7 @@ def scans_of(block: Block, radius: float) -> Iterator[Where]:
             yield from ((k, f) for f in spans if block.weight[k, f].any(axis=(1, 2)).sum() > 1)
 
 
-def make_scan(block: Block, where: Where, values: Array, weight: Array, power: Array, radius: float) -> Scan:
+def make_scan(block: Block, where: Where, values: Array, weight: Array, power: Array, field: Field) -> Scan:
     """From a block's visibilities, weights and autocorrelations, in whatever units."""
     (k, f), weight, power = where, weight[where].astype(float), power[where].mean(axis=2).astype(float)
     known = baseline_product(np.nan_to_num(power))
@@ -93,21 +95,28 @@ def make_scan(block: Block, where: Where, values: Array, weight: Array, power: A
         block.frequencies[f],
         float(np.median(block.widths[f])),
         block.uvw[k],
-        radius,
+        field.radius,
+        field.wanted is not None,
     )
 
 
-def fit_scan(residual: Residual, where: Where, raw: bool) -> tuple[ScanFit, Array | None]:
-    """Fit the residual, or the `raw` data with no gains or model. Also gives the slow sky under any RFI."""
+def fit_scan(residual: Residual, where: Where, raw: bool, known: Sequence[Transmitter] = ()) -> tuple[ScanFit, Array | None]:
+    """Fit the residual, or the `raw` data with no gains or model. Also gives the slow sky under any RFI.
+
+    The search is blind unless the transmitters are `known` from the raw data.
+    """
     block, field = residual.block, residual.setup.field
     values, weight, power = (
         (block.data, block.weight, block.power) if raw else (residual.values, residual.weight, residual.power)
     )
-    scan = make_scan(block, where, values, weight, power, field.radius)
+    scan = make_scan(block, where, values, weight, power, field)
     # The fit is steadier, and can use single precision on its way, if the visibilities are about 1.
     unit = float(np.sqrt(squared(scan.values).mean())) or 1.0
     scan = replace(scan, values=scan.values / unit)
-    found = Search(scan).run()
+    gains = 1 if raw or residual.gains is None else residual.gains.reshape(residual.power.shape)[where]
+    start = [replace(each, signatures=each.signatures / gains / np.sqrt(unit)) for each in known]
+    found = Search(scan, start).polish() if known else Search(scan).run()
+    fitted = [replace(each, signatures=each.signatures * np.sqrt(unit)) for each in found.transmitters if raw]
     shape, antennas = scan.values.shape[:3], scan.uvw.shape[1]
     count, power = int(np.prod(shape)), power[where].astype(float) / unit
     transmitters, tracks, sky = [], [], found.sky
@@ -126,9 +135,9 @@ def fit_scan(residual: Residual, where: Where, raw: bool) -> tuple[ScanFit, Arra
         [each.turns(scan) for each in transmitters], (len(transmitters), count // shape[2], 2, antennas)
     ).swapaxes(0, 1)
     basis, trust = np.zeros((count, antennas, 0), np.complex64), np.ones(shape[:2], np.float32)
-    doubtful = found.doubtful or len(tracks) < len(found.transmitters)
+    doubtful = found.doubtful
     noise = (power - sum(squared(each.signatures) for each in transmitters)).reshape(count, -1)
-    fit = ScanFit(where, signatures, turns, basis, trust, noise, tracks, doubtful, found.final)
+    fit = ScanFit(where, signatures, turns, basis, trust, noise, tracks, doubtful, found.outshone, fitted)
     if sky is not None and transmitters:
         fit = _climb_ladder(fit, scan, found, scan.values - sky, power.reshape(count, -1))
     fit = fit.scaled(np.full((count, antennas), np.sqrt(unit)))

@@ -21,9 +21,8 @@ def find_smeared(
 ) -> tuple[list[ScanFit], list[ScanFit], Array | None]:
     """The fits of a block's scans, those of its raw data, and the slow sky under them if that is wanted.
 
-    For an image the raw data are fitted once, and only what that leaves open is fitted again under each
-    sky model. The result so follows from the solution alone. For a filtered copy no later cycle returns
-    the sky that a fit takes, so it always uses the model.
+    For an image the raw data are searched once, and each sky model starts from that, so the result
+    follows from the solution alone. A filtered copy has one model, and searches under it.
     """
     scans = list(scans_of(residual.block, residual.setup.field.radius))
     if residual.setup.field.wanted is None:
@@ -40,8 +39,8 @@ def find_smeared(
     )
     fits = []
     for fit in raw:
-        if not fit.final and residual.sky is not None:
-            fit = fit_scan(residual, fit.where, raw=False)[0]
+        if residual.sky is not None and (fit.doubtful or fit.fitted):
+            fit = fit_scan(residual, fit.where, raw=False, known=() if fit.doubtful else fit.fitted)[0]
         elif residual.gains is not None:
             fit = fit.scaled(1 / _of(residual.gains, residual.data.shape[:3], fit.where))
         fits.append(fit)
@@ -77,7 +76,7 @@ class Smeared:
         for fit in fits:
             own, heard = _of(np.arange(len(rfi.rank)), shape, fit.where), fit.signatures.any(axis=-1)
             rfi.undecided[own] |= fit.doubtful
-            rfi.provisional[own] |= not fit.final
+            rfi.provisional[own] |= fit.doubtful or fit.outshone or (bool(fit.tracks) and residual.sky is None)
             rfi.rank[own] += heard.sum(axis=-1) + fit.basis.any(axis=1).sum(axis=-1)
             rfi.signatures[own, :, : fit.basis.shape[-1]] += fit.basis
             own, noise = own[heard.any(axis=-1)], fit.noise_power[heard.any(axis=-1)]

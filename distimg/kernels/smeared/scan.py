@@ -29,6 +29,7 @@ class Scan:
     width: float  # of a channel
     uvw: Array  # (integration, antenna, 3) metres
     radius: float  # of the field in radians: sky may be anywhere within it
+    only_field: bool = True  # no sky beyond it is wanted
 
     @property
     def clock(self) -> Array:
@@ -98,7 +99,7 @@ class SlowSky:
     def estimate(self, values: Array) -> Array:
         """The sky in some visibilities, by their own measure of the noise."""
         variances = self.variances(values - self.part(values, self.free))
-        if not (len(variances) and np.median(variances) > 0):
+        if not np.median(variances) > 0:
             return self.part(values, self.free)
         return self.part(values, self.modes(self.power(values, float(np.median(variances)))))
 
@@ -106,4 +107,4 @@ class SlowSky:
         """Of a visibility of unit weight, on each baseline that has a fast part to measure it by."""
         power = (squared(fast).mean(axis=2) * self._root**2).sum(axis=(0, 1))
         freedom = self.fast_fraction.sum(axis=(0, 1))
-        return power[freedom > 0.5] / freedom[freedom > 0.5]
+        return power[freedom > 0.5] / freedom[freedom > 0.5] if (freedom > 0.5).any() else np.zeros(1)

@@ -1,28 +1,32 @@
 """Find and count the transmitters in a scan, and keep only those that sky cannot be."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.core.geometry import LIGHT_SPEED
-from distimg.kernels.fringes import coherence, nearest_sky
 from distimg.kernels.matrices import ratio, squared
-from distimg.kernels.smeared.fit import refine, signature_curvature
+from distimg.kernels.smeared.fit import refine
+from distimg.kernels.smeared.identify import Verdict, identify
 from distimg.kernels.smeared.model import Transmitter
 from distimg.kernels.smeared.scan import Scan, SlowSky
-from distimg.kernels.smeared.start import SIGMAS, Starter
+from distimg.kernels.smeared.screen import low_in_rank, phases_advance, unevenly_loud
+from distimg.kernels.smeared.start import Starter
 
-MAX_TRANSMITTERS = 10
-# The σ of the quick test that starts a search. Passing it wrongly, once in a thousand, only costs time.
-SCREEN = 3.0
-# With fewer integrations, taking out the slow part would spoil the phases that give the rate.
-FAST_FROM = 4
+# And at most one for every so many antennas.
+MAX_TRANSMITTERS, ANTENNAS_EACH = 10, 4
 # Fitting noise lowers χ² by up to 2 for each antenna and matrix. A transmitter must do better.
 NOISE_FIT = 2.0
-FALSE_ALARM = 1e-3
-# A signature that keeps less coherence than this along any track is fitted noise.
-COHERENT = 0.5
+# One that is not yet proven must do this many times better, and take this fraction of all that is left.
+# Noise does not do the first, nor a strong transmitter's own noise the second.
+SURELY, DOMINANT = 2.5, 0.2
+# A fit is a mixture until the other strong transmitters are in it too, so a few may await their proof.
+MAX_UNPROVEN = 3
+# The visibilities of two transmitters correlate by about 1 / p, and those of two halves of one by far more.
+ALIKE = 0.15
+# Of a fit: the fraction of χ² that its last steps may still gain, and the most steps.
+TRIAL, ROUGHLY, CLOSELY, FULLY = (0.02, 12), (0.02, 40), (0.005, 80), (5e-4, 80)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,150 +35,152 @@ class Found:
 
     transmitters: list[Transmitter]
     variance: float  # of a visibility of unit weight on the median baseline, after they are gone
-    doubtful: bool  # something that is not noise is left, and it could be sky
     quiet: float  # the variance's lower quartile over the baselines
-    final: bool  # subtracting a sky model first would not help
+    doubtful: bool  # something that is not noise is left, and it could be sky
+    outshone: bool  # the sky is brighter than they are
     sky: Array | None  # the slow part, if there are transmitters
 
 
 class Search:
     """Transmitters are added one at a time, strongest first, and all are fitted together after each."""
 
-    def __init__(self, scan: Scan) -> None:
+    def __init__(self, scan: Scan, known: Sequence[Transmitter] = ()) -> None:
         self.scan, self.slow = scan, SlowSky(scan)
-        self.transmitters: list[Transmitter] = []
-        self._update()
+        self._take(list(known))
 
-    def _update(self) -> None:
-        """Measure the noise and the sky in what the transmitters leave."""
-        scan, slow = self.scan, self.slow
-        self.left = (
-            scan.values
-            - sum(each.visibilities(scan) for each in self.transmitters) * (scan.weight > 0)[:, :, None]
-        )
+    def _take(self, transmitters: list[Transmitter]) -> None:
+        """Measure the noise in what these leave."""
+        scan, slow, self.transmitters = self.scan, self.slow, transmitters
+        self.left = scan.values - sum(each.visibilities(scan) for each in transmitters)
+        self.left *= (scan.weight > 0)[:, :, None]
         self.fast = self.left - slow.part(self.left, slow.free)
-        variances = slow.variances(self.fast)
         # Data without noise still have their rounding.
         rounding = 1e-13 * float((squared(scan.values).mean(axis=2) * scan.weight).mean())
-        self.variance = max(float(np.median(variances)) if len(variances) else 0.0, rounding)
-        self.unexplained = max(float(np.mean(variances)) if len(variances) else 0.0, rounding)
-        self.quiet = max(float(np.quantile(variances, 0.25)) if len(variances) else 0.0, rounding)
+        variances = np.maximum(slow.variances(self.fast), rounding + np.finfo(np.float32).tiny)
+        self.quiet, self.variance = np.quantile(variances, [0.25, 0.5]).tolist()
+        self.unexplained = float(variances.mean())
         self._modes: Array | None = None
 
     @property
     def modes(self) -> Array:
+        """Of the sky in what is left."""
         if self._modes is None:
             self._modes = self.slow.modes(self.slow.power(self.left, self.variance))
         return self._modes
 
-    def _without_sky(self) -> Array:
-        return self.left - self.slow.part(self.left, self.modes)
-
-    def _turning(self) -> Array:
-        return self.fast if len(self.scan.seconds) >= FAST_FROM else self.left
-
     def anything_left(self) -> bool:
-        """Whether phases advance from one integration to the next as those of noise do not."""
-        values = self._turning() * np.sqrt(self.scan.weight)[:, :, None]
-        advances = (values[1:] * values[:-1].conj()).imag.swapaxes(0, 2).reshape(-1, values.shape[-1])
-        # Two halves of the data have their own noise, so what they agree on is signal.
-        halves = [
-            half.sum(axis=0) * np.sqrt(ratio(1.0, (half**2).sum(axis=0)))
-            for half in np.array_split(advances, 2)
-        ]
-        agreement = halves[0] * halves[1]
-        return bool(len(advances) < 2 or agreement.sum() > SCREEN * np.sqrt((agreement**2).sum()))
-
-    def _fit(
-        self, start: list[Transmitter], free: bool, tolerance: float = 0.02, steps: int = 40
-    ) -> tuple[list[Transmitter], float]:
-        return refine(self.scan, self.modes, self.unexplained, start, free, tolerance, steps)
-
-    def _take(self, transmitters: list[Transmitter]) -> None:
-        self.transmitters = transmitters
-        self._update()
+        """A quick test of whether the fast part holds more than noise."""
+        root = np.sqrt(self.scan.weight)[:, :, None]
+        fast = self.fast * root
+        return (
+            phases_advance(fast if len(fast) > 2 else self.left * root)
+            or unevenly_loud(fast, self.slow.fast_fraction)
+            or low_in_rank(fast)
+        )
 
     def run(self) -> Found:
-        doubtful, starter = False, None
-        limit = min(MAX_TRANSMITTERS, max(self.scan.uvw.shape[1] // 4, 1))
-        while len(self.transmitters) < limit and self.anything_left():
-            starter = starter or Starter(self.scan)
-            rate, sigmas = starter.rate(self._turning())
-            if sigmas < SIGMAS:
-                break
-            before, unexplained, variance = self.transmitters, self.unexplained, self.variance
-            self._take(self._fit([*before, starter.guess(self._turning(), rate, variance, False)], False)[0])
-            self._guess_again(starter, False)
-            self._take(self._fit(self.transmitters, True)[0])
-            if self.anything_left():
-                self._guess_again(starter, True)
-                self._take(self._fit(self.transmitters, True, 0.005)[0])
-            gain = (unexplained / self.unexplained - 1) * (self.scan.uvw.shape[1] - 1) / 2
-            newest, outcome = self._identified(self.transmitters[-1], starter)
-            self.transmitters, doubtful = [*self.transmitters[:-1], newest], outcome == "sky"
-            if gain < NOISE_FIT or outcome != "rfi":
-                self._take(before)
-                break
-        for _ in range(3 if self.transmitters else 0):
-            self._take(self._fit(self.transmitters, True, 5e-4, 80)[0])
-        if starter is None or not self.transmitters:
-            return Found([], self.variance, doubtful, self.quiet, starter is None, None)
-        transmitters = [self._identified(each, starter)[0] for each in self.transmitters]
+        """Search blindly."""
+        if not self.anything_left():
+            return self._found([], False)
+        starter, limit = Starter(self.scan), min(MAX_TRANSMITTERS, self.scan.uvw.shape[1] // ANTENNAS_EACH)
+        while self._grow(starter) and len(self.transmitters) < limit and self.anything_left():
+            pass
+        self._converge()
+        self._prune()
+        identified = [identify(each, self.scan, starter) for each in self.transmitters]
+        doubtful = any(verdict != Verdict.RFI for _, verdict in identified)
+        if any(verdict == Verdict.NOISE for _, verdict in identified):
+            self._take([each for each, verdict in identified if verdict != Verdict.NOISE])
+            self._converge()
+            identified = [identify(each, self.scan, starter) for each in self.transmitters]
+        self.transmitters = [each for each, _ in identified]
+        return self._found([each for each, verdict in identified if verdict == Verdict.RFI], doubtful)
+
+    def polish(self) -> Found:
+        """Fit the known transmitters again, as after a sky model has been taken from the data."""
+        self._converge(2)
+        return self._found(self.transmitters, False)
+
+    def _found(self, proven: list[Transmitter], doubtful: bool) -> Found:
+        if not proven:
+            return Found([], self.variance, self.quiet, doubtful, False, None)
         sky = self.slow.part(self.left, self.modes)
-        rfi, under = (
-            (squared(v).mean(axis=2) * self.scan.weight).sum() for v in (self.scan.values - self.left, sky)
-        )
-        return Found(
-            transmitters, self.variance, doubtful, self.quiet, bool(under < rfi and not doubtful), sky
-        )
+        sky += sum(each.visibilities(self.scan) for each in self.transmitters if each not in proven)
+        rfi, under = ((squared(x).mean(axis=2) * self.scan.weight).sum() for x in (self.scan.values - self.left, sky))
+        return Found(proven, self.variance, self.quiet, doubtful, bool(under > rfi), sky)
+
+    def _grow(self, starter: Starter) -> bool:
+        """Try one transmitter more. Says whether it is worth going on."""
+        before, unexplained = self.transmitters, self.unexplained
+        for stage in (self._add, self._set_free):
+            stage(starter)
+            verdicts = [identify(each, self.scan, starter)[1] for each in self.transmitters]
+            gain = self._gain(unexplained, self.unexplained)
+            dominant = gain > SURELY * NOISE_FIT and self.unexplained < (1 - DOMINANT) * unexplained
+            if not (dominant or (verdicts[-1] == Verdict.RFI and gain > NOISE_FIT)):
+                self._take(before)
+                return False
+        return len(verdicts) - verdicts.count(Verdict.RFI) < MAX_UNPROVEN
+
+    def _gain(self, without: float, variance: float) -> float:
+        """The χ² that one transmitter more takes from the fast part, for each antenna and matrix."""
+        freedom = self.slow.fast_fraction.sum() / np.count_nonzero(self.scan.weight.sum(axis=-1))
+        return float((without / variance - 1) * freedom / self.scan.uvw.shape[1])
+
+    def _fit(self, start: list[Transmitter], free: bool, effort: tuple[float, int]) -> None:
+        self._take(refine(self.scan, self.modes, self.unexplained, start, free, *effort)[0])
+
+    def _add(self, starter: Starter) -> None:
+        # Taking out the slow part hides the sky, but also bends the phases of slow fringes.
+        tries = [(values, starter.rate(values)[0]) for values in (self.fast, self.left)]
+        if tries[0][1].any():
+            tries.append((self.fast, 0 * tries[0][1]))
+        guesses = [starter.guess(values, rate, self.variance, False) for values, rate in tries]
+        self._fit([*self.transmitters, max(guesses, key=self._explained)], False, ROUGHLY)
+        self._guess_again(starter, False)
+
+    def _set_free(self, starter: Starter) -> None:
+        self._fit(self.transmitters, True, ROUGHLY)
+        if self.anything_left():
+            self._guess_again(starter, True)
+            self._fit(self.transmitters, True, CLOSELY)
+
+    def _explained(self, guess: Transmitter) -> float:
+        """The root of the χ² that a guess, at its best scale, takes from the fast part."""
+        model = guess.visibilities(self.scan)
+        model -= self.slow.part(model, self.slow.free)
+        weighted = model * self.scan.weight[:, :, None]
+        return float(ratio(np.vdot(weighted, self.fast).real, np.sqrt(np.abs(np.vdot(weighted, model)))))
 
     def _guess_again(self, starter: Starter, by_amplitude: bool) -> None:
         """Each transmitter is easier to place once the others are out."""
         for number in reversed(range(len(self.transmitters))):
-            old, rest = self.transmitters[number], self._without_sky()
-            own = rest + old.visibilities(self.scan)
+            old, sky = self.transmitters[number], self.slow.part(self.left, self.modes)
+            alone = replace(self.scan, values=self.left + old.visibilities(self.scan))
+            own = alone.values - sky
             new = starter.guess(own, starter.rate(own)[0], self.variance, by_amplitude, old.signatures)
-            old = replace(old, rate=new.rate, delay=new.delay)
-            alone = replace(self.scan, values=self.left + own - rest)
-            fits = [
-                refine(alone, self.modes, self.unexplained, [each], by_amplitude, 0.02, 12)
-                for each in (old, new)
-            ]
-            (best,), _ = min(fits, key=lambda fit: fit[1])
-            self._take([*self.transmitters[:number], best, *self.transmitters[number + 1 :]])
+            tries = replace(old, rate=new.rate, delay=new.delay), new
+            fits = [refine(alone, self.modes, self.unexplained, [each], by_amplitude, *TRIAL) for each in tries]
+            best = min(fits, key=lambda fit: fit[1])[0]
+            self._take([*self.transmitters[:number], *best, *self.transmitters[number + 1 :]])
 
-    def _identified(self, transmitter: Transmitter, starter: Starter) -> tuple[Transmitter, str]:
-        """The transmitter with its rate as fitted, and whether it is `rfi`, could be `sky`, or is `noise`."""
-        scan, frequency = self.scan, self.scan.frequencies.mean()
-        curvature = signature_curvature(transmitter, scan)
-        # An antenna counts by the RFI that its baselines hold.
-        held = np.sqrt(curvature.mean(axis=0) / curvature.max()) * transmitter.signatures
-        weights = squared(held).sum(axis=(0, 1, 2))
-        antennas = weights.sum() ** 2 / (weights @ weights)
-        series = held.reshape(len(held), -1, held.shape[-1])
-        stretch = np.repeat(scan.frequencies / frequency, held.shape[2])[:, None]
+    def _converge(self, rounds: int = 3) -> None:
+        """The sky and the noise are measured anew between fits, as the RFI leaves them."""
+        for _ in range(rounds if self.transmitters else 0):
+            self._fit(self.transmitters, True, FULLY)
 
-        def track(rate: Array) -> Array:
-            own = np.multiply.outer(scan.seconds - scan.seconds.mean(), rate)
-            return (scan.uvw[..., 2] + own) * (frequency / LIGHT_SPEED)
-
-        def scatter(phases: Array) -> float:
-            """The variance of the signature's phases about a track."""
-            return -np.log(np.clip(coherence(series, phases[:, None] * stretch), 0.01, 1 - 1e-6))
-
-        rate = starter.rate(transmitter.visibilities(scan), snap=False)[0]
-        moving, still = scatter(track(rate)), scatter(track(0 * rate))
-        moves = fits_better(moving, still, antennas - 3)
-        own, transmitter = moving if moves else still, replace(transmitter, rate=rate * moves)
-        as_sky = scatter(nearest_sky(scan.uvw, frequency, track(transmitter.rate), weights, scan.radius))
-        if min(moving, still, as_sky) > -np.log(COHERENT):
-            return transmitter, "noise"
-        return transmitter, "rfi" if fits_better(own, as_sky, antennas - 1 - 2 * moves) else "sky"
-
-
-def fits_better(scatter: float, other: float, freedom: float) -> bool:
-    """Whether one track leaves so much less of a signature's phases than another that it is no chance.
-
-    Gains that drift at random come that close to a track with probability (scatter / other)^(freedom / 2).
-    """
-    return bool(freedom > 0 and 2 * scatter < other and (scatter / other) ** (freedom / 2) < FALSE_ALARM)
+    def _prune(self) -> None:
+        """Drop a transmitter that only made up for the poor start of another."""
+        while len(before := self.transmitters) > 1:
+            unexplained, root = self.unexplained, np.sqrt(self.scan.weight)[:, :, None]
+            models = np.array([(each.visibilities(self.scan) * root).ravel() for each in before])
+            gram = (models @ models.conj().T).real
+            likeness = np.triu(ratio(gram, np.sqrt(np.outer(np.diag(gram), np.diag(gram)))), 1)
+            if likeness.max() < ALIKE:
+                return
+            lesser = min(np.unravel_index(likeness.argmax(), gram.shape), key=lambda n: gram[n, n])
+            self._fit([each for n, each in enumerate(before) if n != lesser], True, CLOSELY)
+            self._converge()
+            if self._gain(self.unexplained, unexplained) > NOISE_FIT:
+                self._take(before)
+                return

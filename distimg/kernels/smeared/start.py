@@ -4,6 +4,8 @@ The product of a visibility with its neighbour in time has the phase of r and no
 and the product with its neighbour in frequency has that of d. Both are close to planes over the array.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from distimg.core.arrays import Array
@@ -101,14 +103,16 @@ class Starter:
         still = np.abs(product) @ product.real / np.sqrt(max(squared(product).sum(), 1e-30))
         return self.places @ slope / per_rate * (not snap or still < 0.95 * sigmas), sigmas
 
-    def delay(self, values: Array) -> Array | None:
-        """The delay of the strongest transmitter, if it spans adjacent channels."""
+    def delay(self, values: Array, plane: bool = False) -> Array | None:
+        """The delay of the strongest transmitter, if it spans adjacent channels; or just its `plane`."""
         if len(self._scan.frequencies) < 2:
             return None
         product = neighbour_product(values * self._root * self._ground, 1)
         per_metre = float(np.median(np.diff(self._scan.frequencies))) / LIGHT_SPEED
         slope, sigmas = best_plane(product, self.places, 1.1 * per_metre)
-        return unwrapped(product, self.places, self.places @ slope) / per_metre if sigmas > SIGMAS else None
+        if sigmas < SIGMAS:
+            return None
+        return (self.places @ slope if plane else unwrapped(product, self.places, self.places @ slope)) / per_metre
 
     def guess(
         self, values: Array, rate: Array, variance: float, by_amplitude: bool, earlier: Array | None = None
@@ -131,9 +135,32 @@ class Starter:
             smearing, filling = self._from_amplitudes(
                 power, weight, smearing, delay is not None, by_amplitude
             )
-        empty = Transmitter(np.zeros(0), smearing, filling, rate, delay)
-        signatures = first_signatures(values, scan.weight, smearing_of(empty.turns(scan)), earlier)
-        return Transmitter(signatures, smearing, filling, rate, delay)
+        guess = Transmitter(np.zeros(0), smearing, filling, rate, delay)
+        smear = smearing_of(guess.turns(scan))
+        if earlier is None:
+            return replace(guess, signatures=self._steady_signatures(values, smear, rate, delay))
+        pull, mass = unpack(values * (scan.weight * smear)[:, :, None]), unpack(scan.weight * smear**2)
+        return replace(guess, signatures=stefcal(pull, mass[:, :, None], earlier))
+
+    def _steady_signatures(self, values: Array, smear: Array, rate: Array, delay: Array | None) -> Array:
+        """One signature for the whole scan, turned by the rate and the delay, and a power for each matrix.
+
+        The mean along that track holds little of any other transmitter.
+        """
+        scan = self._scan
+        paths = scan.uvw[:, None, :, 2] + np.multiply.outer(scan.seconds - scan.seconds.mean(), rate)[:, None]
+        phases = paths * (scan.frequencies / LIGHT_SPEED)[:, None]
+        if delay is not None:
+            phases += np.multiply.outer((scan.frequencies - scan.frequencies.mean()) / LIGHT_SPEED, delay)
+        track, axes = phasors(-phases, complex)[:, :, None], (0,) if delay is None else (0, 1)
+        weighted = values * (scan.weight * smear)[:, :, None] * baseline_product(track).conj()
+        coupling = (scan.weight * smear**2)[:, :, None]
+        pull, mass = (unpack(part.sum(axis=axes, keepdims=True)) for part in (weighted, coupling))
+        steady = stefcal(pull, mass, _top_vectors(pull, mass))
+        model = baseline_product(steady)
+        power = ratio(np.vecdot(model, weighted).real, (squared(model) * coupling).sum(axis=-1))
+        # A signature of zero could never grow.
+        return steady * track * np.sqrt(np.maximum(power, 1e-2))[..., None]
 
     def _from_amplitudes(
         self, power: Array, weight: Array, smearing: Array, has_delay: bool, pulsed: bool
@@ -181,11 +208,9 @@ def amplitude_misfit(power: Array, weight: Array, turns: Array) -> Array:
     return (baseline_product(gains[..., 0]) * smear - target) ** 2 @ scaled
 
 
-def first_signatures(values: Array, weight: Array, smear: Array, earlier: Array | None) -> Array:
-    """A few steps of StEFCal with the smearing as its model, from `earlier` or from a top eigenvector."""
-    pull = unpack((values * (weight * smear)[:, :, None]).astype(np.complex64))
-    mass = unpack((weight * smear**2).astype(np.float32))[:, :, None]
-    vectors = _top_vectors(pull, mass) if earlier is None else earlier[..., None].astype(np.complex64)
+def stefcal(pull: Array, mass: Array, signatures: Array) -> Array:
+    """A few steps towards the signatures that fit best, given the matrices w S V and w S²."""
+    vectors = signatures[..., None]
     for step in range(8):
         held = mass @ squared(vectors)
         better = (pull @ vectors) * ratio(1.0, held + held.max(axis=-2, keepdims=True) / 10**4)
@@ -195,7 +220,7 @@ def first_signatures(values: Array, weight: Array, smear: Array, earlier: Array 
         )
         better *= np.sqrt(np.minimum(ratio(limit, squared(better)), 1))
         vectors = (vectors + better) / 2 if step % 2 else better
-    return vectors[..., 0].astype(complex)
+    return vectors[..., 0]
 
 
 def _top_vectors(pull: Array, mass: Array) -> Array:
@@ -209,6 +234,4 @@ def _top_vectors(pull: Array, mass: Array) -> Array:
     vectors *= ratio(1.0, np.abs(vectors).max(axis=-2, keepdims=True))
     sizes = squared(vectors)
     top, bottom = (vectors.conj() * (pull @ vectors)).real, sizes * (mass @ sizes)
-    return vectors * np.sqrt(
-        ratio(np.abs(top.sum(axis=-2, keepdims=True)), bottom.sum(axis=-2, keepdims=True))
-    )
+    return vectors[..., 0] * np.sqrt(ratio(np.abs(top.sum(axis=-2)), bottom.sum(axis=-2)))
