@@ -1,4 +1,4 @@
-"""One block of a filtered copy. What the filters take of the sky is refilled from its model and its slow part."""
+"""One block of a filtered copy. What the filters take of the sky is refilled from its estimates."""
 
 from dataclasses import replace
 
@@ -23,7 +23,9 @@ def refill(residual: Residual, protected: Points, data: Array, weight: Array, po
     nulls, block, shape = residual.search(protected), residual.block, residual.data.shape[:3]
     rfi = nulls.rfi
     nulled = (rfi.rank > 0).reshape(*shape, 1)
-    touched = (nulled | rfi.abandoned.reshape(nulled.shape)).any(axis=2, keepdims=True)
+    touched = (nulled | rfi.abandoned.reshape(nulled.shape)).max(axis=2, keepdims=True)
+    for where, _ in nulls.trusts if isinstance(nulls, Smeared) else ():
+        touched[where] = True
     factor = ratio(nulls.weights(block.weight), block.weight) * (residual.natural > 0)
     weight *= np.where(touched, factor[:, :, None], 1)
     if nulled.any():

@@ -43,7 +43,9 @@ CARRIED, MAX_CARRIED = 2, 0.15
 MAX_PIXELS = 512
 # Antennas that see the whole sky see little of it below this elevation.
 HORIZON = np.radians(5)
-# A candidate with this much of its power towards a source that the audit found is that source.
+# Their field holds the pole, which stands still on the ground. Sky this near to it is left to the audit.
+POLAR_CAP = np.radians(12)
+# A candidate with this much of its power towards a source that is known is that source.
 LIKE_SOURCE = 0.3
 
 
@@ -56,45 +58,45 @@ class Evidence:
     radius: float  # sky may be anywhere within so many radians of the centre
     wanted: float | None  # and is not wanted beyond so many; None if all of it is
     zenith: Array | None  # (integration, 3), for antennas that see the whole sky
+    pole: Array  # (3,)
     protected: Array  # (source, 3) directions in which the audit found sky
+    model: Array | None = None  # (integration, channel, polarisation or 1, baseline) the sky that was subtracted
     spared: Array | None = None  # (matrix,) those to leave alone
     _carriers: list[tuple[float, float]] = field(default_factory=lambda: [(0.0, 0.0)])
 
     def __call__(self, spectra: Spectra, active: Array) -> tuple[Array, Array]:
-        counts, circumstantial = np.zeros(len(spectra.values), int), np.zeros(len(spectra.values), bool)
+        numbers = np.arange(len(spectra.values)).reshape(len(self.uvw), -1)  # (integration, series)
         judged = active if self.spared is None else active[~self.spared[active]]
-        numbers = np.arange(len(counts)).reshape(len(self.uvw), -1)  # (integration, series)
-        asked = np.isin(numbers, judged) & (spectra.values[numbers, 0] > spectra.thermal[numbers])
+        top, ceiling = spectra.values[numbers, 0], spectra.ceiling[numbers]
+        asked, still = (
+            np.isin(numbers, judged) & (top > spectra.thermal[numbers]),
+            np.zeros(numbers.shape, int),
+        )
+        asked[asked] = ~self._protected(spectra, numbers[asked])
         if len(series := np.flatnonzero(asked.any(axis=0))):
-            counts[numbers[:, series]] = (
-                self._still_on_the_ground(spectra, numbers[:, series]) * asked[:, series]
-            )
-            asked &= (counts == 0)[numbers] & (spectra.values[:, 0] > spectra.ceiling)[numbers]
-        if asked.any():
-            asked[asked] = ~self._protected(spectra, numbers[asked])
-            unsteady = asked & self._unsteady(spectra, numbers)
-            found = (
-                unsteady
-                if self._is_snapshot()
-                else self._not_carried(spectra, numbers, unsteady, self.radius)
-            )
-            if self.zenith is not None:
-                found[asked] |= self._on_the_horizon(spectra, numbers[asked])
-            elif self.wanted is not None and not len(self.protected):
-                clear = asked & ~unsteady & (spectra.values[:, 0] > CLEAR * spectra.ceiling)[numbers]
-                found |= self._not_carried(spectra, numbers, clear, self.wanted)
-            circumstantial[numbers[found]] = True
-        return (counts + circumstantial)[active], circumstantial[active]
+            still[:, series] = self._still_on_the_ground(spectra, numbers[:, series]) * asked[:, series]
+        asked &= still == 0
+        asked[asked] = ~self._like_the_model(spectra, numbers[asked])
+        found = asked & self._unsteady(spectra, numbers) if asked.any() else asked
+        asked &= found | (top > ceiling)
+        steady = asked & ~found
+        if not self._is_snapshot():
+            found = self._not_carried(spectra, numbers, found, self.radius)
+        if self.zenith is not None:
+            found[asked] |= self._on_the_horizon(spectra, numbers[asked])
+        elif self.wanted is not None and not len(self.protected):
+            found |= self._not_carried(spectra, numbers, steady & (top > CLEAR * ceiling), self.wanted)
+        circumstantial = found | ((still > 0) & (self.zenith is not None))
+        return (still + found).ravel()[active], circumstantial.ravel()[active]
 
     def _place(self, spectra: Spectra, matrices: Array) -> tuple[Array, Array]:
         """The integrations and channels of some matrices."""
         per_integration = len(spectra.values) // len(self.uvw)
-        return matrices // per_integration, matrices % per_integration * len(
-            self.frequencies
-        ) // per_integration
+        integrations, series = np.divmod(matrices, per_integration)
+        return integrations, series * len(self.frequencies) // per_integration
 
     def _still_on_the_ground(self, spectra: Spectra, numbers: Array) -> Array:
-        """By fringe rate: the leading candidates that other integrations hold too, with no fringe stopping."""
+        """By fringe rate: the leading candidates that other integrations hold too, fringe stopping undone."""
         values, frequencies = spectra.values[numbers], self.frequencies[self._place(spectra, numbers[0])[1]]
         on = values[..., 0] > spectra.thermal[numbers]
         others = (on.sum(axis=0) - on).astype(values.dtype)
@@ -105,22 +107,11 @@ class Evidence:
         vectors, relative = spectra.vectors[numbers] * unstop[..., None], ratio(values, values[..., :1])
         held = ratio(column_products(vectors, summed @ vectors) - relative, others[..., None])
 
-        # What a source with the candidate's amplitudes would score, at the centre or nearest to the pole.
+        # What a source with the candidate's amplitudes would score.
         shares = squared(vectors).swapaxes(-1, -2)
-        spread = 1 - (shares**2).sum(axis=-1)
-        middle = float(frequencies.mean())
-        nearest = nearest_sky(
-            self.uvw,
-            middle,
-            ground_phases(self.uvw, np.array([middle]))[:, 0],
-            shares[..., 0, :].sum(axis=(0, 1)),
-            self.radius,
-        )
-        as_sky = np.zeros_like(held)
-        for turning in (
-            unstop,
-            phasors(ground - nearest[:, None] * (frequencies / middle)[:, None], unstop.dtype),
-        ):
+        spread, as_sky = 1 - (shares**2).sum(axis=-1), np.zeros_like(held)
+        for rival in self._rivals(shares[..., 0, :].sum(axis=(0, 1))):
+            turning = phasors(ground - rival[:, None] * frequencies[:, None], unstop.dtype)
             mean = np.einsum("ksi,ksj->sij", turning * on[..., None], turning.conj(), optimize=True)
             own = (shares * turning[:, :, None]).swapaxes(-1, -2)
             total = column_products(own, mean @ own) - 1 - others[..., None] * (1 - spread)
@@ -132,8 +123,17 @@ class Evidence:
         loud = (values > spectra.thermal[numbers][..., None]) & (relative > MOST)
         return np.cumprod(loud & resolved & (held > MOST * relative), axis=-1).sum(axis=-1)
 
+    def _rivals(self, weights: Array) -> list[Array]:
+        """The phases (integration, antenna) per hertz of the sky that moves least over the ground."""
+        ground = ground_phases(self.uvw, np.ones(1))[:, 0]
+        if self.zenith is None:
+            return [0 * ground, nearest_sky(self.uvw, 1.0, ground, weights, self.radius)]
+        across = np.linalg.svd(self.pole[None])[2][1:]
+        ring = np.cos(POLAR_CAP) * self.pole + np.sin(POLAR_CAP) * np.concatenate([across, -across])
+        return [ground - self.uvw @ direction / LIGHT_SPEED for direction in ring]
+
     def _is_snapshot(self) -> bool:
-        """Whether the Earth's turning moves no baseline by a wavelength, so that fringe rates tell nothing."""
+        """Whether the Earth turns no baseline by a wavelength, so that fringe rates tell nothing."""
         moves = self.uvw[-1] - self.uvw[0]
         return bool(np.linalg.norm(np.ptp(moves, axis=0)) * self.frequencies[-1] < LIGHT_SPEED)
 
@@ -190,16 +190,16 @@ class Evidence:
         if size > MAX_PIXELS:
             return np.inf
         grid = Grid(size | 1, 2 * radius / ((size | 1) - 1))
-        l, m = grid.axes()
+        east, north = grid.axes()
         image = Gridder(grid, 1e-2).image(baselines, frequency, products[:, None])
-        image[np.hypot(l, m[:, None]) > min(radius + grid.scale, 1)] = 0
+        image[np.hypot(east, north[:, None]) > min(radius + grid.scale, 1)] = 0
         y, x = np.unravel_index(image.argmax(), image.shape)
         if image[y, x] > enough:
-            self._carriers.append((l[x], m[y]))
+            self._carriers.append((east[x], north[y]))
         return float(image[y, x])
 
     def _on_the_horizon(self, spectra: Spectra, matrices: Array) -> Array:
-        """By the horizon: the candidate is a plane wave from below HORIZON. This one needs calibrated gains."""
+        """By the horizon: the candidate is a plane wave from below HORIZON. This needs calibrated gains."""
         assert self.zenith is not None
         found = np.zeros(len(matrices), bool)
         for n, (matrix, k, f) in enumerate(zip(matrices, *self._place(spectra, matrices), strict=True)):
@@ -218,9 +218,19 @@ class Evidence:
             ) > np.cos(HORIZON)
         return found
 
+    def _like_the_model(self, spectra: Spectra, matrices: Array) -> Array:
+        """Which candidates point at the sky model, and so may be what a gain error or a flare leaves of it."""
+        if self.model is None or not len(matrices):
+            return np.zeros(len(matrices), bool)
+        per_channel = len(spectra.values) // len(self.uvw) // len(self.frequencies)
+        model = self.model[(*self._place(spectra, matrices), matrices % per_channel % self.model.shape[2])]
+        model = model * baseline_product(spectra.scale[matrices])
+        overlap = np.vecdot(baseline_product(spectra.vectors[matrices, :, 0]), model).real
+        return np.sqrt(2) * overlap > LIKE_SOURCE * np.linalg.norm(model, axis=-1)
+
     def _protected(self, spectra: Spectra, matrices: Array) -> Array:
         """Which candidates are a source that the audit found."""
-        if not len(self.protected):
+        if not (len(self.protected) and len(matrices)):
             return np.zeros(len(matrices), bool)
         sources = steering(self.uvw, self.frequencies, self.protected)[self._place(spectra, matrices)]
         candidates = spectra.vectors[matrices, :, :1]

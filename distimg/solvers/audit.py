@@ -21,7 +21,7 @@ from distimg.solvers.state import State
 SIGMAS = 6.0
 # A source that was nulled in one matrix gives 1, and one that shares it with two transmitters about a half.
 LEAST_PEAK = 0.4
-# With few antennas a source's own sidelobes are the σ, so one with this much of all that was nulled counts too.
+# With few antennas a source's own sidelobes are the σ, so this much of all that was nulled counts too.
 MOST = 0.8
 # Antennas that see the whole sky image their transmitters too, so only what is higher than this is sky.
 LOWEST = np.radians(25)
@@ -33,18 +33,20 @@ def audit(data: Data, state: State) -> bool:
     state.audited = state.counts.circumstantial
     if not state.audited:
         return False
+    from scipy.ndimage import maximum_filter
+
     grid, protected = data.setup.grid, state.solution.protected
     sums = data.reduce(Removed(), without_sky(state.solution))
     assert sums.image is not None
     sky = grid.visible()
     if data.setup.field.all_sky:
         sky = lmn_from(*np.meshgrid(*grid.axes())) @ data.header.zenith > np.sin(LOWEST)
-    image = np.where(sky, sums.image, 0)
+    image = np.where(sky & (sums.image == maximum_filter(sums.image, 3)), sums.image, 0)
     y, x = np.unravel_index([image.argmax()], image.shape)
     noise = max(robust_rms(sums.image, sky), np.sqrt(sums.scatter / 2))
     if not image[y, x] > max(LEAST_PEAK, min(SIGMAS * noise, MOST * state.audited)):
         return False
-    l, m = grid.to_lm(*between_pixels(image, y, x))
+    l, m = grid.to_lm(*between_pixels(sums.image, y, x))
     if (np.hypot(protected.l - l, protected.m - m) < grid.scale).any():
         return False
     state.solution = replace(state.solution, protected=protected + Points.of(np.ones(1), l, m))

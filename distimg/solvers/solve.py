@@ -72,7 +72,7 @@ def _start(cycles: MajorCycles) -> Gridded | None:
     given, chosen = state.sky, data.setup.filter
     if len(given):
         if chosen:
-            # A model in other units would hide the RFI. A fixed rank needs it, though, to keep off its sources.
+            # A model in other units would hide the RFI. A fixed rank needs it, though, to spare its sources.
             trusted = chosen.rank is not None and data.header.unit == "Jy" and options.selfcal == "none"
             state.solution = replace(data.search(Solution(given if trusted else SkyModel()))[0], sky=given)
         if options.selfcal != "none" or data.header.unit != "Jy":

@@ -12,6 +12,7 @@ from distimg.core.options import ImageOptions
 from distimg.core.sky import Source
 from distimg.equation.blocks import Band, Chunk
 from distimg.equation.predict import DirectSky
+from distimg.equation.setup import Field
 from distimg.pipeline.imaging.framing import make_setup
 from tests.visibilities import fringes, observation
 
@@ -21,8 +22,8 @@ BAND = Band(slice(0, 3), make_setup(HEADER, Grid(32, 1e-3), ImageOptions()))
 (BLOCK,), _ = Chunk.of(OBSERVED, [slice(0, 4)], [BAND.channels]).read([BAND])[0]
 
 
-def predicted(source, block=BLOCK):
-    return DirectSky(SkyModel(sources=(source,)), HEADER.centre, ["I"]).visibilities(block)
+def predicted(source, block=BLOCK, all_sky=False):
+    return DirectSky(SkyModel(sources=(source,)), replace(BAND.setup, field=Field(2, 1, all_sky)), ["I"]).visibilities(block)
 
 
 def test_a_source_is_gone_once_it_has_set():

@@ -131,7 +131,9 @@ def evidence_of(residual: Residual, protected: Points, spared: Array | None = No
         field.radius,
         field.wanted,
         zenith,
+        block.pole,
         lmn_from(protected.l, protected.m),
+        residual.sky,
         spared,
     )
 
@@ -148,5 +150,7 @@ def _tracks(rfi: Rfi, residual: Residual, judged: bool) -> list[Track]:
         kind = "fixed" if judged and rfi.circumstantial[heard].mean() < 0.5 else "unknown"
         inr = float(np.mean(strength[heard] / np.count_nonzero(inverse[heard], axis=-1)))
         whole = slice(0, shape[0]), slice(0, shape[1])
-        tracks.append(describe(residual.block, whole, heard.reshape(shape).any(axis=2), kind, inr))
+        tracks.append(
+            describe(residual.block, whole, np.asarray(heard.reshape(shape).any(axis=2)), kind, inr)
+        )
     return tracks

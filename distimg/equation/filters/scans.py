@@ -25,9 +25,10 @@ WIDEST = 0.02
 # The sky is slow if it makes under so many cycles in an integration on half of the baselines.
 SLOW_CYCLES = 0.2
 # With fewer antennas a transmitter has as many unknowns as a matrix has numbers.
-FEWEST_ANTENNAS = 5
-# The ladder starts where the transmitters have this fraction of the noise power, or leave this much more variance.
+FEWEST_ANTENNAS = 4
+# The ladder starts where the transmitters add this fraction to the noise power, or to the variance.
 STRONG = 0.25
+OVERSTATED = 4.0
 
 Where = tuple[slice, slice]  # integrations and channels of a block
 
@@ -40,7 +41,7 @@ class ScanFit:
     signatures: Array  # (n, transmitter, antenna); zero where one is silent
     turns: Array  # (integration × channel, transmitter, 2, antenna)
     basis: Array  # (n, antenna, q) dimensions that are nulled as well
-    trust: Array  # (integration, channel) factors on the weights
+    trust: Array | None  # (integration, channel, baseline) factors on the weights, if any is under 1
     noise_power: Array  # (n, antenna) NaN without autocorrelations
     tracks: list[Track]
     doubtful: bool  # something that could be sky was left
@@ -100,7 +101,9 @@ def make_scan(block: Block, where: Where, values: Array, weight: Array, power: A
     )
 
 
-def fit_scan(residual: Residual, where: Where, raw: bool, known: Sequence[Transmitter] = ()) -> tuple[ScanFit, Array | None]:
+def fit_scan(
+    residual: Residual, where: Where, raw: bool, known: Sequence[Transmitter] = ()
+) -> tuple[ScanFit, Array | None]:
     """Fit the residual, or the `raw` data with no gains or model. Also gives the slow sky under any RFI.
 
     The search is blind unless the transmitters are `known` from the raw data.
@@ -134,12 +137,14 @@ def fit_scan(residual: Residual, where: Where, raw: bool, known: Sequence[Transm
     turns = np.reshape(
         [each.turns(scan) for each in transmitters], (len(transmitters), count // shape[2], 2, antennas)
     ).swapaxes(0, 1)
-    basis, trust = np.zeros((count, antennas, 0), np.complex64), np.ones(shape[:2], np.float32)
+    basis, trust = np.zeros((count, antennas, 0), np.complex64), None
     doubtful = found.doubtful
     noise = (power - sum(squared(each.signatures) for each in transmitters)).reshape(count, -1)
     fit = ScanFit(where, signatures, turns, basis, trust, noise, tracks, doubtful, found.outshone, fitted)
     if sky is not None and transmitters:
         fit = _climb_ladder(fit, scan, found, scan.values - sky, power.reshape(count, -1))
+    if not fit.basis.size and (found.transmitters or found.doubtful):
+        fit = _flag_the_rest(fit, scan, found, block.data[where] / unit, power, block.samples[where])
     fit = fit.scaled(np.full((count, antennas), np.sqrt(unit)))
     return replace(
         fit, basis=fit.basis / np.sqrt(unit)
@@ -162,7 +167,7 @@ def _track(
     transmitter: Transmitter, scan: Scan, found: Found, block: Block, where: Where, noise: Array
 ) -> Track | None:
     """None if it is heard nowhere."""
-    heard = transmitter.signatures.any(axis=-1)
+    heard = squared(transmitter.signatures).sum(axis=-1) > 0
     if not heard.any():
         return None
     weights = (signature_curvature(transmitter, scan) * squared(transmitter.signatures)).sum(axis=(0, 1, 2))
@@ -184,7 +189,7 @@ def _track(
         noise = total - np.mean(sum(squared(each.signatures) for each in found.transmitters))
     power = np.average(squared(transmitter.signatures)[heard].mean(axis=0), weights=weights > 0)
     return describe(
-        block, where, heard.any(axis=2), kind, float(ratio(power, np.array(np.nanmean(noise)))), place, zenith
+        block, where, heard.max(axis=2), kind, float(ratio(power, np.array(np.nanmean(noise)))), place, zenith
     )
 
 
@@ -204,13 +209,14 @@ def describe(
         east = np.cross(block.pole, zenith)
         azimuth = np.arctan2(place.direction @ east, place.direction @ np.cross(zenith, east)) % (2 * np.pi)
         elevation = np.arcsin(np.clip(place.direction @ zenith, -1, 1))
+    start, end = block.times[k] + block.durations[k] * [-0.5, 0.5]
+    low, high = block.frequencies[f] + block.widths[f] * [-0.5, 0.5]
     return Track(
         kind,
         float(azimuth),
         float(elevation),
         np.nan if place is None else place.distance,
-        *(block.times[k] + block.durations[k] * [-0.5, 0.5]).tolist(),
-        *(block.frequencies[f] + block.widths[f] * [-0.5, 0.5]).tolist(),
+        float(start), float(end), float(low), float(high),
         inr if inr > 0 else np.nan,
     )
 
@@ -236,7 +242,25 @@ def _climb_ladder(fit: ScanFit, scan: Scan, found: Found, fast: Array, power: Ar
         basis = np.zeros((len(left), *chosen.shape[1:]), chosen.dtype)
         basis[which] = chosen
     # The scan's weights allow for the RFI's own power, and the file's do not.
-    excess = (variance / found.quiet / own**2).reshape(shape).mean(axis=2)
-    return replace(
-        fit, basis=basis, trust=np.where(excess > ladder.LOUD, ratio(1.0, excess), 1).astype(np.float32)
-    )
+    excess = (variance / found.quiet / own**2).reshape(shape).mean(axis=2, keepdims=True)
+    trust = np.where(excess > ladder.LOUD, ratio(1.0, excess), 1) * np.ones(scan.weight.shape)
+    return replace(fit, basis=basis, trust=trust.astype(np.float32) if (trust < 1).any() else None)
+
+
+def _flag_the_rest(
+    fit: ScanFit, scan: Scan, found: Found, data: Array, power: Array, samples: Array
+) -> ScanFit:
+    """Weight down what is loud in the fast part, unless unsteady gains on a steady sky could do that."""
+    loudness, fraction = squared(found.fast).mean(axis=2) * scan.weight, found.fast_fraction
+    steady = squared(ratio((data * scan.weight[:, :, None]).sum(axis=0), scan.weight.sum(axis=0)[:, None]))
+    if not found.transmitters and (steady.mean(axis=1) * scan.weight).sum() > loudness.sum():
+        return fit
+    quiet = found.quiet
+    if np.isfinite(power).any():
+        # RFI may fill every baseline. Files overstate their samples, but not as much as this.
+        stated = np.nanmedian(baseline_product(power.mean(axis=2)) * scan.weight / samples[..., None])
+        quiet = min(quiet, OVERSTATED * stated) if stated > 0 else quiet
+    excess = ladder.loud_parts(loudness / quiet, fraction, scan.values.shape[2])
+    if not (excess > 1).any():
+        return fit
+    return replace(fit, trust=((1 if fit.trust is None else fit.trust) / excess).astype(np.float32))

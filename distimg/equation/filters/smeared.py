@@ -39,7 +39,7 @@ def find_smeared(
     )
     fits = []
     for fit in raw:
-        if residual.sky is not None and (fit.doubtful or fit.fitted):
+        if residual.sky is not None:
             fit = fit_scan(residual, fit.where, raw=False, known=() if fit.doubtful else fit.fitted)[0]
         elif residual.gains is not None:
             fit = fit.scaled(1 / _of(residual.gains, residual.data.shape[:3], fit.where))
@@ -58,6 +58,7 @@ class Smeared:
 
     plain: Nulls
     fits: list[ScanFit]  # that have transmitters
+    trusts: list[tuple[Where, Array]]  # factors on the weights
     raw: list[ScanFit]  # see `find_smeared`
     rfi: Rfi
     shape: tuple[int, ...]  # integrations, channels and polarisations
@@ -76,7 +77,9 @@ class Smeared:
         for fit in fits:
             own, heard = _of(np.arange(len(rfi.rank)), shape, fit.where), fit.signatures.any(axis=-1)
             rfi.undecided[own] |= fit.doubtful
-            rfi.provisional[own] |= fit.doubtful or fit.outshone or (bool(fit.tracks) and residual.sky is None)
+            rfi.provisional[own] |= (
+                fit.doubtful or fit.outshone or (bool(fit.tracks) and residual.sky is None)
+            )
             rfi.rank[own] += heard.sum(axis=-1) + fit.basis.any(axis=1).sum(axis=-1)
             rfi.signatures[own, :, : fit.basis.shape[-1]] += fit.basis
             own, noise = own[heard.any(axis=-1)], fit.noise_power[heard.any(axis=-1)]
@@ -84,7 +87,8 @@ class Smeared:
             known = (noise > 0) & (rfi.noise_power[own] > 0)
             rfi.noise_power[own] = np.where(known, noise, rfi.noise_power[own])
         doubts = sum(len(fit.signatures) for fit in fits if fit.doubtful)
-        return cls(plain, [fit for fit in fits if fit.tracks], raw, rfi, shape, sky, doubts)
+        trusts = [(fit.where, fit.trust) for fit in fits if fit.trust is not None]
+        return cls(plain, [fit for fit in fits if fit.tracks], trusts, raw, rfi, shape, sky, doubts)
 
     @property
     def tracks(self) -> list[Track]:
@@ -95,11 +99,9 @@ class Smeared:
         return replace(self, plain=self.plain.scaled(gains), fits=fits, rfi=self.rfi.scaled(gains))
 
     def weights(self, weight: Array) -> Array:
-        weight = self.plain.weights(weight)
-        for fit in self.fits:
-            if (fit.trust < 1).any():
-                weight = weight.copy()
-                weight[fit.where] *= fit.trust[..., None]
+        weight = self.plain.weights(weight).copy() if self.trusts else self.plain.weights(weight)
+        for where, trust in self.trusts:
+            weight[where] *= trust
         return weight
 
     def subtract(self, values: Array) -> Array:

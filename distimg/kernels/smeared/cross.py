@@ -15,7 +15,8 @@ def cross_hand_rfi(scan: Scan, signatures: Array, smear: Array) -> Array:
 
     Takes signatures (integration, channel, feed, transmitter, antenna), and their smearing (integration,
     channel, transmitter, baseline). All that is left to fit in a matrix is how alike the two feeds'
-    signals are: wholly for a polarised transmitter. One whose feeds leak was found as two, so every pair counts.
+    signals are: wholly for a polarised transmitter. One whose feeds leak was found as two, so each
+    transmitter in X is paired with each in Y.
     """
     first, second = baseline_antennas(signatures.shape[-1])
     slow, found = SlowSky(scan), np.zeros_like(scan.values)

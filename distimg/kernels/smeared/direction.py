@@ -66,7 +66,7 @@ def could_be_celestial(rate: Array, place: Place, uvw: Array, seconds: Array, we
     direction = place.direction
     if np.isnan(direction).any():
         direction = np.linalg.lstsq(slopes, target, 0.05)[0]
-        direction /= max(np.linalg.norm(direction), 1)
+        direction /= max(float(np.linalg.norm(direction)), 1)
     return bool(
         np.linalg.norm(slopes @ direction - target) < SIDEREAL * EARTH_RATE * np.linalg.norm(weighted(uvw[0]))
     )

@@ -32,7 +32,7 @@ def minimise(
     for _ in range(steps):
         direction, amounts = pull.copy(), []
         for move, change, size in reversed(history):
-            amounts.append(move @ direction / size)
+            amounts.append(float(move @ direction / size))
             direction -= amounts[-1] * change
         direction = scale * precondition(direction)
         for (move, change, size), amount in zip(history, reversed(amounts), strict=True):
@@ -44,9 +44,9 @@ def minimise(
         else:
             break
         move, change = trial - point, pull - after
-        if (size := move @ change) > 0:
+        if (size := float(move @ change)) > 0:
             history = [*history[1 - MEMORY :], (move, change, size)]
-            scale = size / (change @ precondition(change))
+            scale = float(size / (change @ precondition(change)))
         point, cost, pull = trial, lower, after
         costs.append(cost)
         if len(costs) > WINDOW and costs[-1 - WINDOW] - cost < tolerance * cost:

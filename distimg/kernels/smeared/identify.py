@@ -48,9 +48,18 @@ def identify(transmitter: Transmitter, scan: Scan, starter: Starter) -> tuple[Tr
 
     def scatter(phases: Array, axis: int) -> float:
         """About phases (integration, channel, antenna), along time or frequency."""
-        series, phases = (np.moveaxis(x, axis, 0) for x in (held, np.broadcast_to(phases[:, :, None], held.shape)))
+        series, phases = (
+            np.moveaxis(x, axis, 0) for x in (held, np.broadcast_to(phases[:, :, None], held.shape))
+        )
         shape = len(series), -1, held.shape[-1]
         return -np.log(np.clip(coherence(series.reshape(shape), phases.reshape(shape)), 0.01, 1 - 1e-6))
+
+    def unwrapped(measured: float, apart: Array) -> float:
+        """A scatter that has lost all coherence, as far as two tracks (integration, antenna) draw apart."""
+        changes = apart - apart.mean(axis=0)
+        changes -= np.average(changes, axis=1, weights=weights)[:, None]
+        variance = 2 * (2 * np.pi) ** 2 * np.average(changes**2, axis=1, weights=weights).mean()
+        return max(measured, variance) if measured > 2 * INCOHERENT else measured
 
     def track(rate: Array) -> Array:
         own = np.multiply.outer(scan.seconds - scan.seconds.mean(), rate)
@@ -62,12 +71,14 @@ def identify(transmitter: Transmitter, scan: Scan, starter: Starter) -> tuple[Tr
     own, transmitter = moving if moves else still, replace(transmitter, rate=rate * moves)
     nearest = nearest_sky(scan.uvw, frequency, track(transmitter.rate), weights, scan.radius)
     as_sky = scatter(nearest[:, None] * stretch[:, None], 0)
-    if fits_better(own, as_sky, antennas - 1 - 2 * moves):
+    if fits_better(own, unwrapped(as_sky, track(transmitter.rate) - nearest), antennas - 1 - 2 * moves):
         return transmitter, Verdict.RFI
     if scan.only_field and (delay := starter.delay(model, plane=True)) is not None:
         uvw = scan.uvw[len(scan.uvw) // 2]
         across = np.multiply.outer(scan.frequencies / LIGHT_SPEED, uvw[:, 2] + delay)
         nearest = nearest_sky(uvw * stretch[:, None, None], frequency, across, weights, scan.radius)
-        if own < INCOHERENT and fits_better(scatter(across[None], 1), scatter(nearest[None], 1), antennas - 3):
+        if own < INCOHERENT and fits_better(
+            scatter(across[None], 1), scatter(nearest[None], 1), antennas - 3
+        ):
             return transmitter, Verdict.RFI
     return transmitter, Verdict.SKY if min(own, as_sky) < INCOHERENT else Verdict.NOISE

@@ -15,6 +15,8 @@ WORTH = 0.9
 # A matrix is weighted down once its variance is this many times that of the quiet baselines, which the
 # scatter of a few hundred visibilities does not reach by chance.
 LOUD = 1.5
+# Noise passes so many σ in 3 of 100,000 tries.
+SIGMAS = 4
 # Of the projection: the gradient at which it stops, and what steadies antennas that smearing cuts off.
 TOLERANCE, RIDGE = 1e-3, 1e-4
 
@@ -27,7 +29,7 @@ def noisy_dimensions(signatures: Array, smear: Array, left: Array, weight: Array
     the transmitters' model and not of the data, so they can never be sky.
     """
     root = np.sqrt(weight)
-    alive = unpack(weight > 0).any(axis=-1)
+    alive = unpack(weight).sum(axis=-1) > 0
     count, entries = alive.sum(axis=-1), np.maximum(2 * np.count_nonzero(weight, axis=-1), 1)
     model = unpack((baseline_product(signatures) * smear).sum(axis=1).astype(np.complex64))
     diagonal(model)[...] = squared(signatures).sum(axis=1)
@@ -51,8 +53,28 @@ def project_out(values: Array, weight: Array, signatures: Array, smear: Array, b
     from distimg.kernels.smeared.loops import project
 
     result, columns = split(values), split(np.concatenate([signatures, basis.swapaxes(1, 2)], axis=1))
-    used = columns.any(axis=(2, 3))
+    used = np.abs(columns).sum(axis=(2, 3)) > 0
     for n in np.flatnonzero(used.any(axis=1)):
         smeared = np.ascontiguousarray(smear[n][used[n, : smear.shape[1]]])
         project(result[n], weight[n].astype(float), columns[n][used[n]], smeared, RIDGE, TOLERANCE)
     return joined(result)
+
+
+def loud_parts(loudness: Array, fraction: Array, polarisations: int) -> Array:
+    """Each visibility's variance over that of noise where it is surely more, and else 1.
+
+    `loudness` (integration, channel, baseline) is the polarisations' mean power over the noise, of which
+    noise alone would leave `fraction`. It is pooled over time, over frequency and over the baselines in turn.
+    """
+    excess = np.ones(loudness.shape)
+    for axis in range(3):
+        entries = fraction.sum(axis=axis, keepdims=True)
+        mean, count = (
+            ratio(loudness.sum(axis=axis, keepdims=True), entries),
+            np.maximum(entries * polarisations, 1),
+        )
+        # The tail of a gamma distribution, by Wilson and Hilferty.
+        limit = np.maximum((1 + SIGMAS / (3 * np.sqrt(count))) ** 3, 2 * LOUD)
+        excess = np.maximum(excess, np.where((mean > limit) & (entries > 0.2), mean, 1))
+        loudness = np.minimum(loudness, fraction * limit + loudness / excess)
+    return excess

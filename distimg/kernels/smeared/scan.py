@@ -85,6 +85,11 @@ class SlowSky:
         power[0] = np.maximum(power[0], FAINT_SKY)
         return power
 
+    def surprise(self, values: Array, variance: float) -> float:
+        """Minus the log-likelihood of the slow part, given the powers that it shows."""
+        measured = squared(self._amounts(values, self.free)).mean(axis=(0, 1)) / variance
+        return float(np.log(measured.clip(1)).sum() * np.prod(values.shape[1:3]))
+
     def _amounts(self, values: Array, modes: Array) -> Array:
         weighted = values * self._root[:, :, None]
         real, imag = (np.einsum("fnkb,kfhb->fhnb", modes, part) for part in (weighted.real, weighted.imag))

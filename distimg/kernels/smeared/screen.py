@@ -11,15 +11,29 @@ from distimg.kernels.matrices import ratio, squared, unpack
 SIGMAS = 3.0
 # Of the fourth moment of a spectrum over that of noise. A transmitter's own noise gives up to 1.3 at −10 dB.
 PEAKED = 1.5
+# The square of the tangent of a turn by 30°.
+DELAYED = 1 / 3
 SAMPLED_MATRICES = 16
 
 
-def phases_advance(values: Array) -> bool:
-    """Whether two halves of the data agree on which way each baseline's phase turns."""
-    advances = (values[1:] * values[:-1].conj()).imag
-    halves = np.array_split(advances.swapaxes(0, 2).reshape(-1, values.shape[-1]), 2)
+def _agreement(values: Array) -> Array:
+    """Between two halves of real values, on each baseline; for noise it is about ±1."""
+    halves = np.array_split(values.swapaxes(0, 2).reshape(-1, values.shape[-1]), 2)
     first, second = (half.sum(axis=0) * np.sqrt(ratio(1.0, (half**2).sum(axis=0))) for half in halves)
-    return bool(first @ second > SIGMAS * np.linalg.norm(first * second))
+    return first * second
+
+
+def phases_advance(values: Array) -> bool:
+    """Whether two halves of the data agree on which way each baseline's phase turns in time."""
+    agreement = _agreement((values[1:] * values[:-1].conj()).imag)
+    return bool(agreement.sum() > SIGMAS * np.linalg.norm(agreement))
+
+
+def far_delayed(values: Array) -> bool:
+    """Whether phases turn from one channel to the next by far more than those of calibrated sky."""
+    products = values[:, 1:] * values[:, :-1].conj()
+    turning, still = _agreement(products.imag), _agreement(products.real)
+    return bool(turning.sum() > max(SIGMAS * np.linalg.norm(turning), DELAYED * still.sum()))
 
 
 def unevenly_loud(values: Array, fraction: Array) -> bool:

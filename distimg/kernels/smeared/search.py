@@ -11,11 +11,11 @@ from distimg.kernels.smeared.fit import refine
 from distimg.kernels.smeared.identify import Verdict, identify
 from distimg.kernels.smeared.model import Transmitter
 from distimg.kernels.smeared.scan import Scan, SlowSky
-from distimg.kernels.smeared.screen import low_in_rank, phases_advance, unevenly_loud
+from distimg.kernels.smeared.screen import far_delayed, low_in_rank, phases_advance, unevenly_loud
 from distimg.kernels.smeared.start import Starter
 
 # And at most one for every so many antennas.
-MAX_TRANSMITTERS, ANTENNAS_EACH = 10, 4
+MAX_TRANSMITTERS, ANTENNAS_EACH = 10, 3
 # Fitting noise lowers χ² by up to 2 for each antenna and matrix. A transmitter must do better.
 NOISE_FIT = 2.0
 # One that is not yet proven must do this many times better, and take this fraction of all that is left.
@@ -38,6 +38,8 @@ class Found:
     quiet: float  # the variance's lower quartile over the baselines
     doubtful: bool  # something that is not noise is left, and it could be sky
     outshone: bool  # the sky is brighter than they are
+    fast: Array  # the fast part of all that is not proven to be them
+    fast_fraction: Array  # (integration, channel, baseline) of the variance of noise that is in that
     sky: Array | None  # the slow part, if there are transmitters
 
 
@@ -69,13 +71,14 @@ class Search:
         return self._modes
 
     def anything_left(self) -> bool:
-        """A quick test of whether the fast part holds more than noise."""
+        """A quick test of whether more is left than noise and slow sky."""
         root = np.sqrt(self.scan.weight)[:, :, None]
         fast = self.fast * root
         return (
             phases_advance(fast if len(fast) > 2 else self.left * root)
             or unevenly_loud(fast, self.slow.fast_fraction)
             or low_in_rank(fast)
+            or (self.scan.only_field and far_delayed(self.left * root))
         )
 
     def run(self) -> Found:
@@ -102,22 +105,31 @@ class Search:
         return self._found(self.transmitters, False)
 
     def _found(self, proven: list[Transmitter], doubtful: bool) -> Found:
+        unproven = sum(each.visibilities(self.scan) for each in self.transmitters if each not in proven)
+        fast, fraction = self.fast, self.slow.fast_fraction
+        if len(proven) < len(self.transmitters):
+            fast = fast + unproven - self.slow.part(np.asarray(unproven), self.slow.free)
         if not proven:
-            return Found([], self.variance, self.quiet, doubtful, False, None)
-        sky = self.slow.part(self.left, self.modes)
-        sky += sum(each.visibilities(self.scan) for each in self.transmitters if each not in proven)
-        rfi, under = ((squared(x).mean(axis=2) * self.scan.weight).sum() for x in (self.scan.values - self.left, sky))
-        return Found(proven, self.variance, self.quiet, doubtful, bool(under > rfi), sky)
+            return Found([], self.variance, self.quiet, doubtful, False, fast, fraction, None)
+        sky = self.slow.part(self.left, self.modes) + unproven
+        rfi, under = (
+            (squared(x).mean(axis=2) * self.scan.weight).sum() for x in (self.scan.values - self.left, sky)
+        )
+        return Found(proven, self.variance, self.quiet, doubtful, bool(under > rfi), fast, fraction, sky)
 
     def _grow(self, starter: Starter) -> bool:
         """Try one transmitter more. Says whether it is worth going on."""
-        before, unexplained = self.transmitters, self.unexplained
+        before, unexplained, left = self.transmitters, self.unexplained, self.left
         for stage in (self._add, self._set_free):
             stage(starter)
             verdicts = [identify(each, self.scan, starter)[1] for each in self.transmitters]
             gain = self._gain(unexplained, self.unexplained)
             dominant = gain > SURELY * NOISE_FIT and self.unexplained < (1 - DOMINANT) * unexplained
-            if not (dominant or (verdicts[-1] == Verdict.RFI and gain > NOISE_FIT)):
+            # What is proven by its delay alone may lie wholly in the slow part.
+            proven = verdicts[-1] == Verdict.RFI and (
+                gain > NOISE_FIT or gain + self._slow_gain(left) > SURELY * NOISE_FIT / 2
+            )
+            if not (dominant or proven):
                 self._take(before)
                 return False
         return len(verdicts) - verdicts.count(Verdict.RFI) < MAX_UNPROVEN
@@ -126,6 +138,11 @@ class Search:
         """The χ² that one transmitter more takes from the fast part, for each antenna and matrix."""
         freedom = self.slow.fast_fraction.sum() / np.count_nonzero(self.scan.weight.sum(axis=-1))
         return float((without / variance - 1) * freedom / self.scan.uvw.shape[1])
+
+    def _slow_gain(self, without: Array) -> float:
+        """The same from the slow part, in which `without` is what was left before."""
+        gain = self.slow.surprise(without, self.variance) - self.slow.surprise(self.left, self.variance)
+        return gain / np.prod(self.left.shape[:3]) / self.scan.uvw.shape[1]
 
     def _fit(self, start: list[Transmitter], free: bool, effort: tuple[float, int]) -> None:
         self._take(refine(self.scan, self.modes, self.unexplained, start, free, *effort)[0])
@@ -136,7 +153,13 @@ class Search:
         if tries[0][1].any():
             tries.append((self.fast, 0 * tries[0][1]))
         guesses = [starter.guess(values, rate, self.variance, False) for values, rate in tries]
-        self._fit([*self.transmitters, max(guesses, key=self._explained)], False, ROUGHLY)
+        best = max(guesses, key=self._explained)
+        if self._explained(best) ** 2 < NOISE_FIT * best.signatures.size * self.variance:
+            # Too little of it is fast, so the slow part is not to be taken for sky before it is out.
+            self._take([*self.transmitters, guesses[1]])
+        else:
+            self.transmitters = [*self.transmitters, best]
+        self._fit(self.transmitters, False, ROUGHLY)
         self._guess_again(starter, False)
 
     def _set_free(self, starter: Starter) -> None:
@@ -160,7 +183,9 @@ class Search:
             own = alone.values - sky
             new = starter.guess(own, starter.rate(own)[0], self.variance, by_amplitude, old.signatures)
             tries = replace(old, rate=new.rate, delay=new.delay), new
-            fits = [refine(alone, self.modes, self.unexplained, [each], by_amplitude, *TRIAL) for each in tries]
+            fits = [
+                refine(alone, self.modes, self.unexplained, [each], by_amplitude, *TRIAL) for each in tries
+            ]
             best = min(fits, key=lambda fit: fit[1])[0]
             self._take([*self.transmitters[:number], *best, *self.transmitters[number + 1 :]])
 

@@ -86,7 +86,7 @@ class Starter:
         self._ground = baseline_product(phasors(ground_phases(scan.uvw, scan.frequencies), complex))[
             :, :, None
         ]
-        alive = unpack(scan.weight.any(axis=(0, 1))).any(axis=1)
+        alive = unpack(scan.weight.sum(axis=(0, 1))).sum(axis=1) > 0
         uvw = scan.uvw - scan.uvw[:, alive].mean(axis=1, keepdims=True)
         middle = uvw[len(uvw) // 2] * alive[:, None]
         self.places = middle @ np.linalg.svd(middle, full_matrices=False)[2][:2].T
@@ -96,7 +96,7 @@ class Starter:
         )
 
     def rate(self, values: Array, snap: bool = True) -> tuple[Array, float]:
-        """The rate of the strongest transmitter, and its significance. It may `snap` to that of the ground."""
+        """The rate of the strongest transmitter, and its significance. It may `snap` to the ground's."""
         product = neighbour_product(values * self._root * self._ground, 0)
         per_rate = self.step / self._wavelength
         slope, sigmas = best_plane(product, self.places, FASTEST * per_rate)
@@ -112,7 +112,9 @@ class Starter:
         slope, sigmas = best_plane(product, self.places, 1.1 * per_metre)
         if sigmas < SIGMAS:
             return None
-        return (self.places @ slope if plane else unwrapped(product, self.places, self.places @ slope)) / per_metre
+        return (
+            self.places @ slope if plane else unwrapped(product, self.places, self.places @ slope)
+        ) / per_metre
 
     def guess(
         self, values: Array, rate: Array, variance: float, by_amplitude: bool, earlier: Array | None = None
@@ -197,7 +199,7 @@ class Starter:
 
 
 def amplitude_misfit(power: Array, weight: Array, turns: Array) -> Array:
-    """For each of the turns (n, 2, antenna), χ² of the best g[i] g[j] |S| for the visibilities' amplitudes."""
+    """For each of the turns (n, 2, antenna), χ² of the best g[i] g[j] |S| for the amplitudes."""
     amplitude, smear = np.sqrt(power.clip(0)), np.abs(smearing_of(turns)).astype(np.float32)
     scaled = (weight * ratio(1.0, weight.max())).astype(np.float32)
     target = (amplitude * ratio(1.0, amplitude.max())).astype(np.float32)

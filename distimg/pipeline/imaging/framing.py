@@ -30,7 +30,7 @@ MAX_W_PLANES = 20_000
 BEAM_WIDTHS = 2.0
 USUAL_DIAMETER = 25.0  # metres, for a file that does not say
 # A filtered copy needs no sky model if scans have so many integrations, and the ground's fringes make so
-# many turns in one on half of the baselines. With less, the RFI that is left in it passes 1.2 times the noise.
+# many turns in one on half of the baselines. With less, much of the RFI is as slow as the sky.
 FEWEST_IN_SCAN, GROUND_TURNS = 8, 1.0
 WHOLE_SKY = 2.0  # no two directions are further apart
 

@@ -166,7 +166,7 @@ def test_lowered_weights_are_written(tmp_path, monkeypatch, has_spectrum):
         weight[:, :, 1, 0] = 0
 
     monkeypatch.setattr(tiling, "block_shape", lambda header: (2, 2))
-    monkeypatch.setattr(filtered, "_replace", lower)
+    monkeypatch.setattr(filtered, "refill", lower)
     found = columns_of(run(source)[0], "WEIGHT_SPECTRUM", "WEIGHT", "SIGMA", "FLAG")
     rows["WEIGHT_SPECTRUM"][CROSS, ::2, 0] = 2
     assert np.array_equal(found["WEIGHT_SPECTRUM"], rows["WEIGHT_SPECTRUM"])

@@ -30,20 +30,20 @@ def inputs(tmp_path_factory):
 @pytest.fixture
 def fits(monkeypatch):
     """Cuts the observation into eight unequal blocks, and lists those that are fitted."""
-    seen, replace = [], filtered._replace
+    seen, replace = [], filtered.refill
 
     def counted(residual, *rest):
         seen.append((residual.block.integrations.start, residual.block.channels.start))
         replace(residual, *rest)
 
     monkeypatch.setattr(tiling, "block_shape", lambda header: (4, 3))
-    monkeypatch.setattr(filtered, "_replace", counted)
+    monkeypatch.setattr(filtered, "refill", counted)
     return seen
 
 
 def in_one_piece(raw):
     setup = filtering.make_setup(raw.header, filtering._UNUSED_GRID, ImageOptions(rank=1))
-    return changed(Filtered(raw, setup, Solution(), np.zeros((5, 2))))
+    return changed(Filtered(raw, setup, Solution()))
 
 
 @pytest.mark.parametrize(("source", "output"), [("ms", "a.ms"), ("zarr", "a.ms"), ("ms", "a.zarr")])
