@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from distimg.core.products import Products
+from distimg.core.products import Products, Track
 from distimg.core.sky import Source
 from distimg.core.text.times import to_datetime
 from distimg.core.text.units import ARCSEC
 from distimg.io.fits import image_unit, sky_cards
 from distimg.io.gains import gains_dataset
+from distimg.io.transmitters import COLUMNS, transmitter_rows
 from distimg.pipeline.inspection import Inspection
 from distimg.pipeline.output.files import IMAGES, plain
 
@@ -41,6 +42,7 @@ def products_dataset(products: Products) -> xr.Dataset:
     if (seen := products.diagnostics) is not None:
         axes = ("epoch", "channel", "hand")
         dataset = dataset.assign(nulled=(axes, seen.rank), eigenvalue=(axes, seen.eigenvalue))
+        dataset = dataset.assign(_transmitters(products.transmitters))
     if any(plane.gains is not None for plane in products.planes):
         dataset = dataset.assign(gains_dataset(products).data_vars)
     return dataset
@@ -83,6 +85,14 @@ def _beams(products: Products) -> dict[str, Any]:
         "beam_major_arcsec": column("major", ARCSEC),
         "beam_minor_arcsec": column("minor", ARCSEC),
         "beam_angle_deg": column("angle", math.radians(1)),
+    }
+
+
+def _transmitters(tracks: list[Track]) -> dict[str, Any]:
+    rows, types = transmitter_rows(tracks), {"kind": "U", "start": "datetime64[ns]", "end": "datetime64[ns]"}
+    return {
+        f"transmitter_{name}": ("transmitter", np.array([row[name] for row in rows], types.get(name, "f8")))
+        for name in COLUMNS
     }
 
 

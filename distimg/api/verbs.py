@@ -118,11 +118,16 @@ def inspect(inputs: Inputs, **options: Any) -> xr.Dataset:
 
 
 def demo(output: Output = None, *, overwrite: bool = False, **options: Any) -> xr.Dataset:
-    """The four-source experiment: the filtered run as from `image`, and the other two runs' images."""
+    """The four-source experiment: the filtered run as from `image`, and the other runs' images."""
     with connect(dashboard=_dashboard(options), resources=Resources.parse(options)) as runtime:
         runs = demo_to_folder(Path(output), runtime, overwrite=overwrite) if output else run_demo(runtime)
     result = products_dataset(runs.pop("filtered"))
-    return result.assign({name: products_dataset(products)["image"] for name, products in runs.items()})
+    images = {name: products_dataset(products)["image"] for name, products in runs.items()}
+    # The smeared mast's scene has a grid of its own.
+    own = {name: f"smeared_{name}" for name in ("frequency", "y", "x", "l", "m")}
+    return result.assign(
+        {name: each.rename(own) if name.startswith("smeared_") else each for name, each in images.items()}
+    )
 
 
 def cramer_rao_bound(scene: str | Path | Mapping[str, Any] | Scene) -> xr.Dataset:

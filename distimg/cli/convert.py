@@ -76,15 +76,17 @@ def execute_filter(args: argparse.Namespace) -> int:
     from distimg.pipeline.cluster.connect import connect
     from distimg.pipeline.convert.commands import Destination
     from distimg.pipeline.convert.filter_command import filter_inputs
+    from distimg.report.facts import rfi_facts
 
     destination = Destination.checked(args.output, args.overwrite, args.inputs, options)
     with connect(*cluster) as runtime:
         _, summary = filter_inputs(args.inputs, options, runtime, destination)
     print_facts(
         [
-            ("RFI", f"{summary['mean_rank']:.2f} dimensions nulled per matrix, on average"),
+            *rfi_facts(summary),
             ("Cross-hands", summary["cross_hands"]),
             ("Written", args.output + (f": {summary['copy']}" if "copy" in summary else "")),
+            *([("Listed in", summary["transmitters_file"])] if "transmitters_file" in summary else []),
         ]
     )
     print_warnings(summary["warnings"])

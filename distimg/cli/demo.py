@@ -21,17 +21,25 @@ def execute_demo(args: argparse.Namespace) -> int:
 
     from distimg.pipeline.cluster.connect import connect
     from distimg.pipeline.imaging.demo import demo_to_folder
-    from distimg.report.demo import HEADING, flux_rows
+    from distimg.report.demo import HEADING, flux_rows, smeared_facts
 
     with connect(resources) as runtime:
         runs = demo_to_folder(folder, runtime, overwrite=args.overwrite)
     say("\nFour sources at -20 dB and a transmitter at +5 dB, seen by WSRT. True and found fluxes in mJy:\n")
     print_table(HEADING, flux_rows(runs["filtered"].summary["demo"]))
+    smeared = runs["filtered"].summary["demo_smeared"]
+    say("\nA mast at -10 dB and azimuth 130°, smeared by 8 s and 209 kHz, seen by 27 antennas. In mJy:\n")
+    print_table(HEADING, flux_rows(smeared["sources"], 3))
+    say()
+    print_facts(smeared_facts(smeared))
     say()
     print_facts(
         [
-            ("The three images", f"{folder / 'demo.png'}, or {folder / 'demo.html'} in a browser"),
-            ("The filtered run", f"{folder / 'report.html'}, with image.fits and sources.csv beside it"),
+            ("The images", f"{folder / 'demo.png'}, or {folder / 'demo.html'} in a browser"),
+            (
+                "The first filtered run",
+                f"{folder / 'report.html'}, with image.fits and sources.csv beside it",
+            ),
         ]
     )
     return 0

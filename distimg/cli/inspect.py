@@ -34,7 +34,8 @@ def execute_inspect(args: argparse.Namespace) -> int:
         say(to_json(found.summary))
         return 0
     contents = [("File", found.header.name), *observation_facts(found.header)]
-    print_facts(contents + _quality(found.summary) + _eigenvalues(found) + _suggestion(found.summary))
+    contents += _quality(found.summary) + _eigenvalues(found) + _filtering(found.summary["filtering"])
+    print_facts(contents + _suggestion(found.summary))
     print_warnings(found.summary["warnings"])
     return 0
 
@@ -91,6 +92,27 @@ def _sparkline(values: "Array") -> str:
     heights = np.clip((peaks - 1) / max(np.nanmax(peaks) - 1, 1), 0, 1) * (len(_BARS) - 1)
     bars = "".join(" " if np.isnan(height) else _BARS[round(height)] for height in heights)
     return f"{bars}  {np.nanmin(values):.3g} to {np.nanmax(values):.3g}"
+
+
+def _filtering(found: dict[str, Any]) -> list[tuple[str, str]]:
+    from distimg.report.facts import counted
+
+    verdict = {"yes": "possible", "limited": "possible, within limits", "no": "not possible"}[
+        found["possible"]
+    ]
+    if found["noise_factor"]:
+        verdict += f"; one transmitter raises the noise {found['noise_factor']:.3f} times"
+    scans = f"{found['scans']:,}, typically of {counted(found['integrations_per_scan'], 'integration')}"
+    model = "`filter` needs no sky model" if found["scans_suffice"] else "`filter` makes a sky model first"
+    facts = [("Filtering", verdict), ("  scans", f"{scans}; {model}")]
+    for label, key in (
+        ("in an integration", "turns_per_integration"),
+        ("across a channel", "turns_per_channel"),
+    ):
+        median, longest = found[key]["median"], found[key]["longest"]
+        turns = f"{median:.2g} turns on the median baseline, and {longest:.2g} on the longest"
+        facts.append((f"  {label}", f"a mast's phase makes up to {turns}"))
+    return facts + [("  limit", text) for text in found["limits"].values()]
 
 
 def _suggestion(summary: dict[str, Any]) -> list[tuple[str, str]]:

@@ -8,6 +8,10 @@ from distimg.core.grid import Beam, Grid
 from distimg.core.observation import Header
 from distimg.core.sky import Source
 
+# An image is rough if its rms is over this many times the thermal noise. Nulling a quarter of the dimensions
+# costs 1.35, the measure is good to 1.1, and an image's own rms scatters by up to 1.2 with few baselines.
+ROUGH = 1.8
+
 
 @dataclass(frozen=True)
 class Cycle:
@@ -84,3 +88,4 @@ class Products:
     sources: list[Source] | None  # brightest first; None unless deconvolved
     diagnostics: Diagnostics | None  # None without a filter
     summary: dict[str, Any]  # the content of summary.json
+    transmitters: list[Track] = field(default_factory=list)  # one for each stretch of time

@@ -14,6 +14,7 @@ from distimg.core.options import ImageOptions
 from distimg.core.progress import step
 from distimg.core.text.times import to_datetime
 from distimg.core.text.units import ARCSEC, format_angle
+from distimg.pipeline.filterability import filterability
 from distimg.pipeline.imaging.framing import choose_grid
 
 LEADING = 6  # eigenvalues kept per matrix
@@ -70,6 +71,7 @@ def inspect_observation(observation: Observation) -> Inspection:
         "sampled_fraction": len(integrations) * len(channels) / header.samples.size,
         **quality,
         "eigenvalues": _eigenvalue_summary(header, integrations, channels, eigenvalues),
+        "filtering": filterability(header, len(header.antennas) - len(quality["dead_antennas"])),
         "suggested": grid and {"size": grid.size, "scale": format_angle(grid.scale), "all_sky": grid.all_sky},
         "warnings": warnings + _warnings(quality, eigenvalues),
     }

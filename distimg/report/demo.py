@@ -1,5 +1,6 @@
-"""The demo's three images, as a picture and as a page."""
+"""The demo's images, as a picture and as a page."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.products import Products
 from distimg.core.text.units import ARCSEC
+from distimg.report.facts import Facts, flux_text, transmitters_text
 from distimg.report.page import Figure, render
 from distimg.report.raster import HEAT, Scale, extremes
 from distimg.report.sky import sky_plot
@@ -18,32 +20,58 @@ _PANELS = {
     "with_interference": ("With RFI", "The same data and one transmitter. Mind the colour scale."),
     "filtered": ("Filtered", "The transmitter is nulled in every matrix, and CLEAN allows for the nulls."),
 }
+_SMEARED_PANELS = {
+    "smeared_without_interference": ("Without the mast", "Three sources, in the same noise."),
+    "smeared_with_interference": ("With a smeared mast", "No one dimension holds it. Mind the colour scale."),
+    "smeared_filtered": ("Filtered", "The mast is fitted with its smearing, which also gives its direction."),
+}
 
 
-def flux_rows(comparison: list[dict[str, Any]]) -> list[list[str]]:
+def smeared_facts(found: dict[str, Any]) -> Facts:
+    """From the summary's `demo_smeared`."""
+    quiet, spoilt, filtered = (flux_text(found["residual_rms"][name], "Jy", "/beam") for name in _PANELS)
+    return [
+        ("Residual rms", f"{quiet} without the mast, {spoilt} with it, {filtered} filtered"),
+        ("Transmitters found", transmitters_text(found["transmitters"]) or "none"),
+    ]
+
+
+def flux_rows(comparison: list[dict[str, Any]], digits: int = 2) -> list[list[str]]:
     """True against found fluxes in mJy, under HEADING."""
     rows = []
     for count, source in enumerate(comparison, start=1):
         fluxes = [
-            f"{1e3 * found['flux']:.2f} ± {1e3 * found['flux_err']:.2f}" if found else "lost"
+            f"{1e3 * found['flux']:.{digits}f} ± {1e3 * found['flux_err']:.{digits}f}" if found else "lost"
             for found in (source[name] for name in _PANELS)
         ]
         found = source["filtered"]
         match = (
             [f"{found['flux'] / source['flux']:.3f}", f"{found['offset_arcsec']:.2f}″"] if found else ["", ""]
         )
-        rows.append([str(count), f"{1e3 * source['flux']:.2f}", *fluxes, *match])
+        rows.append([str(count), f"{1e3 * source['flux']:.{digits}f}", *fluxes, *match])
     return rows
 
 
 def render_demo(runs: dict[str, Products]) -> str:
     """demo.html."""
-    figures = []
-    for name, (image, scale) in _panels(runs).items():
-        plot = sky_plot(image, runs[name].header, runs[name].grid, scale, "mJy/beam")
-        figures.append(Figure(*_PANELS[name], plot))
-    rows = flux_rows(runs["filtered"].summary["demo"])
-    return render("demo.html", title="Four sources under RFI", figures=figures, heading=HEADING, rows=rows)
+    summary = runs["filtered"].summary
+    return render(
+        "demo.html",
+        title="Four sources under RFI",
+        heading=HEADING,
+        figures=_figures(runs, _PANELS),
+        rows=flux_rows(summary["demo"]),
+        smeared_figures=_figures(runs, _SMEARED_PANELS),
+        smeared_rows=flux_rows(summary["demo_smeared"]["sources"], 3),
+        smeared_facts=smeared_facts(summary["demo_smeared"]),
+    )
+
+
+def _figures(runs: dict[str, Products], panels: dict[str, tuple[str, str]]) -> list[Figure]:
+    return [
+        Figure(*panels[name], sky_plot(image, runs[name].header, runs[name].grid, scale, "mJy/beam"))
+        for name, (image, scale) in _panels(runs, panels).items()
+    ]
 
 
 def draw_demo(runs: dict[str, Products], path: Path) -> None:
@@ -51,21 +79,22 @@ def draw_demo(runs: dict[str, Products], path: Path) -> None:
     from matplotlib import colors, figure
 
     palette = colors.LinearSegmentedColormap.from_list("heat", [f"#{colour}" for colour in HEAT])
-    picture = figure.Figure(figsize=(13, 3.9), layout="constrained")
-    for axes, (name, (image, scale)) in zip(picture.subplots(1, 3), _panels(runs).items(), strict=True):
+    picture = figure.Figure(figsize=(13, 7.6), layout="constrained")
+    panels, titles = _panels(runs, _PANELS) | _panels(runs, _SMEARED_PANELS), _PANELS | _SMEARED_PANELS
+    for axes, (name, (image, scale)) in zip(picture.subplots(2, 3).flat, panels.items(), strict=True):
         grid = runs[name].grid
         l, m = np.divide(grid.to_lm(*2 * [np.array([-0.5, grid.size - 0.5])]), ARCSEC)
         shown = axes.imshow(image, palette, vmin=scale.low, vmax=scale.high, origin="lower", extent=(*l, *m))
-        axes.set(title=_PANELS[name][0], xlabel="Offset east (arcsec)", ylabel="Offset north (arcsec)")
+        axes.set(title=titles[name][0], xlabel="Offset east (arcsec)", ylabel="Offset north (arcsec)")
         picture.colorbar(shown, label="mJy/beam", shrink=0.8)
     picture.savefig(path, dpi=110)
 
 
-def _panels(runs: dict[str, Products]) -> dict[str, tuple[Array, Scale]]:
+def _panels(runs: dict[str, Products], names: Iterable[str]) -> dict[str, tuple[Array, Scale]]:
     """The images in mJy. The first and last share a scale; the RFI is far beyond it."""
-    images = {name: 1e3 * runs[name].planes[0].images["image"] for name in _PANELS}
-    sky = Scale(*extremes(images["without_interference"], images["filtered"]))
+    images = {name: 1e3 * runs[name].planes[0].images["image"] for name in names}
+    quiet, spoilt, filtered = images
+    sky = Scale(*extremes(images[quiet], images[filtered]))
     return {
-        name: (image, Scale(*extremes(image)) if name == "with_interference" else sky)
-        for name, image in images.items()
+        name: (image, Scale(*extremes(image)) if name == spoilt else sky) for name, image in images.items()
     }

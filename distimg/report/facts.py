@@ -1,7 +1,9 @@
 """A run in words, for the terminal and the page."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 from distimg.core.grid import Beam, Grid
 from distimg.core.observation import Header
@@ -41,14 +43,41 @@ def result_facts(products: Products) -> Facts:
         )
     noise = "Image rms" if products.sources is None else "Residual rms"
     facts.append((noise, flux_text(summary["residual_rms"], header.unit, "/beam")))
+    if summary.get("thermal_rms"):
+        facts.append(("Thermal noise", flux_text(summary["thermal_rms"], header.unit, "/beam")))
     facts.append(("Flagged", f"{summary['flagged_fraction']:.1%} of the data"))
     if products.diagnostics is not None:
-        facts.append(("RFI", f"{summary['mean_rank']:.2f} dimensions nulled per matrix, on average"))
+        facts += rfi_facts(summary)
     if products.sources is not None:
         cycles = counted(summary["major_cycles"], "major cycle")
         facts.append(("Deconvolution", f"{cycles}; stopped by: {summary['stop_reason']}"))
         facts.append(("Sources", _sources_text(products.sources, header.unit)))
     return facts
+
+
+def rfi_facts(summary: dict[str, Any]) -> Facts:
+    """What a filter found, from the summary of `image` or of `filter`."""
+    facts = [("RFI", f"{summary['mean_rank']:.2f} dimensions nulled per matrix, on average")]
+    if summary.get("transmitters"):
+        facts.append(("Transmitters", transmitters_text(summary["transmitters"])))
+    if summary.get("audit", {}).get("matrices") or summary.get("audit", {}).get("put_back"):
+        facts.append(("Audit", summary["audit"]["outcome"]))
+    return facts
+
+
+def transmitters_text(rows: Sequence[dict[str, Any]]) -> str:
+    """Such as: 1 fixed; the strongest at −10 dB, at azimuth 130°."""
+    kinds = Counter(row["kind"] for row in rows)
+    text = ", ".join(f"{count:,} {kind}" for kind, count in kinds.most_common())
+    text += ", counting each stretch of time" if len(rows) > 1 else ""
+    if known := [row for row in rows if math.isfinite(row["inr_db"])]:
+        top = max(known, key=lambda row: row["inr_db"])
+        text += f"; {'the strongest ' if len(rows) > 1 else ''}at an INR of {number(round(top['inr_db']))} dB"
+        if math.isfinite(top["azimuth_deg"]):
+            text += (
+                f", azimuth {top['azimuth_deg']:.0f}° and elevation {number(round(top['elevation_deg']))}°"
+            )
+    return text
 
 
 def source_rows(sources: Sequence[Source]) -> list[list[str]]:

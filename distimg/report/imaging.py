@@ -5,10 +5,11 @@ from pathlib import PurePath
 import numpy as np
 
 from distimg.core.products import Diagnostics, Products
-from distimg.report import charts, facts
+from distimg.report import charts, facts, transmitters
 from distimg.report.images import SkyFigures
 from distimg.report.page import Figure, render
 from distimg.report.raster import extremes
+from distimg.report.verdict import verdict
 
 MAX_ROWS = 200
 
@@ -24,6 +25,10 @@ def render_report(products: Products) -> str:
         products=products,
         summary=summary,
         options=options,
+        verdict=verdict(products),
+        transmitter_heading=transmitters.HEADING,
+        transmitters=transmitters.table_rows(products.transmitters, MAX_ROWS),
+        horizon=transmitters.horizon_map(header, products.transmitters),
         observation=facts.observation_facts(header),
         result=facts.result_facts(products),
         before_and_after=sky.before_and_after(),
@@ -73,7 +78,7 @@ def _interference(products: Products) -> list[Figure]:
         ),
         Figure(
             "Dimensions nulled",
-            f"About one for each transmitter that was active; more for one that moved.{polarisations}{gaps}",
+            f"One for each transmitter that was active; more for a strong one.{polarisations}{gaps}",
             charts.waterfall(rank, header, "Dimensions", counts=True),
         ),
     ]

@@ -189,9 +189,13 @@ def test_the_demo_finds_the_sources_and_runs_twice(cli, tmp_path, monkeypatch, c
     assert np.mean([source["flux"] for source in found]) == pytest.approx(0.01, rel=0.03)
     assert all(source["offset_arcsec"] < 1 for source in found)
     assert f"{1e3 * found[0]['flux']:.2f}" in capsys.readouterr().out
+    smeared = strict((folder / "summary.json").read_text())["demo_smeared"]
+    quiet, spoilt, filtered = smeared["residual_rms"].values()
+    assert spoilt > 20 * quiet and filtered < 1.3 * quiet
+    assert [row["azimuth_deg"] for row in smeared["transmitters"]] == pytest.approx([130], abs=1)
     Image.open(folder / "demo.png").verify()
     browser.get_log("browser")
-    for page, plots in (("demo.html", 3), ("report.html", 10)):
+    for page, plots in (("demo.html", 6), ("report.html", 10)):
         browser.get((folder / page).as_uri())
         assert len(browser.find_elements("css selector", "svg.plot")) == plots
     assert browser.get_log("browser") == []

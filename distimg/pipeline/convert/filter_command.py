@@ -9,13 +9,16 @@ from distimg.core.errors import InputError, NoData
 from distimg.core.observation import Header, Observation
 from distimg.core.options import FilterOptions, ReadOptions
 from distimg.core.runtime import Runtime
+from distimg.io.cube.store import is_url
 from distimg.io.inputs import detect_format, open_observation
 from distimg.io.ms import copy_ms, open_windows
 from distimg.io.ms.windows import Label
+from distimg.io.transmitters import transmitters_csv
 from distimg.pipeline.convert.commands import Destination
 from distimg.pipeline.convert.filtering import Filtering, Outcome, plan_filtering
 from distimg.pipeline.convert.summary import combined
 from distimg.pipeline.imaging.run import prior_knowledge
+from distimg.pipeline.output.beside import TRANSMITTERS, check_beside, write_beside
 
 Plan = Callable[[Observation], Filtering]
 Result = tuple[Callable[[], Observation], dict[str, Any]]
@@ -27,6 +30,9 @@ def filter_inputs(
     """Remove the RFI, and write the result to any destination. Gives a call to open it, and a summary."""
     source = inputs[0] if len(inputs) == 1 and isinstance(inputs[0], str | Path) else None
     known = prior_knowledge(options)
+    local = Path(destination.place) if destination and not is_url(destination.place) else None
+    if destination and local:
+        check_beside(local, destination.overwrite)
 
     def plan(observation: Observation) -> Filtering:
         return plan_filtering(observation, options, runtime, **known)
@@ -41,7 +47,18 @@ def filter_inputs(
         result, summary = _as_one(plan(open_observation(inputs, options, cross_hands=True)), destination)
     if options.channels_out != 1:
         summary["warnings"].append("--channels-out has no effect on filter, which keeps every channel.")
+    if local:
+        _list_transmitters(local, summary)
     return result, summary
+
+
+def _list_transmitters(output: Path, summary: dict[str, Any]) -> None:
+    own, *shared = write_beside(output, transmitters_csv(summary["transmitters"]))
+    summary["transmitters_file"] = str(own)
+    if not shared:
+        summary["warnings"].append(
+            f"{output.with_name(TRANSMITTERS)} is not about this output, and stays: see {own.name}."
+        )
 
 
 def _as_one(filtering: Filtering, destination: Destination | None) -> Result:

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from distimg.core.arrays import Array
 from distimg.core.errors import InputError, NoData
 from distimg.core.grid import Grid
 from distimg.core.observation import Header, Loader, Observation
 from distimg.core.options import ImageOptions
-from distimg.core.products import Diagnostics
+from distimg.core.products import Diagnostics, Track
 from distimg.core.runtime import Runtime
 from distimg.core.sky import Source
 from distimg.equation.data import NothingLeft
@@ -46,6 +47,8 @@ class Outcome:
     summary: dict[str, Any]
     matrices: int  # that `mean_rank` is the mean of
     visibilities: int  # that `flagged_fraction` is a fraction of
+    tracks: list[Track]  # of each block
+    times: Array  # of the integrations
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +105,8 @@ class Filtering:
             self.deconvolution | diagnostics.summary(),
             int(((maps[0] >= 0) & ~maps[1]).sum()),
             read.usable + read.flagged + read.invalid,
+            diagnostics.tracks,
+            header.times,
         )
 
 
@@ -129,6 +134,7 @@ def plan_filtering(
             RunDiagnostics(header, setup.references, [*header.warnings]),
             _NOT_DECONVOLVED,
         )
+        diagnostics.note_antennas()
     blocked = Blocked(rephased(filtered, header.centre), *filtered.blocks, precision(observation))
     return Filtering(blocked, diagnostics, deconvolution)
 
@@ -153,7 +159,7 @@ def _with_sky_model(
     diagnostics.note_data(data)
     _require_data(diagnostics, outcome is not None)
     assert outcome is not None
-    diagnostics.note_outcome(data, outcome, slice(None))
+    diagnostics.note_outcome(data, outcome, slice(None), outcome.residual.rms)
     state = outcome.state
     deconvolution = {
         "residual_rms": outcome.residual.rms,

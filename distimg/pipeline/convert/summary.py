@@ -6,7 +6,10 @@ import numpy as np
 
 from distimg.equation.sums import total
 from distimg.io.ms.windows import Label
+from distimg.io.transmitters import transmitter_rows
 from distimg.pipeline.convert.filtering import Outcome
+from distimg.pipeline.imaging.diagnostics import audit_entry
+from distimg.pipeline.imaging.transmitters import merge_tracks
 
 
 def combined(outcomes: dict[Label, Outcome]) -> dict[str, Any]:
@@ -23,8 +26,12 @@ def combined(outcomes: dict[Label, Outcome]) -> dict[str, Any]:
         return list(dict.fromkeys(name for listed in values(key) for name in listed))
 
     reasons = sorted(values("stop_reason"), key=lambda reason: reason == "threshold")
+    tracks = [track for outcome in outcomes.values() for track in outcome.tracks]
+    times = np.unique(np.concatenate([outcome.times for outcome in outcomes.values()]))
+    put_back = [[each["ra_deg"], each["dec_deg"]] for audit in values("audit") for each in audit["put_back"]]
     whole = {
         "residual_rms": float(np.median(values("residual_rms"))) if values("residual_rms") else None,
+        "thermal_rms": float(np.median(values("thermal_rms"))) if values("thermal_rms") else None,
         "major_cycles": max(values("major_cycles")),
         "stop_reason": reasons[0] if reasons else None,
         "model_flux": float(np.median(values("model_flux"))),
@@ -34,6 +41,8 @@ def combined(outcomes: dict[Label, Outcome]) -> dict[str, Any]:
         "invalid_visibilities": sum(values("invalid_visibilities")),
         "dead_antennas": names("dead_antennas"),
         "hot_antennas": names("hot_antennas"),
+        "audit": audit_entry(sum(audit["matrices"] for audit in values("audit")), put_back),
+        "transmitters": transmitter_rows(merge_tracks(tracks, times)),
         "warnings": [line for warning in names("warnings") for line in _placed(warning, outcomes)],
         "stage_seconds": total(values("stage_seconds")),
     }

@@ -1,4 +1,4 @@
-"""The four-source experiment: one sky, imaged without interference, with it, and filtered."""
+"""The four-source experiment and a smeared mast, each imaged without the RFI, with it, and filtered."""
 
 import json
 import time
@@ -18,28 +18,57 @@ from distimg.core.text.units import ARCSEC
 from distimg.pipeline.imaging.run import image_observation, save
 from distimg.pipeline.output.files import FILES
 from distimg.pipeline.output.staging import SUMMARY, staged_folder, writing
-from distimg.simulate import simulate
+from distimg.simulate import Scene, simulate
 from distimg.simulate.scenes import four_sources
 
 _IMAGE = {"size": 128, "scale": "2.5arcsec"}
 _MATCH = 5 * ARCSEC  # under half the beam
+_MAST_IMAGE = {"size": 128, "scale": "6arcsec"}
+_MAST = {
+    "name": "smeared mast",
+    "dec": -45,
+    "duration": "6h",
+    "epochs": 32,
+    "scans": 4,
+    "integration_time": "8s",
+    "channels": 4,
+    "channel_width": "209kHz",
+    "array": {"antennas": 27, "radius": "1km", "longitude": 21.44, "latitude": -30.71},
+    "sources": [
+        {"flux": "0.3mJy", "east": "140arcsec", "north": "95arcsec"},
+        {"flux": "0.2mJy", "east": "-170arcsec", "north": "40arcsec"},
+        {"flux": "0.1mJy", "east": "25arcsec", "north": "-160arcsec"},
+    ],
+    "interferers": [{"inr": -10, "azimuth": 130, "distance": "40km", "sidelobes": "5min"}],
+}
 
 
 def run_demo(runtime: Runtime) -> dict[str, Products]:
-    """The three runs. The filtered one's summary compares true and found fluxes, under `demo`."""
-    scene = four_sources()
+    """The six runs. The summary of `filtered` compares true and found, under `demo` and `demo_smeared`."""
+    runs, comparison = _experiment(four_sources(), "four sources", _IMAGE, {"rank": 1}, runtime)
+    smeared, fluxes = _experiment(Scene.parse(_MAST), "the mast's scene", _MAST_IMAGE, {}, runtime)
+    mast = {
+        "sources": fluxes,
+        "residual_rms": {name: products.summary["residual_rms"] for name, products in smeared.items()},
+        "transmitters": smeared["filtered"].summary["transmitters"],
+    }
+    runs["filtered"].summary.update(command="distimg demo", demo=comparison, demo_smeared=mast)
+    return runs | {f"smeared_{name}": products for name, products in smeared.items()}
+
+
+def _experiment(
+    scene: Scene, subject: str, image: dict[str, Any], filtered: dict[str, Any], runtime: Runtime
+) -> tuple[dict[str, Products], list[dict[str, Any]]]:
     spoilt, quiet = simulate(scene), simulate(scene.twin())
     runs = {}
-    for name, observation, options in (
-        ("without_interference", quiet, {"filter": "none"}),
-        ("with_interference", spoilt, {"filter": "none"}),
-        ("filtered", spoilt, {"rank": 1}),
+    for name, manner, observation, options in (
+        ("without_interference", "without RFI", quiet, {"filter": "none"}),
+        ("with_interference", "with RFI", spoilt, {"filter": "none"}),
+        ("filtered", "through the filter", spoilt, filtered),
     ):
-        log.info("Demo: imaging the sky %s", name.replace("filtered", "through the filter").replace("_", " "))
-        runs[name] = image_observation(observation, ImageOptions.parse(_IMAGE | options), runtime)
-    comparison = [_compare(source, runs) for source in spoilt.truth.sources]
-    runs["filtered"].summary.update(command="distimg demo", demo=comparison)
-    return runs
+        log.info("Demo: imaging %s, %s", subject, manner)
+        runs[name] = image_observation(observation, ImageOptions.parse(image | options), runtime)
+    return runs, [_compare(source, runs) for source in spoilt.truth.sources]
 
 
 def demo_to_folder(folder: Path, runtime: Runtime, *, overwrite: bool = False) -> dict[str, Products]:

@@ -12,8 +12,11 @@ from distimg.core.products import Diagnostics, Gains, Track
 from distimg.equation.data import Data
 from distimg.equation.statistics.diagnostics import FilterStatistics
 from distimg.equation.sums import Sum
+from distimg.io.transmitters import transmitter_rows
 from distimg.kernels.matrices import unpack
 from distimg.pipeline.imaging.framing import turns_enough
+from distimg.pipeline.imaging.noise import Noise, measure_noise, noise_factor, noise_warning
+from distimg.pipeline.imaging.transmitters import merge_tracks
 from distimg.solvers.cycles import UNDECIDED
 from distimg.solvers.images import without_sky
 from distimg.solvers.solve import Outcome
@@ -21,6 +24,8 @@ from distimg.solvers.state import State
 
 HOT = 5.0
 BRIGHTEST = 8
+# With fewer, nulling one dimension leaves no more numbers than there are unknown noise powers to test it by.
+FEWEST_TO_COUNT = 4
 KEPT = "so both were kept. If the image shows RFI, set --rank, with the bright sources in --sky-model."
 STOP_WARNINGS = {
     "diverged": "Deconvolution diverged, and stopped at its best model. The data may need calibration.",
@@ -28,6 +33,15 @@ STOP_WARNINGS = {
     "niter": "Deconvolution reached --niter before the threshold.",
     "nmiter": "Deconvolution reached --nmiter before the threshold.",
 }
+
+
+def audit_entry(matrices: int, put_back: list[list[float]]) -> dict[str, Any]:
+    """The summary's `audit`, from the matrices that needed one and the positions of the sky that it found."""
+    return {
+        "outcome": "sky put back" if put_back else "passed" if matrices else "not needed",
+        "matrices": matrices,
+        "put_back": [{"ra_deg": ra, "dec_deg": dec} for ra, dec in put_back],
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +75,7 @@ class RunDiagnostics:
     matrices: Diagnostics | None = None
     tracks: list[Track] = field(default_factory=list)  # of each block
     put_back: list[list[float]] = field(default_factory=list)  # right ascension and declination in degrees
+    noise: list[Noise] = field(default_factory=list)  # of each plane
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:
@@ -72,8 +87,8 @@ class RunDiagnostics:
         lost, empty = (read.flagged, read.invalid, read.impossible), int((read.channel_weight == 0).sum())
         self.counts += Counts(read.usable, *lost, read.baseline_weight, empty_channels=empty)
 
-    def note_outcome(self, data: Data, outcome: Outcome, channels: slice) -> None:
-        """Record the filters and the gains of one plane."""
+    def note_outcome(self, data: Data, outcome: Outcome, channels: slice, rms: float) -> None:
+        """Record the filters, gains and noise of one plane, whose residual image has this `rms`."""
         state = outcome.state
         if message := STOP_WARNINGS.get(outcome.stop_reason):
             self.warn(message)
@@ -85,7 +100,8 @@ class RunDiagnostics:
             self._note_gains(
                 state.gains, unpack(data.contents.baseline_weight).any(axis=-1) & ~self.references
             )
-        self._note_residual(outcome)
+        self._note_sky_model(outcome)
+        self.noise.append(measure_noise(data, outcome, rms))
         if data.setup.filter is not None:
             self._note_filters(data, state, channels)
             self._note_rank(data, state)
@@ -96,7 +112,16 @@ class RunDiagnostics:
         self.counts += Counts(audited=state.audited)
         l, m = state.solution.protected.l, state.solution.protected.m
         self.put_back += np.degrees(header.centre.to_radec(l, m)).T.tolist()
-        if state.doubted and not turns_enough(header, data.setup.field):
+        snapshot = not turns_enough(header, data.setup.field)
+        # Files seldom say that they are raw, so a sky that cleans to the noise is the sign of calibration.
+        calibrated = (header.unit == "Jy" or state.gains is not None) and not self.noise[-1].excess
+        if state.audited and snapshot and not calibrated:
+            self.warn(
+                f"In {state.audited:,} matrices, something was removed as RFI on circumstantial evidence. In "
+                "a snapshot that does not look calibrated, a spectral line or a flare would look the same. "
+                "If you seek those, calibrate first, or compare with --filter none."
+            )
+        if state.doubted and snapshot:
             self.warn(
                 f"The observation is too short, or too near the pole, to tell steady RFI from the sky, {KEPT}"
             )
@@ -108,26 +133,25 @@ class RunDiagnostics:
         if fraction > UNDECIDED:
             self.warn(f"In {fraction:.0%} of the matrices, RFI could not be told from sky, {KEPT}")
 
-    def _note_residual(self, outcome: Outcome) -> None:
-        method, residual = outcome.cycles.options.method, outcome.residual
-        cycles = outcome.state.cycles
+    def _note_sky_model(self, outcome: Outcome) -> None:
+        method, cycles = outcome.cycles.options.method, outcome.state.cycles
         if outcome.cycles.options.sky_model and cycles[-1].model_flux < cycles[0].model_flux / 3:
             self.warn("The data show under a third of the sky model's flux. Check its units and positions.")
         if method == "aml" and any(source.major for source in outcome.state.sky.sources):
             self.warn(
                 "--method aml fits points only: the sky model's Gaussians are listed as they were given."
             )
-        if method in ("clean", "aml") and residual.rms > 2 * residual.gridded.noise > 0:
-            self.warn(
-                "The residual image is over twice as rough as noise would make it, so the sources' errors "
-                "are too small. Calibration errors or emission that is not in the model remain."
-            )
+
+    def note_antennas(self) -> None:
+        """Of a run that counts its transmitters."""
+        if len(self.header.antennas) < FEWEST_TO_COUNT:
+            self.warn("--rank auto needs four antennas to find RFI, so none was removed.")
 
     def _note_rank(self, data: Data, state: State) -> None:
         assert data.setup.filter is not None
         rank, referenced = data.setup.filter.rank, data.setup.filter.uses_references
-        if rank is None and not referenced and len(self.header.antennas) < 4:
-            self.warn("--rank auto needs four antennas to find RFI, so none was removed.")
+        if rank is None and not referenced:
+            self.note_antennas()
         if rank and state.counts.mean_rank < 0.9 * rank and referenced:
             self.warn("The reference antennas lack data in many matrices, which keep their RFI.")
 
@@ -137,9 +161,14 @@ class RunDiagnostics:
         sums = data.reduce(FilterStatistics(lmn_from(probes.l, probes.m)), without_sky(state.solution))
         taken = sums.taken.max(initial=0) / max(state.counts.matrices, 1)
         if taken > max(0.3, 3 * state.counts.mean_rank / len(self.header.antennas)):
+            assert data.setup.filter is not None
+            cause = (
+                "A transmitter lies in nearly its direction, so its flux is less certain; see response.fits."
+                if data.setup.filter.rank is None
+                else "A fixed --rank takes the brightest sky for RFI: try --rank auto, or --sky-model."
+            )
             self.warn(
-                f"The nulled dimensions hold {taken:.0%} of a bright source, far more than chance gives. If "
-                "the gains are off, it is being taken for RFI: try --selfcal, or --filter none."
+                f"The nulled dimensions hold {taken:.0%} of a bright source, far more than by chance. {cause}"
             )
         if self.matrices is None:
             shape = (len(self.header.times), len(self.header.frequencies), self.header.polarisations)
@@ -170,6 +199,10 @@ class RunDiagnostics:
         if len(names) > 1:
             self.warn(f"Phases refer to {names[0]}, and to {', '.join(names[1:])} where it has no solution.")
 
+    def transmitters(self) -> list[Track]:
+        """One track for each transmitter and stretch of time."""
+        return merge_tracks(self.tracks, self.header.times)
+
     def summary(self) -> dict[str, Any]:
         """The entries of summary.json that describe the data."""
         sums, names = self.counts, np.array(self.header.antennas)
@@ -198,23 +231,24 @@ class RunDiagnostics:
         mean_rank = float(kept.mean()) if kept.size else 0.0
         if mean_rank > max(len(names) / 5, 3):
             self.warn(
-                f"The filters null {mean_rank:.1f} of {len(names)} dimensions. Bright sources that are "
-                "uncalibrated or outside the image can be among them: try --sky-model with --selfcal, or a "
-                "larger --size."
+                f"The transmitters are strong or many: the filters null {mean_rank:.1f} of {len(names)} "
+                f"dimensions, which raises the noise about {noise_factor(len(names), mean_rank):.1f} times. "
+                "transmitters.csv has their times and frequencies."
             )
+        transmitters = None if self.matrices is None else self.transmitters()
+        rough = noise_warning(self.noise, transmitters, len(names), mean_rank)
+        thermal = [plane.thermal for plane in self.noise if plane.thermal > 0]
         summary = {
+            "thermal_rms": float(np.median(thermal)) if thermal else None,
             "mean_rank": mean_rank,
             "flagged_fraction": (lost + sums.dropped) / max(lost + sums.usable, 1),
             "abandoned_matrices": int(abandoned.sum()),
             "invalid_visibilities": int(sums.invalid),
             "dead_antennas": dead,
             "hot_antennas": hot,
-            "audit": {
-                "outcome": "sky put back" if self.put_back else "passed" if sums.audited else "not needed",
-                "matrices": sums.audited,
-                "put_back": [{"ra_deg": ra, "dec_deg": dec} for ra, dec in self.put_back],
-            },
-            "warnings": self.warnings,
+            "audit": audit_entry(sums.audited, self.put_back),
+            "transmitters": None if transmitters is None else transmitter_rows(transmitters),
+            "warnings": [rough, *self.warnings] if rough else self.warnings,
             "stage_seconds": {stage: round(seconds, 3) for stage, seconds in sorted(self.seconds.items())},
         }
         if sums.gains:

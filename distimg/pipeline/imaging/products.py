@@ -68,7 +68,7 @@ def image_bands(
             if data.contents.usable:
                 outcome = solve(data, options, sky, mask, checkpoints, f"plane{number}", label)
                 plane, ratio = make_plane(data, outcome, options)
-                diagnostics.note_outcome(data, outcome, channels)
+                diagnostics.note_outcome(data, outcome, channels, plane.rms)
                 overstated.append(ratio)
         except NothingLeft:
             diagnostics.warn(NOTHING_LEFT)
@@ -77,7 +77,7 @@ def image_bands(
     require_data(diagnostics, any(plane.beam for plane in planes))
     sources = _catalogue(planes) if options.method in ("clean", "aml") else None
     summary = _summary(header, grid, planes, sources, diagnostics, overstated)
-    return Products(header, grid, planes, sources, diagnostics.matrices, summary)
+    return Products(header, grid, planes, sources, diagnostics.matrices, summary, diagnostics.transmitters())
 
 
 def prepare(

@@ -14,6 +14,7 @@ from distimg.core.runtime import Runtime
 from distimg.core.version import __version__
 from distimg.io.inputs import open_observation
 from distimg.pipeline.imaging.products import make_products
+from distimg.pipeline.output.beside import TRANSMITTERS, originals
 from distimg.pipeline.output.files import FILES, write_products, write_summary
 from distimg.pipeline.output.staging import staged_folder, writing
 
@@ -70,7 +71,8 @@ def prior_knowledge(options: ImageOptions) -> dict[str, Any]:
 @contextmanager
 def output_folder(folder: Path, inputs: Inputs, options: Options, overwrite: bool) -> Iterator[Path]:
     """The staging folder of an imaging run."""
-    with staged_folder(folder, FILES, overwrite=overwrite, inputs=files_read(inputs, options)) as stage:
+    read, copies = files_read(inputs, options), [TRANSMITTERS] if originals(folder) else []
+    with staged_folder(folder, FILES, overwrite=overwrite, inputs=read, copies=copies) as stage:
         yield stage
 
 

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from distimg.core.products import Products
+from distimg.io.transmitters import transmitter_rows, transmitters_csv
+from distimg.pipeline.output.beside import TRANSMITTERS
 from distimg.pipeline.output.staging import SUMMARY
 
 IMAGES = ("dirty", "psf", "image", "model", "residual", "response")
@@ -15,6 +17,7 @@ FILES = (
     *(f"{name}.fits" for name in IMAGES),
     "sources.csv",
     "sources.txt",
+    TRANSMITTERS,
     "gains.zarr",
     "report.html",
     "demo.html",
@@ -44,6 +47,9 @@ def write_products(products: Products, folder: Path, *, report: bool = True) -> 
         write_csv(products.sources, folder / "sources.csv")
         frequency = float(np.mean([plane.frequency for plane in products.planes]))
         write_makesourcedb(products.sources, folder / "sources.txt", frequency)
+    if products.diagnostics is not None:
+        text = transmitters_csv(transmitter_rows(products.transmitters))
+        (folder / TRANSMITTERS).write_text(text, encoding="utf-8")
     if any(plane.gains is not None for plane in products.planes):
         from distimg.io.gains import write_gains
 

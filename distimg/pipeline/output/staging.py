@@ -35,18 +35,26 @@ def writing(target: Path) -> Iterator[None]:
 
 @contextmanager
 def staged_folder(
-    folder: Path, names: Collection[str], *, overwrite: bool, inputs: Iterable[str | Path] = ()
+    folder: Path,
+    names: Collection[str],
+    *,
+    overwrite: bool,
+    inputs: Iterable[str | Path] = (),
+    copies: Collection[str] = (),
 ) -> Iterator[Path]:
     """Yield an empty folder, whose content moves into `folder` if the block succeeds, summary.json last.
 
-    `names` is everything that the block may write. All refusals come before the block runs.
+    `names` is everything that the block may write, and `copies` are files whose content is kept elsewhere.
+    All refusals come before the block runs.
     """
     _protect(inputs, folder, [folder / name for name in names])
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder}: the output must be a folder, and this is a file")
     with _made(folder), _scratch(folder) as stage:
         taken = sorted(
-            name for name in set(names) - _listed(folder / _JOURNAL) if os.path.lexists(folder / name)
+            name
+            for name in set(names) - set(copies) - listed(folder / _JOURNAL)
+            if os.path.lexists(folder / name)
         )
         if not overwrite and (folder / SUMMARY).exists():
             raise InputError(f"{folder}: already holds finished output; use --overwrite to replace it")
@@ -117,7 +125,7 @@ def _lock(descriptor: int, target: Path) -> None:
 
 def _exchange(stage: Path, folder: Path, names: Collection[str]) -> None:
     new = sorted((path.name for path in stage.iterdir()), key=lambda name: name == SUMMARY)
-    old = (_listed(folder / SUMMARY) | _listed(folder / _JOURNAL)) & set(names)
+    old = (listed(folder / SUMMARY) | listed(folder / _JOURNAL)) & set(names)
     ours = sorted(old | set(new), key=lambda name: name != SUMMARY)
     (stage / _JOURNAL).write_text(json.dumps({"files": ours}))
     (stage / _JOURNAL).replace(folder / _JOURNAL)
@@ -128,7 +136,7 @@ def _exchange(stage: Path, folder: Path, names: Collection[str]) -> None:
     (folder / _JOURNAL).unlink()
 
 
-def _listed(path: Path) -> set[str]:
+def listed(path: Path) -> set[str]:
     """The files that a summary or journal says were written by distimg."""
     try:
         return set(json.loads(path.read_text(encoding="utf-8"))["files"])

@@ -53,6 +53,7 @@ class Record:
 
 _FACTS = (
     "residual_rms",
+    "thermal_rms",
     "mean_rank",
     "flagged_fraction",
     "major_cycles",

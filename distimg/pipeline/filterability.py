@@ -1,0 +1,93 @@
+"""Whether an observation can be filtered, and at what cost in noise, from its header alone."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from distimg.core.arrays import Array
+from distimg.core.geometry import LIGHT_SPEED, Direction, local_axes
+from distimg.core.observation import Header
+from distimg.equation.filters.scans import FEWEST_ANTENNAS, SLOW_CYCLES
+from distimg.kernels.fringes import EARTH_RATE
+from distimg.kernels.matrices import baseline_antennas
+from distimg.kernels.smeared.scan import sky_cycles
+from distimg.pipeline.imaging.diagnostics import FEWEST_TO_COUNT
+from distimg.pipeline.imaging.framing import field_of, scans_suffice, turns_enough
+from distimg.pipeline.imaging.noise import noise_factor
+
+# So many turns lower a visibility by 2%, which a transmitter at −10 dB shows above the noise of 10⁶ samples.
+SMEARED_TURNS = 0.1
+_KEPT = "Steady RFI is kept, as it could be sky; bursts and narrow-band RFI can still go."
+LIMITS = {
+    "antennas": f"With fewer than {FEWEST_TO_COUNT} antennas, RFI cannot be told from noise.",
+    "baselines": "Every baseline has zero length, so RFI cannot be told from sky.",
+    "snapshot": f"The observation is too short for the ground's fringes to part from the sky's. {_KEPT}",
+    "pole": f"The field is so near the pole, or so wide, that its fringes turn as the ground's do. {_KEPT}",
+    "few_antennas": f"A smeared transmitter is modelled only with {FEWEST_ANTENNAS} antennas or more.",
+    "short_scans": "No integrations follow one another, so a smeared transmitter takes several dimensions.",
+    "averaging": (
+        "The integrations are so long that the sky itself changes between them, so a smeared transmitter is "
+        "not modelled and takes several dimensions. Filter before averaging."
+    ),
+}
+
+
+def filterability(header: Header, antennas: int) -> dict[str, Any]:
+    """The `filtering` entry of `inspect`, where so many `antennas` have data."""
+    field, scans = field_of(header, None), header.scans
+    length = int(np.median(np.bincount(scans)[scans]))
+    in_time, in_frequency = _ground_turns(header)
+    extended = bool(np.ptp(header.uvw, axis=1).any())
+    turns = extended and turns_enough(header, field)
+    limits = ["antennas"] * (antennas < FEWEST_TO_COUNT) + ["baselines"] * (not extended)
+    possible = not limits
+    if possible and not turns:
+        # A narrow field on the equator has the widest gap in fringe rate.
+        best = replace(header, centre=Direction(header.centre.ra, 0.0)), replace(field, radius=0.0)
+        limits.append("pole" if turns_enough(*best) else "snapshot")
+    if possible and max(in_time.max(), in_frequency.max()) > SMEARED_TURNS:
+        limits += _smearing_limits(header, antennas, length, field.radius)
+    return {
+        "possible": "no" if not possible else "limited" if limits else "yes",
+        "noise_factor": noise_factor(antennas) if possible else None,
+        "antennas": antennas,
+        "scans": int(scans[-1]) + 1,
+        "integrations_per_scan": length,
+        "turns_per_integration": _spread(in_time),
+        "turns_per_channel": _spread(in_frequency),
+        "degrees_from_pole": 90 - abs(float(np.degrees(header.centre.dec))),
+        "turns_enough": turns,
+        "scans_suffice": possible and scans_suffice(header, field),
+        "limits": {name: LIMITS[name] for name in limits},
+    }
+
+
+def _smearing_limits(header: Header, antennas: int, length: int, radius: float) -> list[str]:
+    """What keeps a smeared transmitter from being modelled."""
+    if antennas < FEWEST_ANTENNAS:
+        return ["few_antennas"]
+    cycles = np.median(sky_cycles(header.uvw[len(header.uvw) // 2], header.frequencies[-1], radius))
+    if cycles * np.median(np.diff(header.times) if length > 1 else header.durations) >= SLOW_CYCLES:
+        return ["averaging"]
+    return ["short_scans"] * (length < 2)
+
+
+def _ground_turns(header: Header) -> tuple[Array, Array]:
+    """The most turns (baseline,) of a mast's phase within an integration, and across a channel.
+
+    Fringe stopping turns it at ω u cos δ. Its delay is at most the baseline's level length plus w.
+    """
+    first, second = baseline_antennas(len(header.antennas))
+    uvw = header.uvw[np.linspace(0, len(header.uvw) - 1, 16).astype(int)]
+    u, _, w = np.abs(uvw[:, second] - uvw[:, first]).max(axis=0).T / LIGHT_SPEED
+    level = (header.positions[second] - header.positions[first]) @ local_axes(header.positions.mean(axis=0))[
+        :2
+    ].T
+    rate = EARTH_RATE * u * np.cos(header.centre.dec) * header.frequencies[-1]
+    delay = np.linalg.norm(level, axis=1) / LIGHT_SPEED + w
+    return rate * np.median(header.durations), delay * np.median(header.widths)
+
+
+def _spread(turns: Array) -> dict[str, float]:
+    return {"median": float(np.median(turns)), "longest": float(turns.max())}

@@ -1,0 +1,117 @@
+"""An image's noise against thermal noise, and what to say when it is well above."""
+
+from dataclasses import dataclass
+from math import sqrt
+
+import numpy as np
+
+from distimg.core.products import ROUGH, Track
+from distimg.equation.data import Data
+from distimg.equation.statistics.thermal import ThermalNoise
+from distimg.solvers.images import without_sky
+from distimg.solvers.solve import Outcome
+
+# The blocks that are measured. Each gives the noise to about 1%, so these follow its changes.
+SPOTS = 8
+GOLDEN = (sqrt(5) - 1) / 2
+# An image of noise has the rms that its visibilities' scatter gives, to 20% with few baselines.
+ROUGHER_THAN_SCATTER = 2.0
+# What a removed transmitter costs is named from this factor on the noise: half way to `ROUGH`.
+COSTLY = sqrt(ROUGH)
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Of one plane, in flux per beam."""
+
+    rms: float
+    thermal: float  # NaN if it is not known
+    scatter: float  # the rms if the residual visibilities were incoherent
+    cleaned: bool
+    shallow: bool  # deconvolution stopped on a limit that the user can lift
+
+    @property
+    def excess(self) -> float:
+        """The rms over that of noise, if that is enough for a warning; otherwise 0."""
+        if self.rms > ROUGH * self.thermal and (self.cleaned or self.scatter > ROUGH * self.thermal):
+            return self.rms / self.thermal
+        rough = self.cleaned and self.rms > ROUGHER_THAN_SCATTER * self.scatter > 0
+        return self.rms / self.scatter if rough else 0.0
+
+
+def measure_noise(data: Data, outcome: Outcome, rms: float) -> Noise:
+    """Of a plane whose residual image has this `rms`."""
+    options, residual = outcome.cycles.options, outcome.residual
+    limited = outcome.stop_reason in ("niter", "nmiter") or options.threshold > residual.rms
+    # Beamformers weight the data in their own way.
+    thermal = np.nan if options.method in ("mvdr", "aar") else thermal_rms(data, outcome)
+    cleaned = options.method in ("clean", "aml")
+    return Noise(rms, thermal, residual.gridded.noise, cleaned, limited or options.mask is not None)
+
+
+def thermal_rms(data: Data, outcome: Outcome) -> float:
+    """The rms that thermal noise alone would give the image under the same weights; NaN if nothing tells."""
+    channels, steps = np.flatnonzero(data.contents.channel_weight), np.arange(SPOTS) + 0.5
+    integrations = (steps / SPOTS * len(data.header.times)).astype(int)
+    spots = np.column_stack([integrations, channels[(steps * GOLDEN % 1 * len(channels)).astype(int)]])
+    at = without_sky(outcome.state.solution)
+    sums = data.reduce(ThermalNoise(spots), at)
+    return (sums if sums.measured else data.reduce(ThermalNoise(None), at)).rms()
+
+
+def noise_factor(antennas: int, rank: float = 1) -> float:
+    """By which nulling so many dimensions raises the noise; infinite if it leaves nothing."""
+    left = max(antennas - rank, 0) ** 2 - antennas
+    return sqrt((antennas**2 - antennas) / left) if left > 0 else np.inf
+
+
+def noise_warning(
+    planes: list[Noise], transmitters: list[Track] | None, antennas: int, mean_rank: float
+) -> str | None:
+    """About the roughest plane, if any is rough. `transmitters` is None without a filter."""
+    if not (rough := [plane for plane in planes if plane.excess]):
+        return None
+    worst = max(rough, key=lambda plane: plane.excess)
+    subject = "The residual image" if worst.cleaned else "The image"
+    where = f" in the worst plane ({len(rough)} of {len(planes)} are rough)" if len(planes) > 1 else ""
+    amount = f"{worst.excess:.1f}" if worst.excess < 10 else f"{worst.excess:,.0f}"
+    opening = f"{subject} is {amount} times as rough as noise alone would make it{where}."
+    return " ".join([opening, *_causes(worst, transmitters, antennas, mean_rank)])
+
+
+def _causes(noise: Noise, transmitters: list[Track] | None, antennas: int, mean_rank: float) -> list[str]:
+    """The likeliest first."""
+    causes = []
+    inr = max((each.inr for each in transmitters or () if each.inr > 0), default=0.0)
+    nulling = noise_factor(antennas, mean_rank)
+    if mean_rank and (cost := (1 + inr) * nulling) > COSTLY:
+        adds = f", and the strongest ({10 * np.log10(inr):+.0f} dB) adds noise of its own" if inr else ""
+        causes.append(
+            f"The transmitters that were removed took {mean_rank:.1f} of {antennas} dimensions, which raises "
+            f"the noise {nulling:.2f} times{adds}. Only more data, or quieter channels, win that back."
+        )
+        if noise.excess < min(cost, COSTLY * nulling):
+            return causes
+    if not noise.cleaned:
+        causes.append("It is not deconvolved, so the sources' sidelobes count too.")
+    elif noise.shallow:
+        causes.append(
+            "Cleaning may be too shallow: lower --threshold, raise --niter or --nmiter, or widen --mask."
+        )
+    if noise.scatter > COSTLY * noise.thermal:
+        advice = (
+            "leave out --filter none"
+            if transmitters is None
+            else "find it with `distimg inspect` and leave it out with --channels or --epochs, or set --rank"
+        )
+        return [
+            *causes,
+            f"The visibilities scatter {noise.scatter / noise.thermal:.1f} times as much as thermal noise, so "
+            f"RFI is probably left in them: {advice}. A bright sky that is uncalibrated or outside the "
+            "image does the same: try --selfcal, or a larger --size.",
+        ]
+    return [
+        *causes,
+        "Calibration errors (try --selfcal), sources outside the image or too crowded to clean (try a "
+        "larger --size, or --weight briggs:0) or faint RFI may remain, so the sources' errors are too small.",
+    ]

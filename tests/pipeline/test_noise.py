@@ -1,0 +1,115 @@
+"""The thermal noise, the warnings and the verdict that rest on it, and what `inspect` foresees."""
+
+import numpy as np
+import pytest
+
+from distimg.core.options import ImageOptions
+from distimg.pipeline.convert.filtering import plan_filtering
+from distimg.pipeline.inspection import inspect_observation
+from distimg.report.imaging import render_report
+from distimg.report.verdict import verdict
+from distimg.simulate import simulate
+from tests.made_up import made_up_products
+from tests.oracles import solved
+from tests.pipeline.masts import GRID, MAST, mast_scene
+
+# The radiometer equation, for the scene's 351 baselines, 24 integrations and 4 channels.
+THERMAL = 1 / np.sqrt(2 * 8 * 209e3 * 351 * 24 * 4)
+
+
+@pytest.mark.parametrize("weight", ["natural", "briggs:0"])
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"autocorrelations": False, "noise": {"spread": 0.7}, "flagged": 0.1},
+        {"autocorrelations": False, "scans": None},
+        {"autocorrelations": False, "scans": None, "channels": 1, "hands": 2},
+        {"scans": None, "channels": 1},
+    ],
+    ids=["integrations", "uneven", "channels", "polarisations", "autocorrelations"],
+)
+def test_a_quiet_image_has_the_thermal_noise(weight, changes):
+    products = solved(simulate(mast_scene(**changes).twin()), weight=weight, **GRID)
+    assert products.summary["thermal_rms"] == pytest.approx(products.summary["residual_rms"], rel=0.1)
+    assert verdict(products).grade == "good"
+
+
+def test_nothing_to_measure_gives_null():
+    scene = mast_scene(autocorrelations=False, scans=None, channels=1).twin()
+    products = solved(simulate(scene), **GRID)
+    assert products.summary["thermal_rms"] is None and verdict(products).grade == "unsure"
+
+
+def test_a_bright_sky_is_not_noise():
+    scene = mast_scene(autocorrelations=False, sources=[{"flux": 0.03, "east": "300arcsec"}]).twin()
+    summary = solved(simulate(scene), filter="none", **GRID).summary
+    assert summary["thermal_rms"] == pytest.approx(THERMAL, rel=0.1)
+
+
+@pytest.mark.parametrize("method", ["clean", "dirty"])
+@pytest.mark.parametrize("autocorrelations", [True, False])
+def test_rfi_that_is_left_comes_first(autocorrelations, method):
+    observation = simulate(mast_scene(autocorrelations=autocorrelations))
+    products = solved(observation, filter="none", method=method, **GRID)
+    # The RFI raises the visibilities' scatter 50 times.
+    assert THERMAL / 1.1 < products.summary["thermal_rms"] < 2 * THERMAL
+    assert "RFI is probably left" in products.summary["warnings"][0] and verdict(products).grade == "bad"
+
+
+def test_a_removed_mast_leaves_the_thermal_noise_and_a_strong_one_is_blamed():
+    weak, strong = (
+        solved(simulate(mast_scene(interferers=[MAST | {"inr": inr}])), **GRID).summary for inr in (-10, 10)
+    )
+    assert [weak["thermal_rms"], strong["thermal_rms"]] == pytest.approx([THERMAL] * 2, rel=0.2)
+    assert not weak["warnings"] and "adds noise of its own" in strong["warnings"][0]
+
+
+def test_the_verdict_names_sky_that_was_put_back():
+    products = made_up_products()
+    audit = {"outcome": "sky put back", "matrices": 3, "put_back": [{"ra_deg": 30.0, "dec_deg": 60.0}]}
+    products.summary.update(audit=audit, thermal_rms=0.002)
+    top = render_report(products).partition("<h2>Observation")[0]
+    assert "5.0 times the thermal noise" in top and "put back: 02h00m00" in top
+
+
+@pytest.mark.parametrize("calibrated", [True, False])
+def test_a_burst_in_a_raw_snapshot_could_be_a_flare(calibrated):
+    burst, gains = {"inr": 0, "epochs": "3:4"}, {"raw": not calibrated}
+    scene = mast_scene(
+        epochs=8, scans=None, duration="0.08s", integration_time="0.01s", channels=1, smearing=False,
+        sources=[{"flux": 0.3}], interferers=[burst | {"inr": 10}], gains=gains,
+    )  # fmt: skip
+    summary = solved(simulate(scene), **GRID).summary
+    assert summary["audit"]["matrices"] and any("flare" in text for text in summary["warnings"]) != calibrated
+
+
+def test_filter_warns_of_three_antennas(runtime, monkeypatch):
+    monkeypatch.setattr("distimg.pipeline.convert.filtering.scans_suffice", lambda *_: True)
+    filtering = plan_filtering(simulate(mast_scene(array={"antennas": 3})), ImageOptions(), runtime)
+    assert any("four antennas" in text for text in filtering.outcome(filtering.measure()).summary["warnings"])
+
+
+@pytest.mark.parametrize(
+    ("changes", "possible", "limits"),
+    [
+        ({}, "yes", []),
+        ({"array": {"antennas": 3}}, "no", ["antennas"]),
+        ({"array": {"antennas": 4}}, "limited", ["few_antennas"]),
+        ({"dec": -89.9}, "limited", ["pole"]),
+        ({"epochs": 2, "scans": 1, "integration_time": "0.1s"}, "limited", ["snapshot"]),
+        ({"integration_time": "120s"}, "limited", ["averaging"]),
+        ({"scans": None}, "limited", ["short_scans"]),
+    ],
+)
+def test_inspect_says_what_limits_the_filter(changes, possible, limits):
+    found = inspect_observation(simulate(mast_scene(**changes).twin())).summary["filtering"]
+    assert (found["possible"], list(found["limits"])) == (possible, limits)
+
+
+def test_inspect_gives_the_cost_and_the_turns_of_an_east_west_array():
+    header = (observation := simulate(mast_scene(array={"name": "wsrt"}, dec=60, scans=None).twin())).header
+    found, longest = inspect_observation(observation).summary["filtering"], np.ptp(header.uvw[12, :, 0])
+    assert found["noise_factor"] == pytest.approx(np.sqrt(182 / 155))
+    turns = 7.292e-5 * 8 * longest / 0.2141 * np.cos(np.radians(60))
+    assert found["turns_per_integration"]["longest"] == pytest.approx(turns, rel=0.01)
