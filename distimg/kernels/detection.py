@@ -75,6 +75,7 @@ class Spectra:
     vectors: Array  # (n, p, candidate)
     ceiling: Array  # (n,) of noise, gain errors and a crowd of faint sources
     thermal: Array  # (n,) of noise alone, where that is lower
+    power: Array  # (n,) the antennas' mean autocorrelation less the RFI, or NaN
 
     def scaled(self, which: Array) -> Array:
         """Some of the matrices."""
@@ -82,8 +83,9 @@ class Spectra:
         return self.remainder[which] * (scale[..., :, None] * scale[..., None, :])
 
 
-# Given the spectra and some matrices: how many leading candidates of each cannot be sky, and whether
-# that rests on circumstantial evidence.
+# Given the spectra and some matrices: how many leading candidates of each cannot be sky, or CROWD for
+# more than can be counted; and whether that rests on circumstantial evidence.
+CROWD = -1
 Judge = Callable[[Spectra, Array], tuple[Array, Array]]
 
 
@@ -114,6 +116,7 @@ def find_rfi(stack: Matrices, rank: int | Judge) -> Rfi:
         np.zeros((count, width), real),
         np.zeros((count, size, width), stack.residual.dtype),
         *np.zeros((2, count), real),
+        np.full(count, np.nan),
     )
     active = np.flatnonzero(found.noise_power.any(axis=-1) & (rank != 0))
     while len(active):
@@ -147,6 +150,7 @@ def _measure(spectra: Spectra, stack: Matrices, found: Rfi, active: Array) -> No
     thermal = noise_ceiling(-2 * np.sqrt(dimensions / samples), dimensions, samples)
     spectra.scale[active], spectra.values[active], spectra.vectors[active] = scale, highest, ends[:, :, :-1]
     spectra.ceiling[active] = ceiling + rounding
+    spectra.power[active] = np.where(measured, noise_power.sum(axis=-1) / (dimensions + have), np.nan)
     # Without autocorrelations the scale follows the scatter, so even RFI alone comes out at the edge.
     spectra.thermal[active] = np.minimum(ceiling, np.where(measured, thermal, thermal / 2)) + rounding
 
@@ -164,8 +168,8 @@ def _judged(spectra: Spectra, found: Rfi, active: Array, judge: Judge) -> Array:
     wanted, circumstantial = judge(spectra, active)
     have, alive = found.rank[active], (found.noise_power[active] > 0).sum(axis=-1)
     room = np.minimum(alive // 2, highest_rank(alive)) - have
-    counts, top = np.minimum(wanted, room), spectra.values[active, 0]
-    found.abandoned[active] = (wanted > 0) & (room == 0) & (have > 0)
+    counts, top = np.minimum(wanted.clip(0), room), spectra.values[active, 0]
+    found.abandoned[active] = (wanted > 0) & (room == 0) & (have > 0) | (wanted == CROWD)
     found.circumstantial[active] |= circumstantial & (counts > 0)
     found.undecided[active] = (counts == 0) & (top > spectra.ceiling[active]) & ~found.abandoned[active]
     found.provisional[active] = found.undecided[active] | (top > 2 * spectra.thermal[active]) & (counts == 0)

@@ -4,7 +4,6 @@ A candidate is an eigenvector of what is left of one matrix. The rules compare i
 matrices of its block, and none needs an image of the sky, a model of it or calibrated gains.
 """
 
-import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from distimg.core.arrays import Array
 from distimg.core.geometry import LIGHT_SPEED, lmn_from
 from distimg.core.grid import Grid
-from distimg.kernels.detection import Spectra
+from distimg.kernels.detection import CROWD, Spectra
 from distimg.kernels.fringes import ground_phases, nearest_sky
 from distimg.kernels.gridding import Gridder
 from distimg.kernels.matrices import (
@@ -60,7 +59,7 @@ class Evidence:
     zenith: Array | None  # (integration, 3), for antennas that see the whole sky
     pole: Array  # (3,)
     protected: Array  # (source, 3) directions in which the audit found sky
-    model: Array | None = None  # (integration, channel, polarisation or 1, baseline) the sky that was subtracted
+    model: Array | None = None  # (integration, channel, polarisation or 1, baseline) the subtracted sky
     spared: Array | None = None  # (matrix,) those to leave alone
     _carriers: list[tuple[float, float]] = field(default_factory=lambda: [(0.0, 0.0)])
 
@@ -87,7 +86,10 @@ class Evidence:
         elif self.wanted is not None and not len(self.protected):
             found |= self._not_carried(spectra, numbers, steady & (top > CLEAR * ceiling), self.wanted)
         circumstantial = found | ((still > 0) & (self.zenith is not None))
-        return (still + found).ravel()[active], circumstantial.ravel()[active]
+        counts = np.where(
+            (still + found == 0) & np.isin(numbers, judged) & _crowded(spectra, numbers), CROWD, still + found
+        )
+        return counts.ravel()[active], circumstantial.ravel()[active]
 
     def _place(self, spectra: Spectra, matrices: Array) -> tuple[Array, Array]:
         """The integrations and channels of some matrices."""
@@ -139,15 +141,15 @@ class Evidence:
 
     def _unsteady(self, spectra: Spectra, numbers: Array) -> Array:
         """By time and frequency: far above the quiet integrations, or in a snapshot the quiet channels."""
-        top = np.where(spectra.scale.any(axis=-1), spectra.values[:, 0], np.nan)[numbers]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # channels without data
-            quiet = np.nanquantile(top, QUIET, axis=0, method="lower").reshape(len(self.frequencies), -1)
-            if self._is_snapshot() and len(quiet) >= FEWEST_CHANNELS:
-                padded = np.pad(quiet, ((NEIGHBOURS, NEIGHBOURS), (0, 0)), constant_values=np.nan)
-                windows = sliding_window_view(padded, 2 * NEIGHBOURS + 1, axis=0)
-                quiet = np.fmin(quiet, np.nanquantile(windows, QUIET, axis=-1, method="lower"))
-        return top > BURST * quiet.ravel()
+        alive = np.count_nonzero(spectra.scale, axis=-1)
+        top = np.where(alive > 1, spectra.values[:, 0], np.nan)
+        # An eigenvalue saturates at p − 1, as it is over all the power. This is over the rest of it.
+        level = (top / (1 - top / (alive - 1).clip(1)).clip(1 / alive.clip(1)))[numbers]
+        quiet = _quiet(level, 0).reshape(len(self.frequencies), -1)
+        if self._is_snapshot() and len(quiet) >= FEWEST_CHANNELS:
+            padded = np.pad(quiet, ((NEIGHBOURS, NEIGHBOURS), (0, 0)), constant_values=np.nan)
+            quiet = np.fmin(quiet, _quiet(sliding_window_view(padded, 2 * NEIGHBOURS + 1, axis=0), -1))
+        return level > BURST * quiet.ravel()
 
     def _not_carried(self, spectra: Spectra, numbers: Array, asked: Array, radius: float) -> Array:
         """By fringe rate: no direction within `radius` turns the candidates into their neighbours in time.
@@ -219,7 +221,7 @@ class Evidence:
         return found
 
     def _like_the_model(self, spectra: Spectra, matrices: Array) -> Array:
-        """Which candidates point at the sky model, and so may be what a gain error or a flare leaves of it."""
+        """Which candidates point at the sky model, as what a gain error or a flare leaves of it does."""
         if self.model is None or not len(matrices):
             return np.zeros(len(matrices), bool)
         per_channel = len(spectra.values) // len(self.uvw) // len(self.frequencies)
@@ -236,3 +238,20 @@ class Evidence:
         candidates = spectra.vectors[matrices, :, :1]
         overlap = squared(adjoint(candidates) @ sources)[:, 0].sum(axis=-1)
         return overlap > LIKE_SOURCE * np.abs(candidates).sum(axis=(1, 2)) ** 2
+
+
+def _crowded(spectra: Spectra, numbers: Array) -> Array:
+    """By time: the autocorrelations burst, and no one dimension holds that, as it would a flare."""
+    top, power = spectra.values[numbers, 0], spectra.power[numbers]
+    return (
+        (power > BURST * _quiet(power, 0))
+        & (top > spectra.thermal[numbers])
+        & (top < CLEAR * spectra.ceiling[numbers])
+    )
+
+
+def _quiet(levels: Array, axis: int) -> Array:
+    """The lower quartile of the levels that are known, or NaN."""
+    count = np.isfinite(levels).sum(axis=axis, keepdims=True)
+    place = (QUIET * (count - 1).clip(0)).astype(int)
+    return np.take_along_axis(np.sort(levels, axis=axis), place, axis).squeeze(axis)

@@ -34,7 +34,7 @@ class Scatter:
 
 def quietest_scatter(values: Array, usable: Array, antennas: int) -> Scatter | None:
     """From visibilities (baseline, sample, neighbour) times the root of their weights; None from too few."""
-    usable, count = usable.all(axis=-1), values.shape[-1]
+    usable, count = np.asarray(usable.all(axis=-1)), values.shape[-1]
     if count < 2 or usable.sum() < FEWEST_SAMPLES:
         return None
     values, steps = values.astype(complex) * usable[..., None], np.diff(np.eye(count), axis=0)

@@ -12,7 +12,6 @@ from distimg.equation.filters.scans import FEWEST_ANTENNAS, SLOW_CYCLES
 from distimg.kernels.fringes import EARTH_RATE
 from distimg.kernels.matrices import baseline_antennas
 from distimg.kernels.smeared.scan import sky_cycles
-from distimg.pipeline.imaging.diagnostics import FEWEST_TO_COUNT
 from distimg.pipeline.imaging.framing import field_of, scans_suffice, turns_enough
 from distimg.pipeline.imaging.noise import noise_factor
 
@@ -20,11 +19,10 @@ from distimg.pipeline.imaging.noise import noise_factor
 SMEARED_TURNS = 0.1
 _KEPT = "Steady RFI is kept, as it could be sky; bursts and narrow-band RFI can still go."
 LIMITS = {
-    "antennas": f"With fewer than {FEWEST_TO_COUNT} antennas, RFI cannot be told from noise.",
+    "antennas": f"With fewer than {FEWEST_ANTENNAS} antennas, RFI cannot be told from noise.",
     "baselines": "Every baseline has zero length, so RFI cannot be told from sky.",
     "snapshot": f"The observation is too short for the ground's fringes to part from the sky's. {_KEPT}",
     "pole": f"The field is so near the pole, or so wide, that its fringes turn as the ground's do. {_KEPT}",
-    "few_antennas": f"A smeared transmitter is modelled only with {FEWEST_ANTENNAS} antennas or more.",
     "short_scans": "No integrations follow one another, so a smeared transmitter takes several dimensions.",
     "averaging": (
         "The integrations are so long that the sky itself changes between them, so a smeared transmitter is "
@@ -40,14 +38,14 @@ def filterability(header: Header, antennas: int) -> dict[str, Any]:
     in_time, in_frequency = _ground_turns(header)
     extended = bool(np.ptp(header.uvw, axis=1).any())
     turns = extended and turns_enough(header, field)
-    limits = ["antennas"] * (antennas < FEWEST_TO_COUNT) + ["baselines"] * (not extended)
+    limits = ["antennas"] * (antennas < FEWEST_ANTENNAS) + ["baselines"] * (not extended)
     possible = not limits
     if possible and not turns:
         # A narrow field on the equator has the widest gap in fringe rate.
         best = replace(header, centre=Direction(header.centre.ra, 0.0)), replace(field, radius=0.0)
         limits.append("pole" if turns_enough(*best) else "snapshot")
     if possible and max(in_time.max(), in_frequency.max()) > SMEARED_TURNS:
-        limits += _smearing_limits(header, antennas, length, field.radius)
+        limits += _smearing_limits(header, length, field.radius)
     return {
         "possible": "no" if not possible else "limited" if limits else "yes",
         "noise_factor": noise_factor(antennas) if possible else None,
@@ -63,10 +61,8 @@ def filterability(header: Header, antennas: int) -> dict[str, Any]:
     }
 
 
-def _smearing_limits(header: Header, antennas: int, length: int, radius: float) -> list[str]:
+def _smearing_limits(header: Header, length: int, radius: float) -> list[str]:
     """What keeps a smeared transmitter from being modelled."""
-    if antennas < FEWEST_ANTENNAS:
-        return ["few_antennas"]
     cycles = np.median(sky_cycles(header.uvw[len(header.uvw) // 2], header.frequencies[-1], radius))
     if cycles * np.median(np.diff(header.times) if length > 1 else header.durations) >= SLOW_CYCLES:
         return ["averaging"]

@@ -51,7 +51,13 @@ def test_image_writes_its_products_and_the_command_that_repeats_it(cli, ms, tmp_
     assert cli("image", ms, "-o", tmp_path, *GRID, "--rank", 1) == 0
     summary = strict((tmp_path / "summary.json").read_text())
     images = {f"{name}.fits" for name in ("dirty", "psf", "image", "model", "residual", "response")}
-    assert set(summary["files"]) == images | {"sources.csv", "sources.txt", "report.html", "summary.json"}
+    assert set(summary["files"]) == images | {
+        "sources.csv",
+        "sources.txt",
+        "transmitters.csv",
+        "report.html",
+        "summary.json",
+    }
     assert {"residual_rms", "flagged_fraction", "major_cycles", "stop_reason", "seconds", "version"} < set(
         summary
     )

@@ -23,14 +23,16 @@ BAND = Band(slice(0, 3), make_setup(HEADER, Grid(32, 1e-3), ImageOptions()))
 
 
 def predicted(source, block=BLOCK, all_sky=False):
-    return DirectSky(SkyModel(sources=(source,)), replace(BAND.setup, field=Field(2, 1, all_sky)), ["I"]).visibilities(block)
+    return DirectSky(
+        SkyModel(sources=(source,)), replace(BAND.setup, field=Field(2, 1, all_sky)), ["I"]
+    ).visibilities(block)
 
 
 def test_a_source_is_gone_once_it_has_set():
     # The zenith leans west until a source 30° east of the centre is under the horizon.
     lean = np.radians([0, 55, 65, 90])
     block = replace(BLOCK, zenith=np.c_[-np.sin(lean), np.zeros(4), np.cos(lean)])
-    found = predicted(Source("", *HEADER.centre.to_radec(0.5, 0), 2.0), block)
+    found = predicted(Source("", *HEADER.centre.to_radec(0.5, 0), 2.0), block, all_sky=True)
     assert found[:2] == pytest.approx(2 * fringes(HEADER, 0.5, 0)[:2], abs=1e-3)
     assert not found[2:].any()
 

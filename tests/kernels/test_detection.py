@@ -8,13 +8,17 @@ from distimg.kernels.noise import hot_receiver_weights
 from tests.oracles import form, h, hermitian, normal, sample_covariances
 
 
-def evidence(matrices, samples, present=None, autos=True, allowance=0.0, dtype=np.complex64):
+def evidence(matrices, samples, present=None, autos=True, dtype=np.complex64):
     count, size, _ = matrices.shape
     weight = np.broadcast_to(1 - np.eye(size) if present is None else present, matrices.shape).astype("f4")
     power = np.einsum("nii->ni", matrices).real * (1 if autos else np.nan)
-    return Matrices(
-        (matrices * weight).astype(dtype), weight, power, np.full(count, samples), np.full(count, allowance)
-    )
+    return Matrices((matrices * weight).astype(dtype), weight, power, np.full(count, samples))
+
+
+def above_the_ceiling(spectra, active):
+    """A judge for whom there is no sky."""
+    counts = (spectra.values[active] > spectra.ceiling[active, None]).sum(axis=-1)
+    return counts, np.zeros(len(active), bool)
 
 
 def nearly_wishart(random, covariances, samples):
@@ -47,7 +51,7 @@ def test_lanczos_finds_both_ends_of_the_spectrum(strength, size):
 def test_noise_alone_is_nulled_in_at_most_one_matrix_of_a_thousand(size, samples):
     random = np.random.default_rng(size)
     noise = np.broadcast_to(np.diag(random.uniform(0.65, 1.35, size)), (4000, size, size))
-    found = find_rfi(evidence(sample_covariances(random, noise, samples), samples), None)
+    found = find_rfi(evidence(sample_covariances(random, noise, samples), samples), above_the_ceiling)
     # Ten or more of 4000 would come about once in a hundred tries.
     assert np.count_nonzero(found.rank) < 10
 
@@ -71,7 +75,7 @@ def test_interferers_and_noise_are_found_in_incomplete_matrices(autos, flagged):
     present = unpack(1.0 * (random.random((count, 351)) >= flagged))
     present[:, 3] = present[:, :, 3] = 0
     matrices = nearly_wishart(random, factor @ h(factor) + np.diag(noise), 1e5)
-    found = find_rfi(evidence(matrices, 1e5, present, autos), None)
+    found = find_rfi(evidence(matrices, 1e5, present, autos), above_the_ceiling)
     assert (found.rank == 3).all() and not found.noise_power[:, 3].any()
     assert np.std((matrices - found.signatures @ h(found.signatures))[present > 0]) < 1.1 / np.sqrt(1e5)
     if autos:
@@ -83,24 +87,27 @@ def test_a_wrong_sample_count_changes_nothing():
     factor = signatures(random, 200, 14, [-10]) * (np.arange(200) % 2)[:, None, None]
     matrices = nearly_wishart(random, factor @ h(factor) + np.eye(14), 1e4)
     for stated in (1e2, 1e4, 1e8):
-        assert np.mean(find_rfi(evidence(matrices, stated), None).rank == np.arange(200) % 2) > 0.98
+        assert (
+            np.mean(find_rfi(evidence(matrices, stated), above_the_ceiling).rank == np.arange(200) % 2) > 0.98
+        )
 
 
-def test_gain_errors_and_allowed_sky_are_kept():
+def test_gain_errors_stay_under_the_ceiling_and_what_a_judge_spares_is_undecided():
     random = np.random.default_rng(3)
     source = signatures(random, 100, 20, [-5])
     seen = source * np.exp(0.1 * random.normal(size=source.shape) + 0.35j * random.normal(size=source.shape))
     matrices = nearly_wishart(random, seen @ h(seen) + np.eye(20), 1e5)
-    unmodelled = find_rfi(evidence(matrices, 1e5, allowance=1.0), None)
+    unmodelled = find_rfi(evidence(matrices, 1e5), lambda _, active: np.zeros((2, len(active)), bool))
     assert not unmodelled.rank.any() and unmodelled.undecided.all()
-    assert find_rfi(evidence(matrices - source @ h(source), 1e5), None).rank.mean() < 0.1
+    assert find_rfi(evidence(matrices - source @ h(source), 1e5), above_the_ceiling).rank.mean() < 0.1
 
 
-def test_matrices_with_too_many_interferers_are_abandoned():
+def test_matrices_with_more_transmitters_than_half_of_the_antennas_are_abandoned():
     random = np.random.default_rng(4)
     factor = signatures(random, 50, 14, [10] * 12)
-    found = find_rfi(evidence(nearly_wishart(random, factor @ h(factor) + np.eye(14), 1e5), 1e5), None)
-    assert found.abandoned.mean() > 0.9 and not found.rank[found.abandoned].any()
+    stack = evidence(nearly_wishart(random, factor @ h(factor) + np.eye(14), 1e5), 1e5)
+    found = find_rfi(stack, lambda _, active: (np.ones(len(active), int), np.zeros(len(active), bool)))
+    assert found.abandoned.all() and not found.rank.any()
 
 
 def test_only_noise_that_the_weights_miss_is_turned_down():

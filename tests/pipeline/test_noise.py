@@ -95,7 +95,7 @@ def test_filter_warns_of_three_antennas(runtime, monkeypatch):
     [
         ({}, "yes", []),
         ({"array": {"antennas": 3}}, "no", ["antennas"]),
-        ({"array": {"antennas": 4}}, "limited", ["few_antennas"]),
+        ({"array": {"antennas": 4}}, "yes", []),
         ({"dec": -89.9}, "limited", ["pole"]),
         ({"epochs": 2, "scans": 1, "integration_time": "0.1s"}, "limited", ["snapshot"]),
         ({"integration_time": "120s"}, "limited", ["averaging"]),

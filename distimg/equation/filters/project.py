@@ -146,7 +146,8 @@ def _tracks(rfi: Rfi, residual: Residual, judged: bool) -> list[Track]:
     strengths = np.linalg.eigvalsh(adjoint(rfi.signatures) @ (rfi.signatures * inverse[..., None]))[:, ::-1]
     tracks = []
     for order, strength in enumerate(strengths.T):
-        heard = rfi.rank > order
+        if not (heard := rfi.rank > order).any():
+            break
         kind = "fixed" if judged and rfi.circumstantial[heard].mean() < 0.5 else "unknown"
         inr = float(np.mean(strength[heard] / np.count_nonzero(inverse[heard], axis=-1)))
         whole = slice(0, shape[0]), slice(0, shape[1])

@@ -216,7 +216,10 @@ def describe(
         float(azimuth),
         float(elevation),
         np.nan if place is None else place.distance,
-        float(start), float(end), float(low), float(high),
+        float(start),
+        float(end),
+        float(low),
+        float(high),
         inr if inr > 0 else np.nan,
     )
 

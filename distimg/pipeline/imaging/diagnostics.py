@@ -10,6 +10,7 @@ from distimg.core.geometry import lmn_from
 from distimg.core.observation import Header
 from distimg.core.products import Diagnostics, Gains, Track
 from distimg.equation.data import Data
+from distimg.equation.filters.scans import FEWEST_ANTENNAS
 from distimg.equation.statistics.diagnostics import FilterStatistics
 from distimg.equation.sums import Sum
 from distimg.io.transmitters import transmitter_rows
@@ -24,8 +25,6 @@ from distimg.solvers.state import State
 
 HOT = 5.0
 BRIGHTEST = 8
-# With fewer, nulling one dimension leaves no more numbers than there are unknown noise powers to test it by.
-FEWEST_TO_COUNT = 4
 KEPT = "so both were kept. If the image shows RFI, set --rank, with the bright sources in --sky-model."
 STOP_WARNINGS = {
     "diverged": "Deconvolution diverged, and stopped at its best model. The data may need calibration.",
@@ -144,7 +143,7 @@ class RunDiagnostics:
 
     def note_antennas(self) -> None:
         """Of a run that counts its transmitters."""
-        if len(self.header.antennas) < FEWEST_TO_COUNT:
+        if len(self.header.antennas) < FEWEST_ANTENNAS:
             self.warn("--rank auto needs four antennas to find RFI, so none was removed.")
 
     def _note_rank(self, data: Data, state: State) -> None:
@@ -238,6 +237,8 @@ class RunDiagnostics:
         transmitters = None if self.matrices is None else self.transmitters()
         rough = noise_warning(self.noise, transmitters, len(names), mean_rank)
         thermal = [plane.thermal for plane in self.noise if plane.thermal > 0]
+        # Scripts may read `eigenvalues`, which are found within the stage `filter`.
+        stages = ({"eigenvalues": 0.0} if "filter" in self.seconds else {}) | self.seconds
         summary = {
             "thermal_rms": float(np.median(thermal)) if thermal else None,
             "mean_rank": mean_rank,
@@ -249,7 +250,7 @@ class RunDiagnostics:
             "audit": audit_entry(sums.audited, self.put_back),
             "transmitters": None if transmitters is None else transmitter_rows(transmitters),
             "warnings": [rough, *self.warnings] if rough else self.warnings,
-            "stage_seconds": {stage: round(seconds, 3) for stage, seconds in sorted(self.seconds.items())},
+            "stage_seconds": {stage: round(seconds, 3) for stage, seconds in sorted(stages.items())},
         }
         if sums.gains:
             summary["unsolved_gain_fraction"] = sums.unsolved / sums.gains

@@ -106,8 +106,8 @@ def _causes(noise: Noise, transmitters: list[Track] | None, antennas: int, mean_
         )
         return [
             *causes,
-            f"The visibilities scatter {noise.scatter / noise.thermal:.1f} times as much as thermal noise, so "
-            f"RFI is probably left in them: {advice}. A bright sky that is uncalibrated or outside the "
+            f"The visibilities scatter {noise.scatter / noise.thermal:.1f} times as much as thermal noise, "
+            f"so RFI is probably left in them: {advice}. A bright sky that is uncalibrated or outside the "
             "image does the same: try --selfcal, or a larger --size.",
         ]
     return [

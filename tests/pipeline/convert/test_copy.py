@@ -160,8 +160,8 @@ def test_lowered_weights_are_written(tmp_path, monkeypatch, has_spectrum):
     with tables.table(str(run(source, "same.ms")[0]), ack=False) as main:
         assert ("WEIGHT_SPECTRUM" in main.colnames()) == has_spectrum
 
-    def lower(residual, allowance, data, weight, power):
-        residual.search(allowance)
+    def lower(residual, protected, data, weight, power):
+        residual.search(protected)
         weight[:, 0, 0] /= 2  # XX in the first channel of the block
         weight[:, :, 1, 0] = 0
 
