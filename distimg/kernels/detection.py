@@ -115,8 +115,9 @@ def find_rfi(stack: Matrices, rank: int | Judge) -> Rfi:
         np.zeros((count, size), real),
         np.zeros((count, width), real),
         np.zeros((count, size, width), stack.residual.dtype),
-        *np.zeros((2, count), real),
-        np.full(count, np.nan),
+        ceiling=np.zeros(count, real),
+        thermal=np.zeros(count, real),
+        power=np.full(count, np.nan),
     )
     active = np.flatnonzero(found.noise_power.any(axis=-1) & (rank != 0))
     while len(active):
