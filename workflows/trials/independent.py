@@ -61,7 +61,7 @@ def cases(seed):
     vla = replace(scenes.vla(seed), dec=north, transmitters=(drawn(scenes.MAST),))
     enu, lat, lon = layout("wsrt")
     wsrt = replace(
-        vla, enu=enu, lat=lat, lon=lon, dec=max(north, 40), hours=12, epochs=192, dump=10, width=20e3, noise=1.0,
+        vla, enu=enu, lat=lat, lon=lon, dec=max(north, 40), hours=12, epochs=192, dump=10, width=20e3,
         freqs=vla.freqs[:1], sources=vla.sources * [0.4, 0.4, 30],
     )  # fmt: skip
     polarised = replace(scenes.polarised(seed), dec=north, transmitters=(drawn(scenes.MAST, polarised=True),))

@@ -10,8 +10,8 @@ from distimg.core.geometry import lmn_from
 from distimg.core.model import Points
 from distimg.core.products import Track
 from distimg.equation.filters.base import Nulls
-from distimg.equation.filters.scans import describe
 from distimg.equation.filters.smeared import Smeared, find_smeared
+from distimg.equation.filters.tracks import describe
 from distimg.equation.residual import Residual
 from distimg.kernels import filters
 from distimg.kernels.detection import Rfi, find_rfi, highest_rank

@@ -10,15 +10,14 @@ from distimg.core.arrays import Array
 from distimg.core.observation import SCAN_GAP
 from distimg.core.products import Track
 from distimg.equation.blocks import Block
+from distimg.equation.filters.tracks import Where, track_of, where_heard
 from distimg.equation.residual import Residual
 from distimg.equation.setup import Field
-from distimg.kernels.matrices import baseline_product, ratio, squared, unpack
+from distimg.kernels.matrices import baseline_product, ratio, squared
 from distimg.kernels.smeared import ladder
-from distimg.kernels.smeared.direction import Place, could_be_celestial, locate
-from distimg.kernels.smeared.fit import signature_curvature
 from distimg.kernels.smeared.model import Transmitter, smearing_of
 from distimg.kernels.smeared.scan import Scan, sky_cycles
-from distimg.kernels.smeared.search import NOISE_FIT, Found, Search
+from distimg.kernels.smeared.search import Found, polish, search
 
 # Fringe rates change with frequency, so one fit spans at most this fraction of it.
 WIDEST = 0.02
@@ -29,8 +28,6 @@ FEWEST_ANTENNAS = 4
 # The ladder starts where the transmitters add this fraction to the noise power, or to the variance.
 STRONG = 0.25
 OVERSTATED = 4.0
-
-Where = tuple[slice, slice]  # integrations and channels of a block
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,14 +115,14 @@ def fit_scan(
     scan = replace(scan, values=scan.values / unit)
     gains = 1 if raw or residual.gains is None else residual.gains.reshape(residual.power.shape)[where]
     start = [replace(each, signatures=each.signatures / gains / np.sqrt(unit)) for each in known]
-    found = Search(scan, start).polish() if known else Search(scan).run()
+    found = polish(scan, start) if known else search(scan)
     fitted = [replace(each, signatures=each.signatures * np.sqrt(unit)) for each in found.transmitters if raw]
     shape, antennas = scan.values.shape[:3], scan.uvw.shape[1]
     count, power = int(np.prod(shape)), power[where].astype(float) / unit
     transmitters, tracks, sky = [], [], found.sky
     noise = power - sum(squared(each.signatures) for each in found.transmitters)
-    for each in (_where_heard(each, scan, found.variance) for each in found.transmitters):
-        track = _track(each, scan, found, block, where, noise)
+    for each in (where_heard(each, scan, found.variance) for each in found.transmitters):
+        track = track_of(each, scan, found, block, where, noise)
         if track and (track.kind != "celestial" or field.wanted is not None):
             transmitters.append(each)
             tracks.append(track)
@@ -149,79 +146,6 @@ def fit_scan(
     return replace(
         fit, basis=fit.basis / np.sqrt(unit)
     ), sky * unit if sky is not None and transmitters else None
-
-
-def _where_heard(transmitter: Transmitter, scan: Scan, variance: float) -> Transmitter:
-    """With no signature in the matrices where it holds no more than fitted noise would."""
-    antennas = unpack(scan.weight > 0).any(axis=-1).sum(axis=-1)[:, :, None]
-    gain = (squared(transmitter.visibilities(scan)) * scan.weight[:, :, None]).sum(axis=-1) / variance
-    gain = ratio(gain, NOISE_FIT * antennas.astype(float))
-    # One matrix scatters by a factor of two, so a weak transmitter needs its whole channel and integration.
-    heard = (gain > 2) | (gain.mean(axis=(0, 2), keepdims=True) > 1) & (
-        gain.mean(axis=(1, 2), keepdims=True) > 1
-    )
-    return replace(transmitter, signatures=transmitter.signatures * heard[..., None])
-
-
-def _track(
-    transmitter: Transmitter, scan: Scan, found: Found, block: Block, where: Where, noise: Array
-) -> Track | None:
-    """None if it is heard nowhere."""
-    heard = squared(transmitter.signatures).sum(axis=-1) > 0
-    if not heard.any():
-        return None
-    weights = (signature_curvature(transmitter, scan) * squared(transmitter.signatures)).sum(axis=(0, 1, 2))
-    middle = len(scan.seconds) // 2
-    zenith = block.zenith[where[0]][middle]
-    place = locate(transmitter.delay, scan.uvw[middle], weights, zenith)
-    kind = "fixed"
-    if transmitter.rate.any():
-        kind = (
-            "celestial"
-            if could_be_celestial(transmitter.rate, place, scan.uvw, scan.seconds, weights)
-            else "moving"
-        )
-    if not np.isfinite(noise).any():
-        # An entry of a sample covariance has the variance of the two powers' product over N.
-        total = np.sqrt(
-            found.variance * np.median(block.samples[where]) / np.median(scan.weight[scan.weight > 0])
-        )
-        noise = total - np.mean(sum(squared(each.signatures) for each in found.transmitters))
-    power = np.average(squared(transmitter.signatures)[heard].mean(axis=0), weights=weights > 0)
-    return describe(
-        block, where, heard.max(axis=2), kind, float(ratio(power, np.array(np.nanmean(noise)))), place, zenith
-    )
-
-
-def describe(
-    block: Block,
-    where: Where,
-    heard: Array,
-    kind: str,
-    inr: float,
-    place: Place | None = None,
-    zenith: Array | None = None,
-) -> Track:
-    """The track of a transmitter that is `heard` (integration, channel) in part of a block."""
-    k, f = (np.flatnonzero(heard.any(axis=1 - axis))[[0, -1]] + where[axis].start for axis in (0, 1))
-    azimuth = elevation = np.nan
-    if place is not None and zenith is not None:
-        east = np.cross(block.pole, zenith)
-        azimuth = np.arctan2(place.direction @ east, place.direction @ np.cross(zenith, east)) % (2 * np.pi)
-        elevation = np.arcsin(np.clip(place.direction @ zenith, -1, 1))
-    start, end = block.times[k] + block.durations[k] * [-0.5, 0.5]
-    low, high = block.frequencies[f] + block.widths[f] * [-0.5, 0.5]
-    return Track(
-        kind,
-        float(azimuth),
-        float(elevation),
-        np.nan if place is None else place.distance,
-        float(start),
-        float(end),
-        float(low),
-        float(high),
-        inr if inr > 0 else np.nan,
-    )
 
 
 def _climb_ladder(fit: ScanFit, scan: Scan, found: Found, fast: Array, power: Array) -> ScanFit:

@@ -9,6 +9,7 @@ from distimg.core.arrays import Array
 from distimg.kernels.matrices import baseline_antennas, baseline_product, diagonal, ratio, squared, unpack
 from distimg.kernels.smeared.model import Transmitter, joined, smearing_of, split, turn_factors, turns_of
 from distimg.kernels.smeared.scan import Scan
+from distimg.kernels.smeared.surfaces import Freedom
 
 MEMORY, WINDOW = 12, 4
 # The turns by which one step may change the smearing where the data say little about it.
@@ -58,7 +59,7 @@ class Problem:
     """χ² of a scan as a function of one vector: all signatures, then each smearing, then each filling."""
 
     def __init__(
-        self, scan: Scan, modes: Array, variance: float, start: list[Transmitter], free: bool
+        self, scan: Scan, modes: Array, variance: float, start: list[Transmitter], free: Freedom | None
     ) -> None:
         self._scan, self._modes, self._start, self._free = scan, modes, start, free
         self._data, self._root = split(scan.values), np.sqrt(scan.weight)
@@ -73,7 +74,7 @@ class Problem:
             ..., None, None
         ]
         self._inverse = ratio(1.0, curvatures[..., None, :] + self._ridge)
-        self._geometry = [_geometry_inverses(each, scan, variance) for each in start] if free else []
+        self._geometry = [_geometry_inverses(each, scan, variance, free) for each in start] if free else []
 
     def _parts(self, vector: Array) -> list[Array]:
         return [
@@ -133,8 +134,12 @@ def signature_curvature(transmitter: Transmitter, scan: Scan) -> Array:
     return (squared(transmitter.signatures).swapaxes(0, 1) @ coupling[:, None]).swapaxes(0, 1)
 
 
-def _geometry_inverses(transmitter: Transmitter, scan: Scan, variance: float) -> tuple[Array, Array, Array]:
+def _geometry_inverses(
+    transmitter: Transmitter, scan: Scan, variance: float, free: Freedom
+) -> tuple[Array, Array, Array]:
     """Inverse curvatures: by d, r and the logarithms of the amplitudes; by r's change; and by the filling."""
+    from scipy.linalg import block_diag
+
     size, (first, second) = transmitter.smearing.shape[1], baseline_antennas(transmitter.smearing.shape[1])
     by_channel = (baseline_product(squared(transmitter.signatures)).sum(axis=2) * scan.weight).sum(axis=0)
     turns = transmitter.smearing[:2, first] - transmitter.smearing[:2, second]
@@ -152,13 +157,15 @@ def _geometry_inverses(transmitter: Transmitter, scan: Scan, variance: float) ->
         )
     prior = variance / TRUSTED_TURNS**2
 
-    def inverse(matrix: Array) -> Array:
-        return np.linalg.inv(matrix + np.diag(prior + 1e-5 * np.diag(matrix)))
+    def inverse(matrix: Array, basis: Array) -> Array:
+        """Its steps stay within the basis, and so do all those of L-BFGS."""
+        held = matrix + np.diag(prior + 1e-5 * np.diag(matrix))
+        return basis @ np.linalg.solve(basis.T @ held @ basis, basis.T)
 
     per_channel = by_channel @ (slopes[0] * sincs[1] * turns[0]) ** 2
     return (
-        inverse(normal.reshape(3 * size, -1)),
-        inverse(normal[1, :, 1] * np.mean(scan.clock**2)),
+        inverse(normal.reshape(3 * size, -1), block_diag(free.across, free.along, np.eye(size))),
+        inverse(normal[1, :, 1] * np.mean(scan.clock**2), free.along),
         0.5 / (per_channel + prior),
     )
 
@@ -168,7 +175,7 @@ def refine(
     modes: Array,
     variance: float,
     start: list[Transmitter],
-    free: bool,
+    free: Freedom | None,
     tolerance: float,
     steps: int,
 ) -> tuple[list[Transmitter], float]:

@@ -13,11 +13,14 @@ from distimg.kernels.smeared.fit import signature_curvature
 from distimg.kernels.smeared.model import Transmitter
 from distimg.kernels.smeared.scan import Scan
 from distimg.kernels.smeared.start import Starter
+from distimg.kernels.steering import phasors
 
 FALSE_ALARM = 1e-3
 # The variance of a signature's phases about a track at which half of its coherence is gone. Fitted
 # noise has more than this about every track.
 INCOHERENT = np.log(2)
+# With fewer antennas, the best of many times for a pulse makes noise look coherent.
+FEWEST_FOR_PULSES = 8
 
 
 class Verdict(Enum):
@@ -73,7 +76,11 @@ def identify(transmitter: Transmitter, scan: Scan, starter: Starter) -> tuple[Tr
     as_sky = scatter(nearest[:, None] * stretch[:, None], 0)
     if fits_better(own, unwrapped(as_sky, track(transmitter.rate) - nearest), antennas - 1 - 2 * moves):
         return transmitter, Verdict.RFI
-    if scan.only_field and (delay := starter.delay(model, plane=True)) is not None:
+    if not moves and antennas > FEWEST_FOR_PULSES:
+        pulsed = scatter(_pulse_track(held, track(0 * rate), stretch, scan)[:, None] * stretch[:, None], 0)
+        if fits_better(pulsed, as_sky, antennas - 2):
+            return transmitter, Verdict.RFI
+    if scan.only_field and (delay := starter.delay(model, "plane")) is not None:
         uvw = scan.uvw[len(scan.uvw) // 2]
         across = np.multiply.outer(scan.frequencies / LIGHT_SPEED, uvw[:, 2] + delay)
         nearest = nearest_sky(uvw * stretch[:, None, None], frequency, across, weights, scan.radius)
@@ -82,3 +89,14 @@ def identify(transmitter: Transmitter, scan: Scan, starter: Starter) -> tuple[Tr
         ):
             return transmitter, Verdict.RFI
     return transmitter, Verdict.SKY if min(own, as_sky) < INCOHERENT else Verdict.NOISE
+
+
+def _pulse_track(signatures: Array, track: Array, stretch: Array, scan: Scan) -> Array:
+    """A track (integration, antenna) at the times within the integrations at which a pulse fits it best."""
+    turns = (track[-1] - track[0]) * scan.duration / np.ptp(scan.seconds)
+    steady = signatures * phasors(track[:, None, None] * stretch[:, None, None], complex)
+    shifts = np.linspace(-1, 1, 2 * min(int(16 * np.ptp(turns)), 200) + 3)
+    scores = squared(steady[1:] * steady[:-1].conj() @ phasors(np.outer(turns, shifts), complex)).sum(
+        axis=(1, 2)
+    )
+    return track + np.outer(np.cumsum([0, *shifts[scores.argmax(axis=1)]]), turns)

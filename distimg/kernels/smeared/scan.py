@@ -15,6 +15,7 @@ SPARE_MODES = 2
 SKY_ABOVE = 2.0
 # Every baseline's mean is allowed this power over its noise, so that a fit takes little of a faint sky.
 FAINT_SKY = 4.0
+ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,9 +102,13 @@ class SlowSky:
         real, imag = (np.einsum("fnkb,fhnb->kfhb", modes, part) for part in (amounts.real, amounts.imag))
         return (real + 1j * imag) * ratio(1.0, self._root)[:, :, None]
 
+    def fast(self, values: Array) -> Array:
+        """What no sky could be. Where there is no such part it is 0, as the rounding would be the sky's."""
+        return (values - self.part(values, self.free)) * (self.fast_fraction > ROUNDING)[:, :, None]
+
     def estimate(self, values: Array) -> Array:
         """The sky in some visibilities, by their own measure of the noise."""
-        variances = self.variances(values - self.part(values, self.free))
+        variances = self.variances(self.fast(values))
         if not np.median(variances) > 0:
             return self.part(values, self.free)
         return self.part(values, self.modes(self.power(values, float(np.median(variances)))))

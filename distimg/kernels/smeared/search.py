@@ -7,26 +7,23 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.kernels.matrices import ratio, squared
-from distimg.kernels.smeared.fit import refine
 from distimg.kernels.smeared.identify import Verdict, identify
 from distimg.kernels.smeared.model import Transmitter
+from distimg.kernels.smeared.remainder import CLOSELY, Remainder
 from distimg.kernels.smeared.scan import Scan, SlowSky
-from distimg.kernels.smeared.screen import far_delayed, low_in_rank, phases_advance, unevenly_loud
 from distimg.kernels.smeared.start import Starter
+from distimg.kernels.smeared.steps import NOISE_FIT, add, converge, set_free, start_again
+from distimg.kernels.smeared.surfaces import Freedom
 
 # And at most one for every so many antennas.
 MAX_TRANSMITTERS, ANTENNAS_EACH = 10, 3
-# Fitting noise lowers χ² by up to 2 for each antenna and matrix. A transmitter must do better.
-NOISE_FIT = 2.0
-# One that is not yet proven must do this many times better, and take this fraction of all that is left.
-# Noise does not do the first, nor a strong transmitter's own noise the second.
+# One that is not yet proven must do this many times better than a fit of noise, and take this fraction of
+# all that is left. Noise does not do the first, nor a strong transmitter's own noise the second.
 SURELY, DOMINANT = 2.5, 0.2
 # A fit is a mixture until the other strong transmitters are in it too, so a few may await their proof.
 MAX_UNPROVEN = 3
 # The visibilities of two transmitters correlate by about 1 / p, and those of two halves of one by far more.
 ALIKE = 0.15
-# Of a fit: the fraction of χ² that its last steps may still gain, and the most steps.
-TRIAL, ROUGHLY, CLOSELY, FULLY = (0.02, 12), (0.02, 40), (0.005, 80), (5e-4, 80)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,169 +40,99 @@ class Found:
     sky: Array | None  # the slow part, if there are transmitters
 
 
-class Search:
-    """Transmitters are added one at a time, strongest first, and all are fitted together after each."""
+def search(scan: Scan) -> Found:
+    """Add transmitters one at a time, strongest first, and fit all together after each."""
+    rest = Remainder(scan, SlowSky(scan))
+    if rest.is_noise():
+        return _found(rest, [], False)
+    starter = Starter(scan)
+    rest = _pruned(converge(_grown(rest, starter)))
+    identified = [identify(each, scan, starter) for each in rest.transmitters]
+    doubtful = any(verdict != Verdict.RFI for _, verdict in identified)
+    if any(verdict == Verdict.NOISE for _, verdict in identified):
+        rest = converge(rest.of([each for each, verdict in identified if verdict != Verdict.NOISE]))
+        identified = [identify(each, scan, starter) for each in rest.transmitters]
+    proven = [
+        replace(each, delay=starter.delay(each.visibilities(scan), "own"))
+        for each, verdict in identified
+        if verdict == Verdict.RFI
+    ]
+    return _found(rest, proven, doubtful)
 
-    def __init__(self, scan: Scan, known: Sequence[Transmitter] = ()) -> None:
-        self.scan, self.slow = scan, SlowSky(scan)
-        self._take(list(known))
 
-    def _take(self, transmitters: list[Transmitter]) -> None:
-        """Measure the noise in what these leave."""
-        scan, slow, self.transmitters = self.scan, self.slow, transmitters
-        self.left = scan.values - sum(each.visibilities(scan) for each in transmitters)
-        self.left *= (scan.weight > 0)[:, :, None]
-        self.fast = self.left - slow.part(self.left, slow.free)
-        # Data without noise still have their rounding.
-        rounding = 1e-13 * float((squared(scan.values).mean(axis=2) * scan.weight).mean())
-        variances = np.maximum(slow.variances(self.fast), rounding + np.finfo(np.float32).tiny)
-        self.quiet, self.variance = np.quantile(variances, [0.25, 0.5]).tolist()
-        self.unexplained = float(variances.mean())
-        self._modes: Array | None = None
+def polish(scan: Scan, known: Sequence[Transmitter]) -> Found:
+    """Fit known transmitters again, as after a sky model has been taken from the data."""
+    rest = converge(Remainder(scan, SlowSky(scan), known), 2)
+    return _found(rest, rest.transmitters, False)
 
-    @property
-    def modes(self) -> Array:
-        """Of the sky in what is left."""
-        if self._modes is None:
-            self._modes = self.slow.modes(self.slow.power(self.left, self.variance))
-        return self._modes
 
-    def anything_left(self) -> bool:
-        """A quick test of whether more is left than noise and slow sky."""
-        root = np.sqrt(self.scan.weight)[:, :, None]
-        fast = self.fast * root
-        return (
-            phases_advance(fast if len(fast) > 2 else self.left * root)
-            or unevenly_loud(fast, self.slow.fast_fraction)
-            or low_in_rank(fast)
-            or (self.scan.only_field and far_delayed(self.left * root))
-        )
+def _found(rest: Remainder, proven: list[Transmitter], doubtful: bool) -> Found:
+    scan, fast, unproven = rest.scan, rest.fast, np.zeros(())
+    if len(proven) < len(rest.transmitters):
+        unproven = scan.values - rest.left - sum(each.visibilities(scan) for each in proven)
+        fast = fast + rest.slow.fast(unproven)
+    sky, outshone = None, False
+    if proven:
+        sky = rest.sky() + unproven
+        rfi, under = ((squared(x).mean(axis=2) * scan.weight).sum() for x in (scan.values - rest.left, sky))
+        outshone = bool(under > rfi)
+    return Found(proven, rest.variance, rest.quiet, doubtful, outshone, fast, rest.slow.fast_fraction, sky)
 
-    def run(self) -> Found:
-        """Search blindly."""
-        if not self.anything_left():
-            return self._found([], False)
-        starter, limit = Starter(self.scan), min(MAX_TRANSMITTERS, self.scan.uvw.shape[1] // ANTENNAS_EACH)
-        while self._grow(starter) and len(self.transmitters) < limit and self.anything_left():
-            pass
-        self._converge()
-        self._prune()
-        identified = [identify(each, self.scan, starter) for each in self.transmitters]
-        doubtful = any(verdict != Verdict.RFI for _, verdict in identified)
-        if any(verdict == Verdict.NOISE for _, verdict in identified):
-            self._take([each for each, verdict in identified if verdict != Verdict.NOISE])
-            self._converge()
-            identified = [identify(each, self.scan, starter) for each in self.transmitters]
-        self.transmitters = [each for each, _ in identified]
-        return self._found([each for each, verdict in identified if verdict == Verdict.RFI], doubtful)
 
-    def polish(self) -> Found:
-        """Fit the known transmitters again, as after a sky model has been taken from the data."""
-        self._converge(2)
-        return self._found(self.transmitters, False)
+def _grown(rest: Remainder, starter: Starter) -> Remainder:
+    def unproven(now: Remainder) -> int:
+        return sum(identify(each, now.scan, starter)[1] != Verdict.RFI for each in now.transmitters)
 
-    def _found(self, proven: list[Transmitter], doubtful: bool) -> Found:
-        unproven = sum(each.visibilities(self.scan) for each in self.transmitters if each not in proven)
-        fast, fraction = self.fast, self.slow.fast_fraction
-        if len(proven) < len(self.transmitters):
-            fast = fast + unproven - self.slow.part(np.asarray(unproven), self.slow.free)
-        if not proven:
-            return Found([], self.variance, self.quiet, doubtful, False, fast, fraction, None)
-        sky = self.slow.part(self.left, self.modes) + unproven
-        rfi, under = (
-            (squared(x).mean(axis=2) * self.scan.weight).sum() for x in (self.scan.values - self.left, sky)
-        )
-        return Found(proven, self.variance, self.quiet, doubtful, bool(under > rfi), fast, fraction, sky)
+    limit = min(MAX_TRANSMITTERS, len(starter.places) // ANTENNAS_EACH)
+    while len(rest.transmitters) < limit and not rest.is_noise():
+        if unproven(rest) >= MAX_UNPROVEN and unproven(rest := start_again(rest, starter)) >= MAX_UNPROVEN:
+            break
+        if not (
+            _earns(more := add(rest, starter), rest, starter)
+            and _earns(more := set_free(more, starter), rest, starter)
+        ):
+            break
+        rest = more
+    return rest
 
-    def _grow(self, starter: Starter) -> bool:
-        """Try one transmitter more. Says whether it is worth going on."""
-        before, unexplained, left = self.transmitters, self.unexplained, self.left
-        for stage in (self._add, self._set_free):
-            stage(starter)
-            verdicts = [identify(each, self.scan, starter)[1] for each in self.transmitters]
-            gain = self._gain(unexplained, self.unexplained)
-            dominant = gain > SURELY * NOISE_FIT and self.unexplained < (1 - DOMINANT) * unexplained
-            # What is proven by its delay alone may lie wholly in the slow part.
-            proven = verdicts[-1] == Verdict.RFI and (
-                gain > NOISE_FIT or gain + self._slow_gain(left) > SURELY * NOISE_FIT / 2
-            )
-            if not (dominant or proven):
-                self._take(before)
-                return False
-        return len(verdicts) - verdicts.count(Verdict.RFI) < MAX_UNPROVEN
 
-    def _gain(self, without: float, variance: float) -> float:
-        """The χ² that one transmitter more takes from the fast part, for each antenna and matrix."""
-        freedom = self.slow.fast_fraction.sum() / np.count_nonzero(self.scan.weight.sum(axis=-1))
-        return float((without / variance - 1) * freedom / self.scan.uvw.shape[1])
+def _earns(more: Remainder, before: Remainder, starter: Starter) -> bool:
+    """Whether the last transmitter is worth its unknowns."""
+    gain = _gain(before, more)
+    if gain > SURELY * NOISE_FIT and more.unexplained < (1 - DOMINANT) * before.unexplained:
+        return True
+    if identify(more.transmitters[-1], more.scan, starter)[1] != Verdict.RFI:
+        return False
+    # What is proven by its delay alone may lie wholly in the slow part.
+    return gain > NOISE_FIT or gain + _slow_gain(before, more) > SURELY * NOISE_FIT / 2
 
-    def _slow_gain(self, without: Array) -> float:
-        """The same from the slow part, in which `without` is what was left before."""
-        gain = self.slow.surprise(without, self.variance) - self.slow.surprise(self.left, self.variance)
-        return gain / np.prod(self.left.shape[:3]) / self.scan.uvw.shape[1]
 
-    def _fit(self, start: list[Transmitter], free: bool, effort: tuple[float, int]) -> None:
-        self._take(refine(self.scan, self.modes, self.unexplained, start, free, *effort)[0])
+def _gain(without: Remainder, rest: Remainder) -> float:
+    """The χ² that one transmitter more takes from the fast part, for each antenna and matrix."""
+    freedom = rest.slow.fast_fraction.sum() / np.count_nonzero(rest.scan.weight.sum(axis=-1))
+    return float((without.unexplained / rest.unexplained - 1) * freedom / rest.scan.uvw.shape[1])
 
-    def _add(self, starter: Starter) -> None:
-        # Taking out the slow part hides the sky, but also bends the phases of slow fringes.
-        tries = [(values, starter.rate(values)[0]) for values in (self.fast, self.left)]
-        if tries[0][1].any():
-            tries.append((self.fast, 0 * tries[0][1]))
-        guesses = [starter.guess(values, rate, self.variance, False) for values, rate in tries]
-        best = max(guesses, key=self._explained)
-        if self._explained(best) ** 2 < NOISE_FIT * best.signatures.size * self.variance:
-            # Too little of it is fast, so the slow part is not to be taken for sky before it is out.
-            self._take([*self.transmitters, guesses[1]])
-        else:
-            self.transmitters = [*self.transmitters, best]
-        self._fit(self.transmitters, False, ROUGHLY)
-        self._guess_again(starter, False)
 
-    def _set_free(self, starter: Starter) -> None:
-        self._fit(self.transmitters, True, ROUGHLY)
-        if self.anything_left():
-            self._guess_again(starter, True)
-            self._fit(self.transmitters, True, CLOSELY)
+def _slow_gain(without: Remainder, rest: Remainder) -> float:
+    """The same from the slow part."""
+    before, after = (rest.slow.surprise(each.left, rest.variance) for each in (without, rest))
+    return float((before - after) / np.prod(rest.left.shape[:3]) / rest.scan.uvw.shape[1])
 
-    def _explained(self, guess: Transmitter) -> float:
-        """The root of the χ² that a guess, at its best scale, takes from the fast part."""
-        model = guess.visibilities(self.scan)
-        model -= self.slow.part(model, self.slow.free)
-        weighted = model * self.scan.weight[:, :, None]
-        return float(ratio(np.vdot(weighted, self.fast).real, np.sqrt(np.abs(np.vdot(weighted, model)))))
 
-    def _guess_again(self, starter: Starter, by_amplitude: bool) -> None:
-        """Each transmitter is easier to place once the others are out."""
-        for number in reversed(range(len(self.transmitters))):
-            old, sky = self.transmitters[number], self.slow.part(self.left, self.modes)
-            alone = replace(self.scan, values=self.left + old.visibilities(self.scan))
-            own = alone.values - sky
-            new = starter.guess(own, starter.rate(own)[0], self.variance, by_amplitude, old.signatures)
-            tries = replace(old, rate=new.rate, delay=new.delay), new
-            fits = [
-                refine(alone, self.modes, self.unexplained, [each], by_amplitude, *TRIAL) for each in tries
-            ]
-            best = min(fits, key=lambda fit: fit[1])[0]
-            self._take([*self.transmitters[:number], *best, *self.transmitters[number + 1 :]])
-
-    def _converge(self, rounds: int = 3) -> None:
-        """The sky and the noise are measured anew between fits, as the RFI leaves them."""
-        for _ in range(rounds if self.transmitters else 0):
-            self._fit(self.transmitters, True, FULLY)
-
-    def _prune(self) -> None:
-        """Drop a transmitter that only made up for the poor start of another."""
-        while len(before := self.transmitters) > 1:
-            unexplained, root = self.unexplained, np.sqrt(self.scan.weight)[:, :, None]
-            models = np.array([(each.visibilities(self.scan) * root).ravel() for each in before])
-            gram = (models @ models.conj().T).real
-            likeness = np.triu(ratio(gram, np.sqrt(np.outer(np.diag(gram), np.diag(gram)))), 1)
-            if likeness.max() < ALIKE:
-                return
-            lesser = min(np.unravel_index(likeness.argmax(), gram.shape), key=lambda n: gram[n, n])
-            self._fit([each for n, each in enumerate(before) if n != lesser], True, CLOSELY)
-            self._converge()
-            if self._gain(self.unexplained, unexplained) > NOISE_FIT:
-                self._take(before)
-                return
+def _pruned(rest: Remainder) -> Remainder:
+    """Without the transmitters that only made up for the poor start of another."""
+    scan = rest.scan
+    while len(rest.transmitters) > 1:
+        root = np.sqrt(scan.weight)[:, :, None]
+        models = np.array([(each.visibilities(scan) * root).ravel() for each in rest.transmitters])
+        gram = (models @ models.conj().T).real
+        likeness = np.triu(ratio(gram, np.sqrt(np.outer(np.diag(gram), np.diag(gram)))), 1)
+        if likeness.max() < ALIKE:
+            break
+        lesser = min(np.unravel_index(likeness.argmax(), gram.shape), key=lambda n: gram[n, n])
+        others = [each for n, each in enumerate(rest.transmitters) if n != lesser]
+        fewer = converge(rest.fitted(Freedom.whole(scan.uvw.shape[1]), CLOSELY, others))
+        if _gain(fewer, rest) > NOISE_FIT:
+            break
+        rest = fewer
+    return rest

@@ -1,80 +1,25 @@
-"""A first guess of a transmitter, with nothing known of it.
-
-The product of a visibility with its neighbour in time has the phase of r and not that of the signature,
-and the product with its neighbour in frequency has that of d. Both are close to planes over the array.
-"""
+"""A first guess of a transmitter, with nothing known of it."""
 
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.core.geometry import LIGHT_SPEED
 from distimg.kernels.fringes import EARTH_RATE, ground_phases
-from distimg.kernels.matrices import baseline_antennas, baseline_product, ratio, squared, unpack
+from distimg.kernels.matrices import baseline_product, ratio, squared, unpack
 from distimg.kernels.smeared.model import Transmitter, smearing_of
 from distimg.kernels.smeared.scan import Scan
+from distimg.kernels.smeared.surfaces import Freedom
+from distimg.kernels.smeared.wavefront import best_plane, best_sphere, neighbour_product, own_phases
 from distimg.kernels.steering import phasors
 
 # Navigation satellites cross the sky at up to three times the Earth's rate.
 FASTEST = 4 * EARTH_RATE
 # Noise alone passes so many σ at one of the thousands of planes tried about once in a thousand searches.
 SIGMAS = 5.0
-# Of a search for a plane: steps from its middle to its edge, and the turns that the longest baseline makes.
-STEPS, TURNS = 20, 4
 FRACTIONS = np.linspace(0, 1, 11)
-
-
-def neighbour_product(values: Array, axis: int) -> Array:
-    """Σ next · conj(this) on each baseline, over the size that it would have if the phases were random."""
-    products = np.moveaxis(values, axis, 0)[1:] * np.moveaxis(values, axis, 0)[:-1].conj()
-    return products.sum(axis=(0, 1, 2)) * np.sqrt(ratio(1.0, squared(products).sum(axis=(0, 1, 2))))
-
-
-def best_plane(product: Array, places: Array, reach: float) -> tuple[Array, float]:
-    """The slope, within ±reach, of the phases (in turns) over places (antenna, 2) that fit a product best.
-
-    Also gives its significance in σ. Short baselines come first, and ever longer ones narrow it down.
-    """
-    first, second = baseline_antennas(len(places))
-    live = np.flatnonzero(product)
-    baselines, votes = (places[first] - places[second])[live], (product * np.abs(product))[live]
-    lengths, best = np.hypot(*baselines.T), np.zeros(2)
-    while len(live) and reach * lengths.max() > 0.02:
-        near = lengths <= max(TURNS / reach, np.sort(lengths)[: len(places)][-1])
-        count = int(np.clip(STEPS / TURNS * reach * lengths[near].max(), STEPS // 3, 3 * STEPS))
-        steps = np.linspace(-reach, reach, 2 * count + 1)
-        x, y = (phasors((best[n] + steps)[:, None] * baselines[near, n], np.complex64) for n in (0, 1))
-        image = ((x * votes[near].astype(np.complex64)) @ y.T).real
-        # A line of antennas leaves one slope open, so of equal peaks the nearest is taken.
-        image -= 1e-3 * np.abs(image).max() * np.add.outer(steps**2, steps**2) / reach**2
-        best, reach = best + steps[list(np.unravel_index(image.argmax(), image.shape))], 3 * reach / count
-    score = (product[live] * phasors(baselines @ best, complex)).real
-    return best, float(np.abs(product[live]) @ score / np.sqrt(max(squared(product).sum(), 1e-30)))
-
-
-def unwrapped(product: Array, places: Array, turns: Array) -> Array:
-    """Each antenna's own phase in a product, nearest to a smooth surface that starts as `turns`.
-
-    The surface bends as it grows outwards, as the wavefront of a near mast does.
-    """
-    matrix, (x, y) = unpack(product * np.abs(product)), (places - np.median(places, axis=0)).T
-    strength, order = np.abs(matrix).sum(axis=1), np.argsort(np.hypot(x, y))
-    x, y = np.array([x, y]) / np.hypot(x, y).max()
-    terms, surface = np.stack([x**0, x, y, x * x, x * y, y * y], axis=-1), turns
-    for count in np.unique(np.linspace(max(len(x) // 2, min(12, len(x))), len(x), 6).astype(int)):
-        vector = phasors(-surface, complex)
-        for _ in range(3):
-            vector = np.exp(1j * np.angle(matrix @ vector + strength * vector / 4))
-        own = surface + np.angle(vector * phasors(surface, complex)) / (2 * np.pi)
-        inner, root = order[:count], np.sqrt(strength[order[:count]])
-        surface = (
-            turns
-            + terms @ np.linalg.lstsq(terms[inner] * root[:, None], (own - turns)[inner] * root, 1e-3)[0]
-        )
-    # The phase of an antenna is worth having if noise moves it by under a twentieth of a turn.
-    sure = strength**2 > 10 * unpack(squared(product)).sum(axis=1)
-    return np.where(sure, own, surface)
 
 
 class Starter:
@@ -90,6 +35,7 @@ class Starter:
         uvw = scan.uvw - scan.uvw[:, alive].mean(axis=1, keepdims=True)
         middle = uvw[len(uvw) // 2] * alive[:, None]
         self.places = middle @ np.linalg.svd(middle, full_matrices=False)[2][:2].T
+        self.smooth = Freedom.smooth(middle)
         self._w = np.zeros((3, len(alive)))  # its polynomial in the clock
         self._w[: min(len(uvw), 3)] = np.polynomial.polynomial.polyfit(
             scan.clock, uvw[..., 2], min(len(uvw) - 1, 2)
@@ -103,8 +49,8 @@ class Starter:
         still = np.abs(product) @ product.real / np.sqrt(max(squared(product).sum(), 1e-30))
         return self.places @ slope / per_rate * (not snap or still < 0.95 * sigmas), sigmas
 
-    def delay(self, values: Array, plane: bool = False) -> Array | None:
-        """The delay of the strongest transmitter, if it spans adjacent channels; or just its `plane`."""
+    def delay(self, values: Array, shape: Literal["plane", "sphere", "own"] = "sphere") -> Array | None:
+        """The delay of the strongest transmitter, if it spans adjacent channels."""
         if len(self._scan.frequencies) < 2:
             return None
         product = neighbour_product(values * self._root * self._ground, 1)
@@ -112,9 +58,10 @@ class Starter:
         slope, sigmas = best_plane(product, self.places, 1.1 * per_metre)
         if sigmas < SIGMAS:
             return None
-        return (
-            self.places @ slope if plane else unwrapped(product, self.places, self.places @ slope)
-        ) / per_metre
+        if shape == "plane":
+            return self.places @ slope / per_metre
+        paths = best_sphere(product, self.places, slope / per_metre, per_metre)
+        return paths if shape == "sphere" else own_phases(product, paths * per_metre) / per_metre
 
     def guess(
         self, values: Array, rate: Array, variance: float, by_amplitude: bool, earlier: Array | None = None
@@ -138,18 +85,19 @@ class Starter:
                 power, weight, smearing, delay is not None, by_amplitude
             )
         guess = Transmitter(np.zeros(0), smearing, filling, rate, delay)
-        smear = smearing_of(guess.turns(scan))
         if earlier is None:
-            return replace(guess, signatures=self._steady_signatures(values, smear, rate, delay))
+            return self.steadied(guess, values)
+        smear = smearing_of(guess.turns(scan))
         pull, mass = unpack(values * (scan.weight * smear)[:, :, None]), unpack(scan.weight * smear**2)
         return replace(guess, signatures=stefcal(pull, mass[:, :, None], earlier))
 
-    def _steady_signatures(self, values: Array, smear: Array, rate: Array, delay: Array | None) -> Array:
-        """One signature for the whole scan, turned by the rate and the delay, and a power for each matrix.
+    def steadied(self, placed: Transmitter, values: Array) -> Transmitter:
+        """With one signature for the whole scan, turned by the rate and the delay, and each matrix's power.
 
         The mean along that track holds little of any other transmitter.
         """
-        scan = self._scan
+        scan, rate, delay = self._scan, placed.rate, placed.delay
+        smear = smearing_of(placed.turns(scan))
         paths = scan.uvw[:, None, :, 2] + np.multiply.outer(scan.seconds - scan.seconds.mean(), rate)[:, None]
         phases = paths * (scan.frequencies / LIGHT_SPEED)[:, None]
         if delay is not None:
@@ -162,7 +110,7 @@ class Starter:
         model = baseline_product(steady)
         power = ratio(np.vecdot(model, weighted).real, (squared(model) * coupling).sum(axis=-1))
         # A signature of zero could never grow.
-        return steady * track * np.sqrt(np.maximum(power, 1e-2))[..., None]
+        return replace(placed, signatures=steady * track * np.sqrt(np.maximum(power, 1e-2))[..., None])
 
     def _from_amplitudes(
         self, power: Array, weight: Array, smearing: Array, has_delay: bool, pulsed: bool

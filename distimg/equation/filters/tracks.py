@@ -1,0 +1,108 @@
+"""What a fitted transmitter is: where and when it is heard, its kind and its direction."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from distimg.core.arrays import Array
+from distimg.core.geometry import LIGHT_SPEED
+from distimg.core.products import Track
+from distimg.equation.blocks import Block
+from distimg.kernels.matrices import ratio, squared, unpack
+from distimg.kernels.smeared.direction import Place, could_be_celestial, locate
+from distimg.kernels.smeared.fit import signature_curvature
+from distimg.kernels.smeared.model import Transmitter
+from distimg.kernels.smeared.scan import Scan
+from distimg.kernels.smeared.search import Found
+from distimg.kernels.smeared.steps import NOISE_FIT
+
+# The smearing across a channel must be within this fraction of what the delay between channels implies.
+AGREEMENT = 0.3
+# Fewer turns across a channel than this are too few to measure.
+SLIGHT_TURNS = 0.1
+
+Where = tuple[slice, slice]  # integrations and channels of a block
+
+
+def where_heard(transmitter: Transmitter, scan: Scan, variance: float) -> Transmitter:
+    """With no signature in the matrices where it holds no more than fitted noise would."""
+    antennas = unpack(scan.weight > 0).any(axis=-1).sum(axis=-1)[:, :, None]
+    gain = (squared(transmitter.visibilities(scan)) * scan.weight[:, :, None]).sum(axis=-1) / variance
+    gain = ratio(gain, NOISE_FIT * antennas.astype(float))
+    # One matrix scatters by a factor of two, so a weak transmitter needs its whole channel and integration.
+    heard = (gain > 2) | (gain.mean(axis=(0, 2), keepdims=True) > 1) & (
+        gain.mean(axis=(1, 2), keepdims=True) > 1
+    )
+    return replace(transmitter, signatures=transmitter.signatures * heard[..., None])
+
+
+def track_of(
+    transmitter: Transmitter, scan: Scan, found: Found, block: Block, where: Where, noise: Array
+) -> Track | None:
+    """None if it is heard nowhere."""
+    heard = squared(transmitter.signatures).sum(axis=-1) > 0
+    if not heard.any():
+        return None
+    weights = (signature_curvature(transmitter, scan) * squared(transmitter.signatures)).sum(axis=(0, 1, 2))
+    middle = len(scan.seconds) // 2
+    zenith = block.zenith[where[0]][middle]
+    place = locate(_trusted_delay(transmitter, scan, weights), scan.uvw[middle], weights, zenith)
+    kind = "fixed"
+    if transmitter.rate.any():
+        kind = (
+            "celestial"
+            if could_be_celestial(transmitter.rate, place, scan.uvw, scan.seconds, weights)
+            else "moving"
+        )
+    if not np.isfinite(noise).any():
+        # An entry of a sample covariance has the variance of the two powers' product over N.
+        total = np.sqrt(
+            found.variance * np.median(block.samples[where]) / np.median(scan.weight[scan.weight > 0])
+        )
+        noise = total - np.mean(sum(squared(each.signatures) for each in found.transmitters))
+    power = np.average(squared(transmitter.signatures)[heard].mean(axis=0), weights=weights > 0)
+    return describe(
+        block, where, heard.max(axis=2), kind, float(ratio(power, np.array(np.nanmean(noise)))), place, zenith
+    )
+
+
+def describe(
+    block: Block,
+    where: Where,
+    heard: Array,
+    kind: str,
+    inr: float,
+    place: Place | None = None,
+    zenith: Array | None = None,
+) -> Track:
+    """The track of a transmitter that is `heard` (integration, channel) in part of a block."""
+    k, f = (np.flatnonzero(heard.any(axis=1 - axis))[[0, -1]] + where[axis].start for axis in (0, 1))
+    azimuth = elevation = np.nan
+    if place is not None and zenith is not None:
+        east = np.cross(block.pole, zenith)
+        azimuth = np.arctan2(place.direction @ east, place.direction @ np.cross(zenith, east)) % (2 * np.pi)
+        elevation = np.arcsin(np.clip(place.direction @ zenith, -1, 1))
+    start, end = block.times[k] + block.durations[k] * [-0.5, 0.5]
+    low, high = block.frequencies[f] + block.widths[f] * [-0.5, 0.5]
+    return Track(
+        kind,
+        float(azimuth),
+        float(elevation),
+        np.nan if place is None else place.distance,
+        float(start),
+        float(end),
+        float(low),
+        float(high),
+        inr if inr > 0 else np.nan,
+    )
+
+
+def _trusted_delay(transmitter: Transmitter, scan: Scan, weights: Array) -> Array | None:
+    """None unless it fills adjacent channels, as otherwise their phases are not a channel's width apart."""
+    heard = transmitter.signatures.any(axis=(0, 2, 3))
+    if transmitter.delay is None or not (heard[1:] & heard[:-1]).any():
+        return None
+    implied = (scan.uvw[len(scan.uvw) // 2, :, 2] + transmitter.delay) * scan.width / LIGHT_SPEED
+    fitted = transmitter.smearing[0] * np.median(transmitter.filling[heard])
+    size, apart = (np.sqrt(np.cov(each, aweights=weights, bias=True)) for each in (implied, implied - fitted))
+    return transmitter.delay if size < SLIGHT_TURNS or apart < AGREEMENT * size else None

@@ -1,0 +1,96 @@
+"""The steps of a search: a transmitter more, and the ways out of a poor fit."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from distimg.kernels.matrices import ratio
+from distimg.kernels.smeared.fit import refine
+from distimg.kernels.smeared.model import Transmitter
+from distimg.kernels.smeared.remainder import CLOSELY, FULLY, ROUGHLY, TRIAL, Remainder
+from distimg.kernels.smeared.start import Starter
+from distimg.kernels.smeared.surfaces import Freedom
+
+# Fitting noise lowers χ² by up to 2 for each antenna and matrix. A transmitter must do better.
+NOISE_FIT = 2.0
+# The smearing departs from the geometry if fitting it leaves under this fraction of χ².
+DEPARTS = 0.5
+# See `Remainder.fitted_evenly`. From 3 to 30 do alike.
+LOUDEST = 5.0
+
+
+def add(rest: Remainder, starter: Starter) -> Remainder:
+    """With the strongest transmitter that is left, smeared as its geometry says."""
+    # Taking out the slow part hides the sky, but also bends the phases of slow fringes.
+    tries = [(values, starter.rate(values)[0]) for values in (rest.fast, rest.left)]
+    if tries[0][1].any():
+        tries.append((rest.fast, 0 * tries[0][1]))
+    guesses = [starter.guess(values, rate, rest.variance, False) for values, rate in tries]
+    explained, best = max(((_explained(rest, each), each) for each in guesses), key=lambda pair: pair[0])
+    if explained**2 < NOISE_FIT * best.signatures.size * rest.variance:
+        # Too little of it is fast, so the slow part is not to be taken for sky before it is out.
+        rest = rest.of([*rest.transmitters, guesses[1]]).fitted(None, ROUGHLY)
+    else:
+        rest = rest.fitted(None, ROUGHLY, [*rest.transmitters, best])
+    return guess_again(rest, starter, False)
+
+
+def _explained(rest: Remainder, guess: Transmitter) -> float:
+    """The root of the χ² that a guess, at its best scale, takes from the fast part."""
+    model = rest.slow.fast(guess.visibilities(rest.scan))
+    weighted = model * rest.scan.weight[:, :, None]
+    return float(ratio(np.vdot(weighted, rest.fast).real, np.sqrt(np.abs(np.vdot(weighted, model)))))
+
+
+def set_free(rest: Remainder, starter: Starter) -> Remainder:
+    """With the smearing fitted too, by ever more costly ways until only noise is left."""
+    ways = (
+        lambda now: now.fitted(starter.smooth, ROUGHLY),
+        lambda now: (
+            start_again(now, starter).fitted(starter.smooth, CLOSELY) if now.transmitters[1:] else now
+        ),
+        lambda now: guess_again(now, starter, True).fitted(starter.smooth, CLOSELY),
+        lambda now: now.fitted(Freedom.whole(len(starter.places)), ROUGHLY),
+    )
+    best = rest
+    for way in ways:
+        if (tried := way(best)).is_noise():
+            return tried
+        best = min(tried, best, key=lambda each: each.unexplained)
+        # What helps little only leans towards the transmitters that are still to be found.
+        if best.unexplained < DEPARTS * rest.unexplained:
+            rest = best
+    return rest
+
+
+def guess_again(rest: Remainder, starter: Starter, by_amplitude: bool) -> Remainder:
+    """Each transmitter is easier to place once the others are out."""
+    free = starter.smooth if by_amplitude else None
+    for number in reversed(range(len(rest.transmitters))):
+        old = rest.transmitters[number]
+        alone = replace(rest.scan, values=rest.left + old.visibilities(rest.scan))
+        own = alone.values - rest.sky()
+        new = starter.guess(own, starter.rate(own)[0], rest.variance, by_amplitude, old.signatures)
+        tries = replace(old, rate=new.rate, delay=new.delay), new
+        fits = [refine(alone, rest.modes, rest.unexplained, [each], free, *TRIAL) for each in tries]
+        rest = rest.swapped(number, min(fits, key=lambda fit: fit[1])[0][0])
+    return rest
+
+
+def start_again(rest: Remainder, starter: Starter) -> Remainder:
+    """With one steady signature for each transmitter, which cannot hold a part of another as a fit can."""
+    for number in 2 * list(range(len(rest.transmitters))):
+        alone = rest.left + rest.transmitters[number].visibilities(rest.scan)
+        own = alone - rest.sky()
+        placed = starter.guess(
+            own, starter.rate(own)[0], rest.variance, False, rest.transmitters[number].signatures
+        )
+        rest = rest.swapped(number, starter.steadied(placed, alone))
+    return rest.fitted_evenly(LOUDEST)
+
+
+def converge(rest: Remainder, rounds: int = 3) -> Remainder:
+    """The sky and the noise are measured anew between fits, as the RFI leaves them."""
+    for _ in range(rounds if rest.transmitters else 0):
+        rest = rest.fitted(Freedom.whole(rest.scan.uvw.shape[1]), FULLY)
+    return rest
