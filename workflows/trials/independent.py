@@ -133,17 +133,17 @@ def sky_kept(_, spoilt, twin):
 
 
 def by_wsclean(_, spoilt, twin):
-    """The twin is cleaned to 5 σ, and the filtered copy as deep."""
+    """Both are cleaned to 5 times the thermal noise, as WSClean's own threshold can stop among sidelobes."""
 
-    def noise(path, *stop):
-        words = ["wsclean", *WSCLEAN.split(), *stop, path.name]
+    def noise(path):
+        words = ["wsclean", *WSCLEAN.split(), "-threshold", f"{5 * thermal:.4g}", path.name]
         environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
         subprocess.run(words, check=True, capture_output=True, cwd=path.parent, env=environment)
         return fits.getdata(path.with_name("wsclean-residual.fits")).std()
 
     summary = distimg.filter(spoilt, copy := spoilt.with_name("filtered.ms")).attrs["summary"]
-    quiet = noise(twin, "-auto-threshold", "5")
-    return summary, f"WSClean's noise ×{noise(copy, '-threshold', f'{5 * quiet:.4g}') / quiet:.2f}"
+    thermal = distimg.image(twin, filter="none", **MEERKAT).rms.item()
+    return summary, f"WSClean's noise ×{noise(copy) / noise(twin):.2f}"
 
 
 def run(name, seed):

@@ -99,7 +99,7 @@ def describe(
 
 def _trusted_delay(transmitter: Transmitter, scan: Scan, weights: Array) -> Array | None:
     """None unless it fills adjacent channels, as otherwise their phases are not a channel's width apart."""
-    heard = transmitter.signatures.any(axis=(0, 2, 3))
+    heard = squared(transmitter.signatures).sum(axis=(0, 2, 3)) > 0
     if transmitter.delay is None or not (heard[1:] & heard[:-1]).any():
         return None
     implied = (scan.uvw[len(scan.uvw) // 2, :, 2] + transmitter.delay) * scan.width / LIGHT_SPEED

@@ -49,9 +49,14 @@ def search(scan: Scan) -> Found:
     rest = _pruned(converge(_grown(rest, starter)))
     identified = [identify(each, scan, starter) for each in rest.transmitters]
     doubtful = any(verdict != Verdict.RFI for _, verdict in identified)
-    if any(verdict == Verdict.NOISE for _, verdict in identified):
-        rest = converge(rest.of([each for each, verdict in identified if verdict != Verdict.NOISE]))
+    if doubtful:
+        fewer = converge(rest.of([each for each, verdict in identified if verdict == Verdict.RFI]))
+        # One that only helped the fit on its way is needed no more.
+        doubtful = _gain(fewer, rest) > SURELY * NOISE_FIT
+        sky = [each for each, verdict in identified if verdict == Verdict.SKY and doubtful]
+        rest = converge(rest.of([*fewer.transmitters, *sky])) if sky else fewer
         identified = [identify(each, scan, starter) for each in rest.transmitters]
+        doubtful |= any(verdict != Verdict.RFI for _, verdict in identified)
     proven = [
         replace(each, delay=starter.delay(each.visibilities(scan), "own"))
         for each, verdict in identified
