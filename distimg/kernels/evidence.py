@@ -13,24 +13,19 @@ from distimg.core.arrays import Array
 from distimg.core.geometry import LIGHT_SPEED, lmn_from
 from distimg.core.grid import Grid
 from distimg.kernels.detection import CROWD, Spectra
-from distimg.kernels.fringes import ground_phases, nearest_sky
+from distimg.kernels.fringes import POLAR_CAP, ground_phases, holds_polar_cap, nearest_sky
 from distimg.kernels.gridding import Gridder
 from distimg.kernels.matrices import (
     adjoint,
     baseline_antennas,
     baseline_product,
-    column_products,
     pack,
     ratio,
     squared,
 )
 from distimg.kernels.steering import phasors, steering
+from distimg.kernels.stillness import MOST, Candidates, exactly_still, mostly_still, scaled_sum
 
-# Most of a candidate must stand still on the ground. Of two mixtures of a transmitter and a source,
-# only the one with more of the transmitter then passes.
-MOST = 0.5
-# Sky must fall short of that by so many σ: it passes in 3 matrices of 100,000.
-SIGMAS = 4
 # The sky's top eigenvalue changes by less than this factor between neighbouring matrices, unless it
 # flares or is a line. The lower quartile of the neighbours is their quiet level.
 BURST, QUIET, NEIGHBOURS, FEWEST_CHANNELS = 4, 0.25, 8, 4
@@ -39,11 +34,9 @@ CLEAR = 2
 # Sources that show in a spectrum number under p / 3, so each carries over 3 / p of its top to the next
 # integration. A candidate must carry less than CARRIED / p, and than MAX_CARRIED, in every direction.
 CARRIED, MAX_CARRIED = 2, 0.15
-MAX_PIXELS = 512
+MAX_PIXELS, SAMPLED_ENTRIES = 512, 2**14
 # Antennas that see the whole sky see little of it below this elevation.
 HORIZON = np.radians(5)
-# Their field holds the pole, which stands still on the ground. Sky this near to it is left to the audit.
-POLAR_CAP = np.radians(12)
 # A candidate with this much of its power towards a source that is known is that source.
 LIKE_SOURCE = 0.3
 
@@ -73,7 +66,7 @@ class Evidence:
         )
         asked[asked] = ~self._protected(spectra, numbers[asked])
         if len(series := np.flatnonzero(asked.any(axis=0))):
-            still[:, series] = self._still_on_the_ground(spectra, numbers[:, series]) * asked[:, series]
+            still[:, series] = self._still_on_the_ground(spectra, numbers[:, series], asked[:, series])
         asked &= still == 0
         asked[asked] = ~self._like_the_model(spectra, numbers[asked])
         found = asked & self._unsteady(spectra, numbers) if asked.any() else asked
@@ -85,7 +78,7 @@ class Evidence:
             found[asked] |= self._on_the_horizon(spectra, numbers[asked])
         elif self.wanted is not None and not len(self.protected):
             found |= self._not_carried(spectra, numbers, steady & (top > CLEAR * ceiling), self.wanted)
-        circumstantial = found | ((still > 0) & (self.zenith is not None))
+        circumstantial = found | ((still > 0) & self._holds_the_cap())
         counts = np.where(
             (still + found == 0) & np.isin(numbers, judged) & _crowded(spectra, numbers), CROWD, still + found
         )
@@ -97,42 +90,36 @@ class Evidence:
         integrations, series = np.divmod(matrices, per_integration)
         return integrations, series * len(self.frequencies) // per_integration
 
-    def _still_on_the_ground(self, spectra: Spectra, numbers: Array) -> Array:
+    def _still_on_the_ground(self, spectra: Spectra, numbers: Array, asked: Array) -> Array:
         """By fringe rate: the leading candidates that other integrations hold too, fringe stopping undone."""
-        values, frequencies = spectra.values[numbers], self.frequencies[self._place(spectra, numbers[0])[1]]
-        on = values[..., 0] > spectra.thermal[numbers]
-        others = (on.sum(axis=0) - on).astype(values.dtype)
-        ground = ground_phases(self.uvw, frequencies)
-        unstop = phasors(ground, spectra.vectors.dtype)
-        scale = unstop * spectra.scale[numbers] * np.sqrt(ratio(1.0, values[..., :1] * on[..., None]))
-        summed = np.einsum("ksi,ksij->sij", scale, spectra.remainder[numbers] * scale.conj()[:, :, None])
-        vectors, relative = spectra.vectors[numbers] * unstop[..., None], ratio(values, values[..., :1])
-        held = ratio(column_products(vectors, summed @ vectors) - relative, others[..., None])
+        frequencies, thermal = self.frequencies[self._place(spectra, numbers[0])[1]], spectra.thermal[numbers]
+        unstop = phasors(ground_phases(self.uvw, frequencies), spectra.vectors.dtype)
+        vectors = spectra.vectors[numbers] * unstop[..., None]
+        rivals = self._rivals(squared(vectors[..., 0]).sum(axis=(0, 1)))
+        found = Candidates(spectra.values[numbers], vectors, rivals, frequencies)
+        still = exactly_still(found, spectra.ceiling[numbers])
+        if len(rest := np.flatnonzero((asked & (still == 0)).any(axis=0))):
+            top = found.values[..., :1] * (found.values[..., :1] > thermal[..., None])
+            scale = unstop * spectra.scale[numbers] * np.sqrt(ratio(1.0, top))
+            summed = scaled_sum(spectra.remainder, numbers[:, rest], scale[:, rest])
+            still[:, rest] = np.maximum(
+                still[:, rest], mostly_still(found.take(rest), thermal[:, rest], summed)
+            )
+        return still * asked
 
-        # What a source with the candidate's amplitudes would score.
-        shares = squared(vectors).swapaxes(-1, -2)
-        spread, as_sky = 1 - (shares**2).sum(axis=-1), np.zeros_like(held)
-        for rival in self._rivals(shares[..., 0, :].sum(axis=(0, 1))):
-            turning = phasors(ground - rival[:, None] * frequencies[:, None], unstop.dtype)
-            mean = np.einsum("ksi,ksj->sij", turning * on[..., None], turning.conj(), optimize=True)
-            own = (shares * turning[:, :, None]).swapaxes(-1, -2)
-            total = column_products(own, mean @ own) - 1 - others[..., None] * (1 - spread)
-            as_sky = np.maximum(as_sky, ratio(total, others[..., None] * spread))
-        chance = np.sqrt(ratio((1 - spread) ** 2, others[..., None] * spread))
-        resolved = (
-            (others[..., None] > 0) & (spread > 0.5) & (as_sky * relative + SIGMAS * chance < MOST * relative)
-        )
-        loud = (values > spectra.thermal[numbers][..., None]) & (relative > MOST)
-        return np.cumprod(loud & resolved & (held > MOST * relative), axis=-1).sum(axis=-1)
-
-    def _rivals(self, weights: Array) -> list[Array]:
-        """The phases (integration, antenna) per hertz of the sky that moves least over the ground."""
+    def _rivals(self, weights: Array) -> Array:
+        """The turns per hertz (rival, integration, antenna) of the sky that moves least over the ground."""
         ground = ground_phases(self.uvw, np.ones(1))[:, 0]
-        if self.zenith is None:
-            return [0 * ground, nearest_sky(self.uvw, 1.0, ground, weights, self.radius)]
+        if not self._holds_the_cap():
+            return np.array([ground, ground - nearest_sky(self.uvw, 1.0, ground, weights, self.radius)])
         across = np.linalg.svd(self.pole[None])[2][1:]
         ring = np.cos(POLAR_CAP) * self.pole + np.sin(POLAR_CAP) * np.concatenate([across, -across])
-        return [ground - self.uvw @ direction / LIGHT_SPEED for direction in ring]
+        return np.moveaxis(self.uvw @ ring.T, -1, 0) / LIGHT_SPEED
+
+    def _holds_the_cap(self) -> bool:
+        return self.zenith is not None or holds_polar_cap(
+            float(np.arccos(min(abs(self.pole[2]), 1))), self.radius
+        )
 
     def _is_snapshot(self) -> bool:
         """Whether the Earth turns no baseline by a wavelength, so that fringe rates tell nothing."""
@@ -157,31 +144,35 @@ class Evidence:
         The product of two integrations has no gains in it, and a source shows in it as on a baseline
         that is the difference of theirs. The candidates of one channel and polarisation go together.
         """
-        found, (first, second) = np.zeros_like(asked), baseline_antennas(self.uvw.shape[1])
+        found = np.zeros_like(asked)
         for series in np.flatnonzero(asked.any(axis=0)):
             own = np.repeat(np.flatnonzero(asked[:, series]), 2)
             other = own + np.resize([-1, 1], len(own))
             live = np.append(spectra.scale[numbers[:, series]].any(axis=-1), False)
-            own, other = own[live[other]], other[live[other]]
-            if not len(own):
+            if not len(pairs := np.array([own, other])[:, live[other]].T):
                 continue
-            here, there = numbers[own, series], numbers[other, series]
-            frequency = self.frequencies[self._place(spectra, here[:1])[1]]
-            candidates = baseline_product(spectra.vectors[here, :, 0])
-            sizes = np.maximum(spectra.values[here, 0], spectra.values[there, 0]) * len(own) / 2
-            products = (pack(spectra.scaled(there)) * candidates.conj() / sizes[:, None]).ravel()
-            moves = self.uvw[other] - self.uvw[own]
-            baselines = (moves[:, second] - moves[:, first]).reshape(-1, 3)
-            limit = min(CARRIED / np.count_nonzero(spectra.scale[here[0]]), MAX_CARRIED)
+            limit = min(CARRIED / np.count_nonzero(spectra.scale[numbers[pairs[0, 0], series]]), MAX_CARRIED)
+            # Sky is mostly carried by far more than the limit, which a few pairs show at little cost.
+            few = pairs[:: max(len(pairs) * self.uvw.shape[1] ** 2 // SAMPLED_ENTRIES, 1)]
+            if (
+                len(few) < len(pairs)
+                and self._carried(spectra, numbers[:, series], few, radius, 2 * limit) > 2 * limit
+            ):
+                continue
             found[:, series] = asked[:, series] & (
-                self._carried(products, baselines, frequency, radius, limit) < limit
+                self._carried(spectra, numbers[:, series], pairs, radius, limit) < limit
             )
         return found
 
-    def _carried(
-        self, products: Array, baselines: Array, frequency: Array, radius: float, enough: float
-    ) -> float:
-        """The peak of the products' image, or a value in it that is `enough`."""
+    def _carried(self, spectra: Spectra, series: Array, pairs: Array, radius: float, enough: float) -> float:
+        """The peak of the image of the pairs' products, or a value in it that is `enough`."""
+        (here, there), (first, second) = series[pairs.T], baseline_antennas(self.uvw.shape[1])
+        frequency = self.frequencies[self._place(spectra, here[:1])[1]]
+        candidates = baseline_product(spectra.vectors[here, :, 0])
+        sizes = np.maximum(spectra.values[here, 0], spectra.values[there, 0]) * len(pairs) / 2
+        products = (pack(spectra.scaled(there)) * candidates.conj() / sizes[:, None]).ravel()
+        moves = self.uvw[pairs[:, 1]] - self.uvw[pairs[:, 0]]
+        baselines = (moves[:, second] - moves[:, first]).reshape(-1, 3)
         waves, radius = baselines * (frequency / LIGHT_SPEED), min(radius, 1)
         # The sky of one channel is most often that of the last.
         for l, m in reversed(self._carriers[-4:]):

@@ -8,6 +8,15 @@ from distimg.kernels.matrices import adjoint, ratio, squared
 from distimg.kernels.steering import phasors
 
 EARTH_RATE = 7.2921159e-5  # radians per second
+# Within so many radians of the centre, n − 1 is under a hundredth of the offset.
+NARROW, ROUNDS = 0.02, 6
+# The pole stands still on the ground. In a field far wider than this, sky so near to it is left to the audit.
+POLAR_CAP = np.radians(12)
+
+
+def holds_polar_cap(from_pole: float, radius: float) -> bool:
+    """Whether a field has the pole in it, and the cap is under a tenth of its area."""
+    return bool(radius > max(from_pole, np.sqrt(10) * POLAR_CAP))
 
 
 def ground_phases(uvw: Array, frequencies: Array) -> Array:
@@ -27,13 +36,18 @@ def nearest_sky(uvw: Array, frequency: float, phases: Array, weights: Array, rad
         steps = steps - np.tensordot(weights / weights.sum(), steps, (0, 1))[:, None]
         return (steps * np.sqrt(weights)[:, None]).reshape(-1, values.shape[-1])
 
-    slopes, target = changes(-waves[..., :2]), changes(phases[..., None])[:, 0]
-    values, axes = np.linalg.eigh(slopes.T @ slopes)
+    slopes, target = changes(-waves), changes(phases[..., None])[:, 0]
+    values, axes = np.linalg.eigh(slopes[:, :2].T @ slopes[:, :2])
     # Ever stronger pulls towards the centre; the weakest that stays in the field is the nearest.
     pulls = max(values[-1], np.finfo(float).tiny) * np.geomspace(1e-9, 1e4, 200)[:, None]
-    offsets = (axes.T @ slopes.T @ target / (values.clip(0) + pulls)) @ axes.T
-    l, m = offsets[np.argmax(np.append(np.hypot(*offsets[:-1].T) <= radius, True))]
-    return -waves @ np.array([l, m, np.sqrt(max(1 - l * l - m * m, 0)) - 1])
+    tries = [np.zeros(3)]
+    # In a wide field n − 1 counts too, and is taken from the last round.
+    for _ in range(1 if radius < NARROW else ROUNDS):
+        pull = slopes[:, :2].T @ (target - slopes[:, 2] * tries[-1][2])
+        offsets = (axes.T @ pull / (values.clip(0) + pulls)) @ axes.T
+        l, m = offsets[np.argmax(np.append(np.hypot(*offsets[:-1].T) <= min(radius, 1), True))]
+        tries.append(np.array([l, m, np.sqrt(max(1 - l * l - m * m, 0)) - 1]))
+    return -waves @ min(tries, key=lambda offset: float(np.linalg.norm(slopes @ offset - target)))
 
 
 def coherence(signatures: Array, phases: Array) -> float:

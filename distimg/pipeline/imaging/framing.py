@@ -17,7 +17,7 @@ from distimg.equation.filters.scans import FEWEST_ANTENNAS, SLOW_CYCLES
 from distimg.equation.setup import SMALL_IMAGE, SMALL_VISIBILITIES, Field, Setup
 from distimg.equation.tiling import even_parts
 from distimg.io.rephase import rephased
-from distimg.kernels.fringes import EARTH_RATE
+from distimg.kernels.fringes import EARTH_RATE, POLAR_CAP, holds_polar_cap
 from distimg.kernels.gridding import sag
 from distimg.kernels.smeared.scan import sky_cycles
 
@@ -127,9 +127,9 @@ def field_of(header: Header, grid: Grid | None) -> Field:
 
 def turns_enough(header: Header, field: Field) -> bool:
     """Whether the ground's fringes draw a whole turn apart from those of any sky in the field."""
-    return bool(
-        EARTH_RATE * np.ptp(header.times) * _baseline_range(header)[1] * _from_pole(header, field) > 1
-    )
+    capped = holds_polar_cap(np.pi / 2 - abs(header.centre.dec), field.radius)
+    gap = np.sin(POLAR_CAP) if capped else _from_pole(header, field)
+    return bool(EARTH_RATE * np.ptp(header.times) * _baseline_range(header)[1] * gap > 1)
 
 
 def scans_suffice(header: Header, field: Field) -> bool:
