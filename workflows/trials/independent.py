@@ -81,6 +81,8 @@ def cases(seed):
         "compact_core": Case(
             scenes.compact_core(seed), {"size": 512, "scale": "3arcsec", "weight": "briggs:0"}
         ),
+        "maser_mast": Case(replace(scenes.maser(seed), transmitters=(mast,)), VLA),
+        "extended_mast": Case(replace(scenes.extended(seed), transmitters=(mast,)), VLA),
         "raw_scan": Case(scenes.raw_scan(seed), {}),
         "raw_scan_weak": Case(replace(scenes.raw_scan(seed), transmitters=(replace(mast, inr_db=-25),)), {}),
         "raw_scan_quiet": Case(replace(scenes.raw_scan(seed), transmitters=()), {}),
