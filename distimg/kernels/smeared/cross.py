@@ -6,8 +6,38 @@ from distimg.core.arrays import Array
 from distimg.kernels.matrices import adjoint, baseline_antennas, diagonal
 from distimg.kernels.smeared.scan import Scan, SlowSky
 
-# Of alternating between the transmitters and the sky. So few numbers are fitted that they barely compete.
-ROUNDS = 6
+# The sky's power is measured anew between fits, as the RFI leaves it.
+ROUNDS = 3
+TOLERANCE, STEPS = 1e-6, 100
+
+
+class _Pairs:
+    """The visibilities of each transmitter in X with each in Y: XY, then the conjugate of YX."""
+
+    def __init__(self, signatures: Array, smear: Array) -> None:
+        first, second = baseline_antennas(signatures.shape[-1])
+        x, y = signatures[:, :, 0], signatures[:, :, 1].conj()
+        # (integration, channel, hand, transmitter, baseline)
+        self.x = np.stack([x[..., first], x[..., second]], axis=2) * smear[:, :, None]
+        self.y = np.stack([y[..., second], y[..., first]], axis=2)
+
+    def visibilities(self, amounts: Array) -> Array:
+        """For amounts (integration, channel, transmitter, transmitter)."""
+        return (self.x * (amounts[:, :, None] @ self.y)).sum(axis=3)
+
+    def pull(self, values: Array) -> Array:
+        """The adjoint of `visibilities`."""
+        return ((self.x.conj() * values[:, :, :, None]) @ adjoint(self.y)).sum(axis=2)
+
+    def inverse_grams(self, weight: Array) -> Array:
+        """Of each matrix by itself, with no sky."""
+        grams = []
+        for x, y, own in zip(self.x, self.y, weight, strict=True):
+            terms = (x[:, :, :, None] * y[:, :, None]).reshape(*x.shape[:2], -1, x.shape[-1])
+            grams.append((terms.conj() * own[:, None, None] @ terms.swapaxes(2, 3)).sum(axis=1))
+        result = np.array(grams)
+        diagonal(result)[...] += 1e-9 * diagonal(result) + (diagonal(result) == 0)
+        return np.linalg.inv(result)
 
 
 def cross_hand_rfi(scan: Scan, signatures: Array, smear: Array) -> Array:
@@ -18,23 +48,24 @@ def cross_hand_rfi(scan: Scan, signatures: Array, smear: Array) -> Array:
     signals are: wholly for a polarised transmitter. One whose feeds leak was found as two, so each
     transmitter in X is paired with each in Y.
     """
-    first, second = baseline_antennas(signatures.shape[-1])
-    slow, found = SlowSky(scan), np.zeros_like(scan.values)
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    slow, pairs, values = SlowSky(scan), _Pairs(signatures, smear), _second_conjugated(scan.values)
+    inverse, shape = pairs.inverse_grams(scan.weight), (*smear.shape[:3], smear.shape[2])
+    amounts, modes = np.zeros(np.prod(shape), complex), slow.free
+
+    def pull(visibilities: Array) -> Array:
+        return pairs.pull((visibilities - slow.part(visibilities, modes)) * scan.weight[:, :, None]).ravel()
+
+    square = len(amounts), len(amounts)
+    normal = LinearOperator(square, lambda x: pull(pairs.visibilities(x.reshape(shape))), dtype=complex)
+    alone = LinearOperator(square, lambda x: (inverse @ x.reshape(*shape[:2], -1, 1)).ravel(), dtype=complex)
     for _ in range(ROUNDS):
-        # XY, then the conjugate of YX, in which the antennas have changed places.
-        values = scan.values - slow.estimate(scan.values - found)
-        for k, (x, y) in enumerate(signatures.swapaxes(1, 2)):
-            x, y, s = x[:, :, None], y[:, None].conj(), smear[k, :, :, None]
-            terms = np.concatenate(
-                [x[..., first] * y[..., second] * s, x[..., second] * y[..., first] * s], axis=-1
-            )
-            terms = terms.reshape(len(terms), -1, terms.shape[-1]).swapaxes(1, 2)
-            dual = adjoint(terms * np.tile(scan.weight[k], 2)[..., None])
-            gram = dual @ terms
-            diagonal(gram)[...] += 1e-9 * diagonal(gram) + (diagonal(gram) == 0)
-            target = np.concatenate([values[k, :, 0], values[k, :, 1].conj()], axis=-1)
-            upper, lower = np.split(
-                (terms @ np.linalg.solve(gram, dual @ target[..., None]))[..., 0], 2, axis=-1
-            )
-            found[k, :, 0], found[k, :, 1] = upper, lower.conj()
-    return found
+        amounts = cg(normal, pull(values), amounts, rtol=TOLERANCE, maxiter=STEPS, M=alone)[0]
+        found = pairs.visibilities(amounts.reshape(shape))
+        modes = slow.modes_of(values - found)
+    return _second_conjugated(found)
+
+
+def _second_conjugated(values: Array) -> Array:
+    return np.stack([values[:, :, 0], values[:, :, 1].conj()], axis=2)

@@ -106,12 +106,14 @@ class SlowSky:
         """What no sky could be. Where there is no such part it is 0, as the rounding would be the sky's."""
         return (values - self.part(values, self.free)) * (self.fast_fraction > ROUNDING)[:, :, None]
 
+    def modes_of(self, values: Array) -> Array:
+        """Those of the sky in some visibilities, by their own measure of the noise."""
+        variance = float(np.median(self.variances(self.fast(values))))
+        return self.modes(self.power(values, variance)) if variance > 0 else self.free
+
     def estimate(self, values: Array) -> Array:
-        """The sky in some visibilities, by their own measure of the noise."""
-        variances = self.variances(self.fast(values))
-        if not np.median(variances) > 0:
-            return self.part(values, self.free)
-        return self.part(values, self.modes(self.power(values, float(np.median(variances)))))
+        """The sky in some visibilities."""
+        return self.part(values, self.modes_of(values))
 
     def variances(self, fast: Array) -> Array:
         """Of a visibility of unit weight, on each baseline that has a fast part to measure it by."""

@@ -19,7 +19,7 @@ NEAREST, BEND_STEP = 1.2, 0.15
 def neighbour_product(values: Array, axis: int) -> Array:
     """Σ next · conj(this) on each baseline, over the size that it would have if the phases were random."""
     products = np.moveaxis(values, axis, 0)[1:] * np.moveaxis(values, axis, 0)[:-1].conj()
-    return products.sum(axis=(0, 1, 2)) * np.sqrt(ratio(1.0, squared(products).sum(axis=(0, 1, 2))))
+    return ratio(products.sum(axis=(0, 1, 2)), np.sqrt(squared(products).sum(axis=(0, 1, 2))))
 
 
 def best_plane(product: Array, places: Array, reach: float) -> tuple[Array, float]:
