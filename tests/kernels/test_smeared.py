@@ -1,0 +1,121 @@
+"""The smeared model, its gradient and its projection against plain formulas, and the slow sky."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from distimg.kernels.smeared.fit import Problem
+from distimg.kernels.smeared.ladder import project_out
+from distimg.kernels.smeared.model import Transmitter, smearing_of
+from distimg.kernels.smeared.scan import Scan, SlowSky
+from distimg.kernels.smeared.surfaces import Freedom
+from distimg.kernels.smeared.wavefront import best_plane, best_sphere, spherical_path
+from tests.oracles import normal
+
+ANTENNAS, INTEGRATIONS, CHANNELS = 9, 10, 3
+FIRST, SECOND = np.triu_indices(ANTENNAS, 1)
+
+
+def noise_scan(random, **changes):
+    shape = INTEGRATIONS, CHANNELS, len(FIRST)
+    weight = random.uniform(0.5, 1, shape) * (random.random(shape) > 0.1)
+    values = normal(random, INTEGRATIONS, CHANNELS, 2, len(FIRST)) * (weight > 0)[:, :, None]
+    uvw = np.tile(random.uniform(-1e3, 1e3, (ANTENNAS, 3)), (INTEGRATIONS, 1, 1))
+    frequencies = 1.4e9 + 1e6 * np.arange(CHANNELS)
+    return replace(
+        Scan(values, weight, 8.0 * np.arange(INTEGRATIONS), 8, frequencies, 1e6, uvw, 0.01), **changes
+    )
+
+
+def transmitter(random):
+    signatures = normal(random, INTEGRATIONS, CHANNELS, 2, ANTENNAS)
+    smearing = random.normal(size=(4, ANTENNAS)) * [[1], [1], [0], [0.1]]
+    return Transmitter(signatures, smearing, random.uniform(0.5, 1, CHANNELS), np.zeros(ANTENNAS), None)
+
+
+@pytest.mark.parametrize("size", [0, 1e-4, 1, 30])
+def test_smearing_is_the_mean_of_the_phasors_over_channel_and_integration(size):
+    turns = np.random.default_rng(0).normal(size=(2, ANTENNAS)) * size
+    within = (np.arange(20_000) + 0.5) / 20_000 - 0.5
+    means = np.exp(2j * np.pi * (turns[:, FIRST] - turns[:, SECOND])[..., None] * within).mean(axis=-1)
+    assert smearing_of(turns) == pytest.approx(means.prod(axis=0), abs=1e-6)
+
+
+def test_the_misfit_is_that_of_least_squares_with_a_free_slow_sky():
+    random = np.random.default_rng(1)
+    scan, both = noise_scan(random), [transmitter(random), transmitter(random)]
+    modes = SlowSky(scan).modes(np.full((3, len(FIRST)), np.inf))
+    problem, left = Problem(scan, modes, 0, both, None), scan.values - sum(t.visibilities(scan) for t in both)
+    expected = 0
+    for channel, polarisation, baseline in np.ndindex(left.shape[1:]):
+        root = np.sqrt(scan.weight[:, channel, baseline])
+        powers = np.vander(scan.clock, 3) * root[:, None]
+        expected += np.linalg.lstsq(powers, left[:, channel, polarisation, baseline] * root)[1][0]
+    assert problem.evaluate(problem.start)[0] == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_gradient_agrees_with_finite_differences(seed):
+    random = np.random.default_rng(seed)
+    scan, both = noise_scan(random), [transmitter(random), transmitter(random)]
+    modes = SlowSky(scan).modes(random.uniform(0, 5, (2, len(FIRST))))
+    problem = Problem(scan, modes, 1, both, Freedom.whole(ANTENNAS))
+    pull = problem.evaluate(problem.start)[1]
+    # Every number of the smearing and the filling, and some of the signatures.
+    for n in [*random.integers(len(pull), size=20), *range(-2 * (4 * ANTENNAS + CHANNELS), 0)]:
+        step = np.zeros_like(pull)
+        step[n] = 1e-6
+        above, below = (problem.evaluate(problem.start + sign * step)[0] for sign in (1, -1))
+        assert (above - below) / 2e-6 == pytest.approx(-2 * pull[n], rel=1e-4, abs=1e-4)
+
+
+@pytest.mark.parametrize(("size", "plain"), [(0, 0), (0.3, 0), (0.3, 1)])
+def test_the_projection_is_the_weighted_fit_of_the_tangent_space(size, plain):
+    random = np.random.default_rng(2)
+    values, weight = normal(random, 1, len(FIRST)), random.uniform(0.5, 1, (1, len(FIRST)))
+    signature, basis = np.exp(2j * np.pi * random.random(ANTENNAS)), normal(random, ANTENNAS, plain)
+    smear = smearing_of(random.normal(size=(2, ANTENNAS)) * size)
+    tangents = np.transpose(
+        [
+            (a[FIRST] * x[SECOND].conj() + x[FIRST] * a[SECOND].conj()) * factor
+            for a, factor in [(signature, smear), *((column, 1) for column in basis.T)]
+            for x in [*np.eye(ANTENNAS), *(1j * np.eye(ANTENNAS))]
+        ]
+    )
+    gram, pull = ((tangents.conj().T * weight @ right).real for right in (tangents, values[0]))
+    expected = values[0] - tangents @ np.linalg.lstsq(gram, pull, 1e-10)[0]
+    found = project_out(values, weight, signature[None, None], smear[None, None], basis[None])[0]
+    assert np.linalg.norm(found - expected) < 0.01 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("radius", [0.003, 0.01])
+def test_sky_at_the_edge_of_the_field_is_slow_and_the_ground_is_not(radius):
+    scan = noise_scan(np.random.default_rng(3), radius=radius)
+    lengths = np.linalg.norm(scan.uvw[0, FIRST] - scan.uvw[0, SECOND], axis=-1) / 0.214
+
+    def fast_share(offset):
+        turns = np.multiply.outer(scan.seconds, 7.292e-5 * lengths * offset)[:, None, None]
+        fringes = np.exp(2j * np.pi * turns) * (scan.values != 0)
+        return np.linalg.norm(SlowSky(scan).fast(fringes)) ** 2 / np.linalg.norm(fringes) ** 2
+
+    assert fast_share(radius) < 1e-3 and fast_share(0.5) > 0.4
+
+
+def test_a_baseline_with_one_visibility_has_no_fast_part_however_bright():
+    scan = noise_scan(np.random.default_rng(4))
+    scan.weight[1:, :, 0] = 0
+    assert not SlowSky(scan).fast(1e12 * scan.values)[..., 0].any()
+
+
+@pytest.mark.parametrize("distance", [3e3, 8e3, 1e5])
+@pytest.mark.parametrize("azimuth", [0.3, 2, 4])
+def test_the_wave_from_a_near_mast_is_found(distance, azimuth):
+    places = np.random.default_rng(5).uniform(-1e3, 1e3, (30, 2))
+    places -= np.median(places, axis=0)
+    towards, (first, second) = np.array([np.sin(azimuth), np.cos(azimuth)]), np.triu_indices(30, 1)
+    paths, per_metre = np.hypot(*(places - distance * towards).T) - distance, 1e-3
+    assert spherical_path(places, -towards, 1 / distance) == pytest.approx(paths)
+    product = np.exp(2j * np.pi * per_metre * (paths[first] - paths[second]))
+    slope = best_plane(product, places, 1.5 * per_metre)[0] / per_metre
+    assert np.ptp(best_sphere(product, places, slope, per_metre) - paths) < 1

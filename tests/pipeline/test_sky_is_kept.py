@@ -1,0 +1,118 @@
+"""The default filter against `--filter none`, on skies that look most like RFI."""
+
+import importlib
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from distimg.core.options import ImageOptions, ReadOptions
+from distimg.io.inputs import open_observation
+from distimg.pipeline.convert.filtering import plan_filtering
+from distimg.simulate import Scene, simulate
+from tests.oracles import matched, solved
+from tests.pipeline.masts import GRID, mast_scene
+from tests.visibilities import InMemory, load
+
+REAL = {
+    "cs501": ("lofar-cs501/*", {"station": "CS501", "antenna_set": "LBA_OUTER"}, {}),
+    "m87": ("vlbi-m87/*", {}, {"size": 128, "scale": "0.002mas", "weight": "uniform"}),
+    "3c273": ("vlbi-3c273/*", {}, {"size": 128}),
+    "vlba": ("uv-vlba/*", {}, {"size": 128}),
+}
+
+
+@pytest.fixture
+def written(data, monkeypatch, tmp_path):
+    """Open a scene of the separate simulator, which a function makes from its module `scenes`."""
+    monkeypatch.syspath_prepend(data.parent / "scenes")
+    scenes = importlib.import_module("scenes")
+
+    def write(name, make, **options):
+        scenes.write_ms(tmp_path / name, make(scenes), **options)
+        return open_observation([tmp_path / name], ReadOptions())
+
+    return write
+
+
+def assert_untouched(observation, **options):
+    default, plain = (solved(observation, **options, **more) for more in ({}, {"filter": "none"}))
+    found, expected = (each.planes[0].images["image"] for each in (default, plain))
+    assert np.nanmax(np.abs(found - expected)) < 1e-3 * np.nanmax(expected)
+
+
+def test_a_maser(written):
+    assert_untouched(written("maser.ms", lambda scenes: scenes.maser()), size=256, scale="15arcsec")
+
+
+def test_a_gaussian_that_only_a_compact_core_sees(written):
+    observation = written("core.ms", lambda scenes: scenes.compact_core())
+    assert_untouched(observation, size=256, scale="3arcsec", weight="briggs:0", nmiter=4)
+
+
+@pytest.mark.parametrize("name", REAL)
+def test_real_files_without_rfi(data, name):
+    pattern, reading, options = REAL[name]
+    assert_untouched(open_observation(sorted(data.glob(pattern)), ReadOptions(**reading)), **options)
+
+
+@pytest.mark.parametrize(("factor", "inr", "flagged"), [(1, 10, 0.1), (3, 20, 0)])
+def test_a_source_as_bright_as_the_noise_under_a_transmitter(written, factor, inr, flagged):
+    def make(_):
+        from observe import Scene, east_west
+
+        sky = np.array([[60, -40, factor], [-100, 72, factor / 2]])
+        return Scene(east_west(), sky, 1.4e9 + 1e6 * np.arange(4), 24, 12, 10_000, inr_db=(inr,))
+
+    products = solved(written("bright.ms", make, flagged=flagged), size=128, scale="4arcsec")
+    assert products.planes[0].images["image"][[54, 82], [49, 89]] == pytest.approx([factor, factor / 2], 0.01)
+    assert products.summary["mean_rank"] == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize("inr", [-10, -25, None])
+def test_filter_keeps_a_bright_raw_sky(runtime, written, inr):
+    def scan(scenes, transmitters):
+        return replace(scenes.raw_scan(), freqs=scenes.raw_scan().freqs[:2], transmitters=transmitters)
+
+    spoilt = written("a.ms", lambda scenes: scan(scenes, (replace(scenes.MAST, inr_db=inr),) if inr else ()))
+    twin = load(written("twin.ms", lambda scenes: scan(scenes, ()))).data[:, :, :2].astype(complex)
+    filtering = plan_filtering(spoilt, ImageOptions(), runtime)
+    found = load(filtering.observation).data[:, :, :2]
+    assert np.vdot(twin, found).real / np.vdot(twin, twin).real == pytest.approx(1, abs=0.005)
+    # The noise of one visibility is 0.002.
+    assert np.std(found - twin) < 0.002
+
+
+def station(**changes):
+    scene = {"all_sky": True, "frequency": "60MHz", "duration": "4min", "epochs": 24, "samples": 100_000}
+    return Scene.parse(scene | {"array": {"antennas": 32, "radius": "20m", "latitude": 53}} | changes)
+
+
+def test_a_station_tells_a_steady_transmitter_from_a_source_beside_the_pole():
+    # The source is 3° from the pole, which is 37° north of the zenith.
+    sources = [{"flux": 0.3, "north": f"{np.sin(np.radians(34))}rad"}, {"flux": 0.05, "east": "0.4rad"}]
+    scene, options = station(sources=sources, interferers=[{"inr": 5}]), {"size": 128, "all_sky": True}
+    assert_untouched(simulate(scene.twin()), **options)
+    products = solved(simulate(scene), **options)
+    assert products.summary["mean_rank"] == pytest.approx(1, abs=0.05)
+    assert matched(products, simulate(scene), 2)[:, 0] == pytest.approx(1, abs=0.02)
+
+
+def test_the_audit_puts_a_flare_back():
+    scene = mast_scene(scans=None, epochs=12, duration="1s", integration_time="0.05s", channels=1).twin()
+    flaring = scene.changed(sources=[{"flux": 0.5, "east": "-90arcsec", "north": "120arcsec"}])
+    piece, flare = load(steady := simulate(scene)), load(simulate(flaring))
+    piece.data[5], piece.power[5] = flare.data[5], flare.power[5]
+    products = solved(InMemory(steady.header, piece), **GRID)
+    assert products.summary["audit"]["outcome"] == "sky put back" and products.summary["mean_rank"] == 0
+    assert matched(products, simulate(flaring))[0, 0] == pytest.approx(1 / 12, rel=0.05)
+
+
+@pytest.mark.parametrize("offset", [0, 1e-3])
+def test_a_wrong_sky_model_neither_hides_the_mast_nor_goes_unsaid(offset):
+    observation = simulate(mast_scene())
+    (true,) = observation.truth.sources
+    products = solved(observation, [replace(true, flux=1.0, dec=true.dec + offset)], **GRID)
+    assert products.summary["mean_rank"] == pytest.approx(1, abs=0.1)
+    assert any("sky model" in text for text in products.summary["warnings"])
+    assert matched(products, observation)[0, 0] == pytest.approx(1, abs=0.01)

@@ -1,0 +1,52 @@
+"""Transmitters as a correlator records them are removed down to the noise of the twin."""
+
+import numpy as np
+import pytest
+
+from distimg.core.options import ImageOptions
+from distimg.pipeline.convert.filtering import plan_filtering
+from distimg.simulate import simulate
+from tests.oracles import matched, solved
+from tests.pipeline.masts import GRID, MAST, mast_scene
+from tests.visibilities import load
+
+SATELLITE = {"inr": -10, "orbit": "navigation", "azimuth": 200, "elevation": 50, "sidelobes": "5min"}
+PART = MAST | {"band": ["1400.05MHz", "1400.13MHz"]}
+SCENES = {
+    "weak": {"interferers": [MAST | {"inr": -30}]},
+    "satellite": {"interferers": [SATELLITE]},
+    "two masts": {"interferers": [MAST, MAST | {"azimuth": 260, "inr": -15}]},
+    "mast and satellite": {"interferers": [MAST, SATELLITE]},
+    "near": {"interferers": [MAST | {"distance": "3km"}]},
+    "pulsed": {"interferers": [MAST | {"pulse": 0.4}]},
+    "part of a channel": {"interferers": [PART]},
+    "flags": {"flagged": 0.05},
+    "no autocorrelations": {"autocorrelations": False},
+    "one channel": {"channels": 1},
+}
+
+
+@pytest.mark.parametrize("name", SCENES)
+def test_the_noise_and_the_flux_are_the_twins(name):
+    scene = mast_scene(**SCENES[name])
+    twin, found = solved(simulate(scene.twin()), filter="none", **GRID), solved(simulate(scene), **GRID)
+    # Each transmitter adds its own power to the noise and takes a dimension; an rms scatters by 5%.
+    inrs = [10 ** (each["inr"] / 10) for each in SCENES[name].get("interferers", [MAST])]
+    floor = (1 + sum(inrs)) * np.sqrt((27**2 - 27) / ((27 - len(inrs)) ** 2 - 27))
+    assert found.planes[0].rms < 1.05 * floor * twin.planes[0].rms and not found.summary["warnings"]
+    assert len(found.sources) == 1 and matched(found, simulate(scene))[0, 0] == pytest.approx(1, abs=0.01)
+
+
+def test_one_channel_gives_no_direction():
+    (row,) = solved(simulate(mast_scene(interferers=[PART])), **GRID).summary["transmitters"]
+    assert row["kind"] == "fixed" and np.isnan(row["azimuth_deg"])
+    assert (row["low_hz"], row["high_hz"]) == pytest.approx((1.4e9, 1.4e9 + 209e3), abs=1)
+
+
+@pytest.mark.parametrize("stokes", [[0, 1, 0], [0.3, 0.4, 0.2]])
+def test_all_four_correlations_are_cleaned_of_a_polarised_mast(runtime, stokes):
+    scene = mast_scene(epochs=16, scans=1, hands=4, interferers=[MAST | {"polarisation": stokes}])
+    filtered = load(plan_filtering(simulate(scene), ImageOptions(), runtime).observation).data
+    raw, twin = (load(simulate(each)).data for each in (scene, scene.twin()))
+    before, after = (np.std(each, axis=(0, 1, 3)) / np.std(twin, axis=(0, 1, 3)) for each in (raw, filtered))
+    assert before.min() > 10 and after.max() < 1.25

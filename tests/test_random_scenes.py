@@ -1,0 +1,36 @@
+"""A quick sample of workflows/trials/random_scenes.py: the first seeds, whatever they draw."""
+
+import importlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+
+@pytest.fixture
+def trials(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "workflows" / "trials")
+    return importlib.import_module("drawing"), importlib.import_module("judging")
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_no_flux_moves_without_rfi_and_none_is_wrong_without_a_warning(runtime, trials, seed):
+    drawing, judging = trials
+    result = judging.judge(drawing.draw(seed))
+    assert not {"moved", "silent", "crashed"} & set(result["broken"]), judging.describe(result)
+
+
+@pytest.mark.parametrize(
+    ("filtered", "unfiltered", "warned", "broken"),
+    [
+        (1.009, None, False, []),
+        (1.011, None, True, ["moved"]),
+        (1.019, 1.0, False, []),
+        (1.03, 2.0, True, ["off"]),
+        (1.03, 2.0, False, ["off", "silent"]),
+        (0.9, 1.05, True, ["worse", "off"]),
+        (np.nan, 2.0, False, ["off", "silent"]),
+    ],
+)
+def test_the_rules(trials, filtered, unfiltered, warned, broken):
+    assert trials[1].broken_rules(np.ones(1), 1e-3, np.array([filtered]), unfiltered, warned) == broken
