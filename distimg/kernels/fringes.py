@@ -50,7 +50,7 @@ def nearest_sky(uvw: Array, frequency: float, phases: Array, weights: Array, rad
     return -waves @ min(tries, key=lambda offset: float(np.linalg.norm(slopes @ offset - target)))
 
 
-def coherence(signatures: Array, phases: Array) -> float:
+def coherence(signatures: Array, phases: Array, pooled: bool = True) -> Array:
     """How far signatures (integration, series, antenna) keep their shape once `phases` are taken out.
 
     It is 1 if they do, and 0 on average if their phases are unrelated. Stronger signatures count more.
@@ -60,7 +60,7 @@ def coherence(signatures: Array, phases: Array) -> float:
     own = sizes**2 @ (sizes**2).swapaxes(1, 2)
     others = 1 - np.eye(len(signatures))
     top, bottom = (
-        ((gram - own) * others).sum()
+        ((gram - own) * others).sum(axis=None if pooled else (1, 2))
         for gram in (squared(steady @ adjoint(steady)), (sizes @ sizes.swapaxes(1, 2)) ** 2)
     )
-    return float(ratio(top, bottom))
+    return ratio(top, bottom)

@@ -11,7 +11,7 @@ from distimg.io.inputs import open_observation
 from distimg.pipeline.convert.filtering import plan_filtering
 from distimg.simulate import Scene, simulate
 from tests.oracles import matched, solved
-from tests.pipeline.masts import GRID, mast_scene
+from tests.pipeline.masts import GRID, MAST, mast_scene
 from tests.visibilities import InMemory, load
 
 REAL = {
@@ -116,3 +116,39 @@ def test_a_wrong_sky_model_neither_hides_the_mast_nor_goes_unsaid(offset):
     assert products.summary["mean_rank"] == pytest.approx(1, abs=0.1)
     assert any("sky model" in text for text in products.summary["warnings"])
     assert matched(products, observation)[0, 0] == pytest.approx(1, abs=0.01)
+
+
+def line_scene(length, mast, flux):
+    """Eight integrations in scans of some `length`, with a line in channel 5 of 8."""
+    source = {
+        "flux": 1e-3,
+        "east": "60arcsec",
+        "lines": [{"frequency": 1400.3135e6, "width": 1e5, "flux": flux}],
+    }
+    timing = {"epochs": 8, "scans": 8 // length, "integration_time": length}
+    return mast_scene(channels=8, sources=[source], interferers=[MAST | mast], **timing)
+
+
+@pytest.mark.parametrize("length", [2, 8])
+@pytest.mark.parametrize(("inr", "flux"), [(-10, 0.02), (-25, 0.01), (-25, 0.3)])
+def test_a_transmitter_does_not_take_a_line_from_a_channel_that_it_is_not_in(runtime, length, inr, flux):
+    scene = line_scene(length, {"inr": inr, "band": ["1399.1MHz", "1400MHz"]}, flux)
+    found = load(plan_filtering(simulate(scene), ImageOptions(), runtime).observation).data[:, 5]
+    twin = load(simulate(scene.twin())).data[:, 5]
+    assert np.vdot(twin, found).real / np.vdot(twin, twin).real == pytest.approx(1, abs=0.005)
+
+
+@pytest.mark.parametrize("length", [2, 8])
+def test_a_line_that_outshines_a_mast_keeps_its_flux(length):
+    scene = line_scene(length, {"inr": -25}, 0.01)
+    found, twin = (
+        solved(simulate(each), **GRID).planes[0].images["image"].max() for each in (scene, scene.twin())
+    )
+    assert found == pytest.approx(twin, rel=0.02)
+
+
+def test_a_bright_line_under_a_mast_needs_a_plane_of_its_own_and_says_so():
+    scene = line_scene(8, {"inr": -25}, 0.3)
+    assert any("--channels-out" in text for text in solved(simulate(scene), **GRID).summary["warnings"])
+    found, twin = (solved(simulate(each), channels_out=8, **GRID).planes[5] for each in (scene, scene.twin()))
+    assert found.images["image"].max() == pytest.approx(twin.images["image"].max(), rel=0.01)

@@ -8,14 +8,17 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.geometry import LIGHT_SPEED
 from distimg.kernels.fringes import coherence, nearest_sky
-from distimg.kernels.matrices import squared
+from distimg.kernels.matrices import ratio, squared, unpack
 from distimg.kernels.smeared.fit import signature_curvature
 from distimg.kernels.smeared.model import Transmitter
 from distimg.kernels.smeared.scan import Scan
 from distimg.kernels.smeared.start import Starter
+from distimg.kernels.smeared.steps import NOISE_FIT
 from distimg.kernels.steering import phasors
 
 FALSE_ALARM = 1e-3
+# The same for one channel of a transmitter that is proven as a whole. The fit must first have taken sky.
+CHANNEL_FALSE_ALARM = 0.03
 # The variance of a signature's phases about a track at which half of its coherence is gone. Fitted
 # noise has more than this about every track.
 INCOHERENT = np.log(2)
@@ -38,65 +41,122 @@ def fits_better(scatter: float, other: float, freedom: float) -> bool:
     return bool(unlikely and scatter < min(other / 2, INCOHERENT))
 
 
-def identify(transmitter: Transmitter, scan: Scan, starter: Starter) -> tuple[Transmitter, Verdict]:
-    """The transmitter with its rate as fitted, and what it is."""
-    frequency, stretch = scan.frequencies.mean(), scan.frequencies / scan.frequencies.mean()
-    curvature, model = signature_curvature(transmitter, scan), transmitter.visibilities(scan)
-    if not curvature.any():
-        return transmitter, Verdict.NOISE
-    # An antenna counts by the RFI that its baselines hold.
-    held = np.sqrt(curvature.mean(axis=0) / curvature.max()) * transmitter.signatures
-    weights = squared(held).sum(axis=(0, 1, 2))
-    antennas = np.sqrt(weights).sum() ** 2 / weights.sum()
+class Phases:
+    """Those of a transmitter's signatures, against tracks in turns. An antenna counts by the RFI it holds."""
 
-    def scatter(phases: Array, axis: int) -> float:
-        """About phases (integration, channel, antenna), along time or frequency."""
-        series, phases = (
-            np.moveaxis(x, axis, 0) for x in (held, np.broadcast_to(phases[:, :, None], held.shape))
-        )
-        shape = len(series), -1, held.shape[-1]
-        return -np.log(np.clip(coherence(series.reshape(shape), phases.reshape(shape)), 0.01, 1 - 1e-6))
+    def __init__(self, transmitter: Transmitter, scan: Scan, curvature: Array) -> None:
+        self._scan, self._frequency = scan, scan.frequencies.mean()
+        self._stretch = scan.frequencies / self._frequency
+        self._held = np.sqrt(curvature.mean(axis=0) / curvature.max()) * transmitter.signatures
+        self._weights = squared(self._held).sum(axis=(0, 1, 2))
+        self.antennas = float(np.sqrt(self._weights).sum() ** 2 / self._weights.sum())
 
-    def unwrapped(measured: float, apart: Array) -> float:
+    def track(self, rate: Array) -> Array:
+        """(integration, antenna), of a transmitter with this rate."""
+        own = np.multiply.outer(self._scan.seconds - self._scan.seconds.mean(), rate)
+        return (self._scan.uvw[..., 2] + own) * (self._frequency / LIGHT_SPEED)
+
+    def sky_track(self, track: Array) -> Array:
+        """That of the source in the field which is nearest to a track."""
+        return nearest_sky(self._scan.uvw, self._frequency, track, self._weights, self._scan.radius)
+
+    def pulse_track(self) -> Array:
+        """The ground's, at the times within the integrations at which a pulse fits the signatures best."""
+        track = self.track(np.zeros(len(self._weights)))
+        turns = (track[-1] - track[0]) * self._scan.duration / np.ptp(self._scan.seconds)
+        steady = self._held * phasors(track[:, None, None] * self._stretch[:, None, None], complex)
+        shifts = np.linspace(-1, 1, 2 * min(int(16 * np.ptp(turns)), 200) + 3)
+        scores = squared(steady[1:] * steady[:-1].conj() @ phasors(np.outer(turns, shifts), complex))
+        return track + np.outer(np.cumsum([0, *shifts[scores.sum(axis=(1, 2)).argmax(axis=1)]]), turns)
+
+    def across(self, delay: Array) -> tuple[Array, Array]:
+        """The tracks (channel, antenna) in frequency of a delay, and of the source that is nearest to it."""
+        scan, uvw = self._scan, self._scan.uvw[len(self._scan.uvw) // 2]
+        own = np.multiply.outer(scan.frequencies / LIGHT_SPEED, uvw[:, 2] + delay)
+        stretched = uvw * self._stretch[:, None, None]
+        return own, nearest_sky(stretched, self._frequency, own, self._weights, scan.radius)
+
+    def in_time(self, track: Array, pooled: bool = True) -> Array:
+        """The variance about a track: one number, or (channel × polarisation,)."""
+        return _scatter(self._held, track[:, None, None] * self._stretch[:, None, None], pooled)
+
+    def in_frequency(self, track: Array) -> float:
+        return float(_scatter(self._held.swapaxes(0, 1), track[:, None, None], True))
+
+    def to_neighbours(self, track: Array) -> Array:
+        """The variance (channel − 1, polarisation) about a track in frequency, between adjacent channels."""
+        steady = self._held * phasors(track[:, None], complex)
+        products = steady[:, 1:] * steady[:, :-1].conj()
+        own = squared(products).sum(axis=-1)
+        top, bottom = ((squared(x.sum(axis=-1)) - own).sum(axis=0) for x in (products, np.abs(products)))
+        return _variance(ratio(top, bottom))
+
+    def unwrapped(self, measured: float, apart: Array) -> float:
         """A scatter that has lost all coherence, as far as two tracks (integration, antenna) draw apart."""
         changes = apart - apart.mean(axis=0)
-        changes -= np.average(changes, axis=1, weights=weights)[:, None]
-        variance = 2 * (2 * np.pi) ** 2 * np.average(changes**2, axis=1, weights=weights).mean()
+        changes -= np.average(changes, axis=1, weights=self._weights)[:, None]
+        variance = 2 * (2 * np.pi) ** 2 * np.average(changes**2, axis=1, weights=self._weights).mean()
         return max(measured, variance) if measured > 2 * INCOHERENT else measured
 
-    def track(rate: Array) -> Array:
-        own = np.multiply.outer(scan.seconds - scan.seconds.mean(), rate)
-        return (scan.uvw[..., 2] + own) * (frequency / LIGHT_SPEED)
 
-    rate = starter.rate(model, snap=False)[0]
-    moving, still = (scatter(track(each)[:, None] * stretch[:, None], 0) for each in (rate, 0 * rate))
+def _scatter(signatures: Array, phases: Array, pooled: bool) -> Array:
+    shape = len(signatures), -1, signatures.shape[-1]
+    phases = np.broadcast_to(phases, signatures.shape)
+    return _variance(coherence(signatures.reshape(shape), phases.reshape(shape), pooled))
+
+
+def _variance(coherent: Array) -> Array:
+    return -np.log(np.clip(coherent, 0.01, 1 - 1e-6))
+
+
+def identify(transmitter: Transmitter, scan: Scan, starter: Starter) -> tuple[Transmitter, Verdict]:
+    """The transmitter with its rate as fitted, and what it is."""
+    if not (curvature := signature_curvature(transmitter, scan)).any():
+        return transmitter, Verdict.NOISE
+    phases, model = Phases(transmitter, scan, curvature), transmitter.visibilities(scan)
+    antennas, rate = phases.antennas, starter.rate(model, snap=False)[0]
+    moving, still = (float(phases.in_time(phases.track(each))) for each in (rate, 0 * rate))
     moves = fits_better(moving, still, antennas - 3) or moving < INCOHERENT < still / 2
     own, transmitter = moving if moves else still, replace(transmitter, rate=rate * moves)
-    nearest = nearest_sky(scan.uvw, frequency, track(transmitter.rate), weights, scan.radius)
-    as_sky = scatter(nearest[:, None] * stretch[:, None], 0)
-    if fits_better(own, unwrapped(as_sky, track(transmitter.rate) - nearest), antennas - 1 - 2 * moves):
+    nearest = phases.sky_track(track := phases.track(transmitter.rate))
+    as_sky = float(phases.in_time(nearest))
+    if fits_better(own, phases.unwrapped(as_sky, track - nearest), antennas - 1 - 2 * moves):
         return transmitter, Verdict.RFI
-    if not moves and antennas > FEWEST_FOR_PULSES:
-        pulsed = scatter(_pulse_track(held, track(0 * rate), stretch, scan)[:, None] * stretch[:, None], 0)
-        if fits_better(pulsed, as_sky, antennas - 2):
-            return transmitter, Verdict.RFI
-    if scan.only_field and (delay := starter.delay(model, "plane")) is not None:
-        uvw = scan.uvw[len(scan.uvw) // 2]
-        across = np.multiply.outer(scan.frequencies / LIGHT_SPEED, uvw[:, 2] + delay)
-        nearest = nearest_sky(uvw * stretch[:, None, None], frequency, across, weights, scan.radius)
-        if own < INCOHERENT and fits_better(
-            scatter(across[None], 1), scatter(nearest[None], 1), antennas - 3
-        ):
+    may_pulse = not moves and antennas > FEWEST_FOR_PULSES
+    if may_pulse and fits_better(float(phases.in_time(phases.pulse_track())), as_sky, antennas - 2):
+        return transmitter, Verdict.RFI
+    if scan.only_field and own < INCOHERENT and (delay := starter.delay(model, "plane")) is not None:
+        delayed, undelayed = map(phases.in_frequency, phases.across(delay))
+        if fits_better(delayed, undelayed, antennas - 3):
             return transmitter, Verdict.RFI
     return transmitter, Verdict.SKY if min(own, as_sky) < INCOHERENT else Verdict.NOISE
 
 
-def _pulse_track(signatures: Array, track: Array, stretch: Array, scan: Scan) -> Array:
-    """A track (integration, antenna) at the times within the integrations at which a pulse fits it best."""
-    turns = (track[-1] - track[0]) * scan.duration / np.ptp(scan.seconds)
-    steady = signatures * phasors(track[:, None, None] * stretch[:, None, None], complex)
-    shifts = np.linspace(-1, 1, 2 * min(int(16 * np.ptp(turns)), 200) + 3)
-    scores = squared(steady[1:] * steady[:-1].conj() @ phasors(np.outer(turns, shifts), complex)).sum(
-        axis=(1, 2)
+def strays(transmitter: Transmitter, scan: Scan, variance: float) -> Array:
+    """The series (channel, polarisation) in which it holds more than noise, and not what it is in the rest.
+
+    Each has signatures of its own, so where a transmitter is faint or absent they can take a line instead.
+    """
+    antennas = unpack(scan.weight > 0).any(axis=-1).sum(axis=(0, 2))[:, None].astype(float)
+    held = (squared(transmitter.visibilities(scan)) * scan.weight[:, :, None]).sum(axis=(0, 3))
+    gain = ratio(held / variance, antennas)
+    if gain.size == 1 or not (loud := gain > NOISE_FIT).any():
+        return np.zeros(gain.shape, bool)
+    phases = Phases(transmitter, scan, signature_curvature(transmitter, scan))
+    # Noise holds a gain of 1, and half of the rest must follow the track.
+    coherent = -2 * np.log((1 - 1 / np.maximum(gain, NOISE_FIT)) / 2)
+    better = CHANNEL_FALSE_ALARM ** (2 / max(phases.antennas - 1, 1))
+    track = phases.track(transmitter.rate)
+    own, as_sky = (
+        phases.in_time(each, False).reshape(gain.shape) for each in (track, phases.sky_track(track))
     )
-    return track + np.outer(np.cumsum([0, *shifts[scores.argmax(axis=1)]]), turns)
+    follows = own < np.minimum(coherent, better * as_sky)
+    if (loud & ~follows).any() and transmitter.delay is not None:
+        own, undelayed = map(phases.to_neighbours, phases.across(transmitter.delay))
+        linked = own < np.minimum((coherent[1:] + coherent[:-1]) / 2, better * undelayed)
+        follows[1:] |= linked
+        follows[:-1] |= linked
+    if (loud & ~follows).any() and not transmitter.rate.any() and phases.antennas > FEWEST_FOR_PULSES:
+        own = phases.in_time(phases.pulse_track(), False).reshape(gain.shape)
+        follows |= own < np.minimum(coherent, as_sky / 2)
+    return loud & ~follows & (loud & follows).any()

@@ -1,6 +1,6 @@
 """A transmitter in one scan."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,6 +26,10 @@ class Transmitter:
     def visibilities(self, scan: Scan) -> Array:
         """What it adds to the scan."""
         return baseline_product(self.signatures) * smearing_of(self.turns(scan))[:, :, None]
+
+    def silenced(self, series: Array) -> "Transmitter":
+        """With no signature in some series (channel, polarisation), from which no fit can grow one."""
+        return replace(self, signatures=self.signatures * ~series[..., None])
 
 
 def turn_factors(filling: Array, scan: Scan) -> Array:

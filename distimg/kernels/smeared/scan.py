@@ -15,6 +15,8 @@ SPARE_MODES = 2
 SKY_ABOVE = 2.0
 # Every baseline's mean is allowed this power over its noise, so that a fit takes little of a faint sky.
 FAINT_SKY = 4.0
+# A line is allowed so many times its power, as no sky model will give back what a fit takes. Up to 300 do alike.
+LINE_FREEDOM = 10.0
 ROUNDING = 1e-6
 
 
@@ -63,16 +65,17 @@ class SlowSky:
     def modes(self, power: Array) -> Array:
         """U (channel, mode, integration, baseline): U Uᵀ gives the sky's part of a weighted time series.
 
-        That is the Wiener estimate, for modes with this `power` (mode, baseline) over the noise.
+        That is the Wiener estimate, for modes with this `power` (mode, [channel,] baseline) over the noise.
         """
-        used = np.flatnonzero(power.any(axis=1)).max(initial=-1) + 1
+        power = power.reshape(len(power), -1, power.shape[-1])
+        used = np.flatnonzero(power.any(axis=(1, 2))).max(initial=-1) + 1
         root, (count, channels, baselines) = self._root.swapaxes(0, 1), self._root.shape
         typical = np.sqrt((root**2).mean(axis=(0, 1)))
         # Gram-Schmidt, on series that are each extended by an entry for their prior.
         vectors = np.zeros((channels, used, count + used, baselines))
         for n in range(used):
             vector = vectors[:, n]
-            vector[:, :count] = root * self._basis[n, :, None] * (power[n] > 0)
+            vector[:, :count] = root * self._basis[n, :, None] * (power[n, :, None] > 0)
             vector[:, count + n] = typical * np.sqrt(ratio(1.0, power[n]) + 1e-12)
             for earlier in vectors[:, :n].swapaxes(0, 1):
                 vector -= earlier * np.einsum("fkb,fkb->fb", earlier, vector)[:, None]
@@ -80,9 +83,15 @@ class SlowSky:
         return np.ascontiguousarray(vectors[:, :, :count])
 
     def power(self, values: Array, variance: float) -> Array:
-        """The sky's power (mode, baseline) over the noise, taken to be alike in all channels."""
-        measured = squared(self._amounts(values, self.free)).mean(axis=(0, 1)) / variance
-        power = np.where(self._allowed & (measured > SKY_ABOVE), measured - 1, 0)
+        """The sky's power (mode, channel, baseline) over the noise: alike in all channels but a line's."""
+        measured = squared(self._amounts(values, self.free)).mean(axis=1).swapaxes(0, 1) / variance
+        live = self._root.any(axis=0)  # (channel, baseline)
+        levels = ratio(measured[0].sum(axis=-1), live.sum(axis=-1).astype(float))
+        usual = np.quantile(levels[live.any(axis=-1)], 0.5, method="lower")
+        line = (levels > SKY_ABOVE * max(float(usual), 1.0))[:, None]
+        shared = ratio((measured * ~line).sum(axis=1), (live & ~line).sum(axis=0).astype(float))[:, None]
+        measured = np.maximum(shared, LINE_FREEDOM * measured * line) if line.any() else shared
+        power = np.where(self._allowed[:, None] & (measured > SKY_ABOVE), measured - 1, 0)
         power[0] = np.maximum(power[0], FAINT_SKY)
         return power
 

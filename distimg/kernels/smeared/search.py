@@ -7,7 +7,7 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.kernels.matrices import ratio, squared
-from distimg.kernels.smeared.identify import Verdict, identify
+from distimg.kernels.smeared.identify import Verdict, identify, strays
 from distimg.kernels.smeared.model import Transmitter
 from distimg.kernels.smeared.remainder import CLOSELY, Remainder
 from distimg.kernels.smeared.scan import Scan, SlowSky
@@ -46,7 +46,7 @@ def search(scan: Scan) -> Found:
     if rest.is_noise():
         return _found(rest, [], False)
     starter = Starter(scan)
-    rest = _pruned(converge(_grown(rest, starter)))
+    rest, left_some = _without_strays(_pruned(converge(_grown(rest, starter))))
     identified = [identify(each, scan, starter) for each in rest.transmitters]
     doubtful = any(verdict != Verdict.RFI for _, verdict in identified)
     if doubtful:
@@ -62,18 +62,32 @@ def search(scan: Scan) -> Found:
         for each, verdict in identified
         if verdict == Verdict.RFI
     ]
-    return _found(rest, proven, doubtful)
+    # Its rate and delay are now better known.
+    stray = [strays(each, scan, rest.variance) for each in proven]
+    proven = [each.silenced(where) for each, where in zip(proven, stray, strict=True)]
+    return _found(rest, proven, doubtful or left_some or bool(np.any(stray)))
 
 
 def polish(scan: Scan, known: Sequence[Transmitter]) -> Found:
     """Fit known transmitters again, as after a sky model has been taken from the data."""
-    rest = converge(Remainder(scan, SlowSky(scan), known), 2)
-    return _found(rest, rest.transmitters, False)
+    rest, left_some = _without_strays(converge(Remainder(scan, SlowSky(scan), known), 2))
+    return _found(rest, rest.transmitters, left_some)
+
+
+def _without_strays(rest: Remainder) -> tuple[Remainder, bool]:
+    """With each transmitter silent where it may have taken sky. Also says whether that leaves RFI."""
+    stray = np.array([strays(each, rest.scan, rest.variance) for each in rest.transmitters])
+    if not stray.any():
+        return rest, False
+    fewer = converge(
+        rest.of([each.silenced(where) for each, where in zip(rest.transmitters, stray, strict=True)])
+    )
+    return fewer, _gain(fewer, rest) > SURELY * NOISE_FIT * stray.any(axis=0).mean()
 
 
 def _found(rest: Remainder, proven: list[Transmitter], doubtful: bool) -> Found:
     scan, fast, unproven = rest.scan, rest.fast, np.zeros(())
-    if len(proven) < len(rest.transmitters):
+    if doubtful or len(proven) < len(rest.transmitters):
         unproven = scan.values - rest.left - sum(each.visibilities(scan) for each in proven)
         fast = fast + rest.slow.fast(unproven)
     sky, outshone = None, False

@@ -16,7 +16,7 @@ from distimg.equation.sums import Sum
 from distimg.io.transmitters import transmitter_rows
 from distimg.kernels.matrices import unpack
 from distimg.pipeline.imaging.framing import turns_enough
-from distimg.pipeline.imaging.noise import Noise, measure_noise, noise_factor, noise_warning
+from distimg.pipeline.imaging.noise import LINE_WARNING, Noise, measure_noise, noise_factor, noise_warning
 from distimg.pipeline.imaging.transmitters import merge_tracks
 from distimg.solvers.cycles import UNDECIDED
 from distimg.solvers.images import without_sky
@@ -101,6 +101,8 @@ class RunDiagnostics:
             )
         self._note_sky_model(outcome)
         self.noise.append(measure_noise(data, outcome, rms))
+        if state.counts.rank > UNDECIDED * state.counts.matrices and self.noise[-1].cancels:
+            self.warn(LINE_WARNING)
         if data.setup.filter is not None:
             self._note_filters(data, state, channels)
             self._note_rank(data, state)

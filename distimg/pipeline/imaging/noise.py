@@ -38,6 +38,11 @@ class Noise:
         rough = self.cleaned and self.rms > ROUGHER_THAN_SCATTER * self.scatter > 0
         return self.rms / self.scatter if rough else 0.0
 
+    @property
+    def cancels(self) -> bool:
+        """Whether the residual visibilities hold more than noise, which averages out of the image."""
+        return self.cleaned and self.scatter > COSTLY * np.fmax(self.rms, self.thermal)
+
 
 def measure_noise(data: Data, outcome: Outcome, rms: float) -> Noise:
     """Of a plane whose residual image has this `rms`."""
@@ -57,6 +62,12 @@ def thermal_rms(data: Data, outcome: Outcome) -> float:
     at = without_sky(outcome.state.solution)
     sums = data.reduce(ThermalNoise(spots), at)
     return (sums if sums.measured else data.reduce(ThermalNoise(None), at)).rms()
+
+
+LINE_WARNING = (
+    "Beside the RFI, the data hold something that changes with frequency or time, such as a spectral line. "
+    "The sky model lacks it, so the filters can bias its flux by a tenth. For a line, use --channels-out."
+)
 
 
 def noise_factor(antennas: int, rank: float = 1) -> float:
