@@ -84,6 +84,12 @@ def test_a_burst_in_a_raw_snapshot_could_be_a_flare(calibrated):
     assert summary["audit"]["matrices"] and any("flare" in text for text in summary["warnings"]) != calibrated
 
 
+def test_a_snapshot_with_no_measure_of_its_noise_admits_that_rfi_would_not_show():
+    scene = mast_scene(epochs=1, scans=None, channels=1, autocorrelations=False, sources=[]).twin()
+    summary = solved(simulate(scene), **GRID).summary
+    assert summary["thermal_rms"] is None and any("too short" in text for text in summary["warnings"])
+
+
 def test_filter_warns_of_three_antennas(runtime, monkeypatch):
     monkeypatch.setattr("distimg.pipeline.convert.filtering.scans_suffice", lambda *_: True)
     filtering = plan_filtering(simulate(mast_scene(array={"antennas": 3})), ImageOptions(), runtime)

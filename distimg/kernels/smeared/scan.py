@@ -15,7 +15,7 @@ SPARE_MODES = 2
 SKY_ABOVE = 2.0
 # Every baseline's mean is allowed this power over its noise, so that a fit takes little of a faint sky.
 FAINT_SKY = 4.0
-# A line is allowed so many times its power, as no sky model will give back what a fit takes. Up to 300 do alike.
+# A line is allowed so many times its power, as no sky model gives back what a fit takes. 10 to 300 do alike.
 LINE_FREEDOM = 10.0
 ROUNDING = 1e-6
 

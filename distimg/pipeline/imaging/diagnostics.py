@@ -122,7 +122,9 @@ class RunDiagnostics:
                 "a snapshot that does not look calibrated, a spectral line or a flare would look the same. "
                 "If you seek those, calibrate first, or compare with --filter none."
             )
-        if state.doubted and snapshot:
+        # Without a thermal noise, nothing would show that a crowd of transmitters is not noise.
+        blind = self.noise[-1].cleaned and not self.noise[-1].thermal > 0
+        if snapshot and (state.doubted or blind):
             self.warn(
                 f"The observation is too short, or too near the pole, to tell steady RFI from the sky, {KEPT}"
             )
