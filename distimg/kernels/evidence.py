@@ -39,6 +39,8 @@ MAX_PIXELS, SAMPLED_ENTRIES = 512, 2**14
 HORIZON = np.radians(5)
 # A candidate with this much of its power towards a source that is known is that source.
 LIKE_SOURCE = 0.3
+# The audit picks the best of 10⁴ beams, so a transmitter's sidelobes pass this chance once in a hundred.
+SIDELOBE_CHANCE = 1e-6
 
 
 @dataclass(eq=False)
@@ -228,7 +230,9 @@ class Evidence:
         sources = steering(self.uvw, self.frequencies, self.protected)[self._place(spectra, matrices)]
         candidates = spectra.vectors[matrices, :, :1]
         overlap = squared(adjoint(candidates) @ sources)[:, 0].sum(axis=-1)
-        return overlap > LIKE_SOURCE * np.abs(candidates).sum(axis=(1, 2)) ** 2
+        antennas = np.abs(candidates).sum(axis=(1, 2)) ** 2
+        sidelobes = 1 - SIDELOBE_CHANCE ** (1 / np.maximum(antennas - 1, 1))
+        return overlap > np.clip(sidelobes, LIKE_SOURCE, MOST) * antennas
 
 
 def _crowded(spectra: Spectra, numbers: Array) -> Array:

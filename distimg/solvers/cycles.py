@@ -103,9 +103,15 @@ class MajorCycles:
             return self.method.residual(state, False)
         residual = self.method.residual(state, True)
         for _ in range(MAX_AUDITS):
+            before = state.solution
             if not audit(data, state):
                 break
-            residual = self.method.residual(state, True)
+            spared = self.method.residual(state, True)
+            if state.counts.rank >= before.filters.counts.rank:
+                # No matrix held that source, so it was a transmitter's sidelobe.
+                state.solution = before
+                break
+            residual = spared
         if state.counts.provisional <= UNDECIDED * state.counts.matrices and self.options.selfcal == "none":
             state.settled = state.sky
         return residual

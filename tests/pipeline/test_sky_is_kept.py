@@ -108,6 +108,14 @@ def test_the_audit_puts_a_flare_back():
     assert matched(products, simulate(flaring))[0, 0] == pytest.approx(1 / 12, rel=0.05)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_the_audit_does_not_take_a_bursts_sidelobe_for_a_source(seed):
+    burst = {"inr": 0, "epochs": "5:6", "azimuth": 45 * seed}
+    scene = mast_scene(seed=seed, scans=None, epochs=12, smearing=False, interferers=[burst])
+    summary = solved(simulate(scene), size=256, scale="10arcsec").summary
+    assert summary["audit"]["outcome"] == "passed" and summary["mean_rank"] == pytest.approx(1 / 12)
+
+
 @pytest.mark.parametrize("offset", [0, 1e-3])
 def test_a_wrong_sky_model_neither_hides_the_mast_nor_goes_unsaid(offset):
     observation = simulate(mast_scene())

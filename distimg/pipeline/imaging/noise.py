@@ -95,7 +95,7 @@ def _causes(noise: Noise, transmitters: list[Track] | None, antennas: int, mean_
     causes = []
     inr = max((each.inr for each in transmitters or () if each.inr > 0), default=0.0)
     nulling = noise_factor(antennas, mean_rank)
-    if mean_rank and (cost := (1 + inr) * nulling) > COSTLY:
+    if mean_rank and (cost := (1 + inr * min(mean_rank, 1)) * nulling) > COSTLY:
         adds = f", and the strongest ({10 * np.log10(inr):+.0f} dB) adds noise of its own" if inr else ""
         causes.append(
             f"The transmitters that were removed took {mean_rank:.1f} of {antennas} dimensions, which raises "
