@@ -143,17 +143,21 @@ def strays(transmitter: Transmitter, scan: Scan, variance: float) -> Array:
     if gain.size == 1 or not (loud := gain > NOISE_FIT).any():
         return np.zeros(gain.shape, bool)
     phases = Phases(transmitter, scan, signature_curvature(transmitter, scan))
-    # Noise holds a gain of 1, and half of the rest must follow the track.
-    coherent = -2 * np.log((1 - 1 / np.maximum(gain, NOISE_FIT)) / 2)
-    better = CHANNEL_FALSE_ALARM ** (2 / max(phases.antennas - 1, 1))
     track = phases.track(transmitter.rate)
     own, as_sky = (
         phases.in_time(each, False).reshape(gain.shape) for each in (track, phases.sky_track(track))
     )
-    follows = own < np.minimum(coherent, better * as_sky)
+    # Noise holds a gain of 1. Half of the rest must follow the track as well as the best series does.
+    coherent = own[loud].min() - 2 * np.log((1 - 1 / np.maximum(gain, NOISE_FIT)) / 2)
+    chance = CHANNEL_FALSE_ALARM ** (-2 / max(phases.antennas - 1, 1)) - 1
+
+    def beats_sky(own: Array, as_sky: Array, coherent: Array) -> Array:
+        return (own < coherent) & (as_sky - own > np.minimum(chance * own, INCOHERENT / 2))
+
+    follows = beats_sky(own, as_sky, coherent)
     if (loud & ~follows).any() and transmitter.delay is not None:
         own, undelayed = map(phases.to_neighbours, phases.across(transmitter.delay))
-        linked = own < np.minimum((coherent[1:] + coherent[:-1]) / 2, better * undelayed)
+        linked = beats_sky(own, undelayed, (coherent[1:] + coherent[:-1]) / 2)
         follows[1:] |= linked
         follows[:-1] |= linked
     if (loud & ~follows).any() and not transmitter.rate.any() and phases.antennas > FEWEST_FOR_PULSES:

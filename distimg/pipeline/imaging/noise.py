@@ -41,7 +41,7 @@ class Noise:
     @property
     def cancels(self) -> bool:
         """Whether the residual visibilities hold more than noise, which averages out of the image."""
-        return self.cleaned and self.scatter > COSTLY * np.fmax(self.rms, self.thermal)
+        return self.cleaned and self.scatter > COSTLY * self.rms
 
 
 def measure_noise(data: Data, outcome: Outcome, rms: float) -> Noise:
@@ -50,6 +50,10 @@ def measure_noise(data: Data, outcome: Outcome, rms: float) -> Noise:
     limited = outcome.stop_reason in ("niter", "nmiter") or options.threshold > residual.rms
     # Beamformers weight the data in their own way.
     thermal = np.nan if options.method in ("mvdr", "aar") else thermal_rms(data, outcome)
+    nulling = noise_factor(len(data.header.antennas), outcome.state.counts.mean_rank)
+    if thermal > ROUGH * nulling * residual.gridded.noise > 0:
+        # Noise cannot exceed the visibilities' whole scatter, so RFI spoilt the measurement.
+        thermal = np.nan
     cleaned = options.method in ("clean", "aml")
     return Noise(rms, thermal, residual.gridded.noise, cleaned, limited or options.mask is not None)
 
