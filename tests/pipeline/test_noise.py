@@ -47,6 +47,13 @@ def test_a_bright_sky_is_not_noise():
     assert summary["thermal_rms"] == pytest.approx(THERMAL, rel=0.1)
 
 
+@pytest.mark.parametrize("interferers", [[], [MAST]])
+def test_the_dirty_image_of_a_bright_sky_is_not_blamed_on_rfi(interferers):
+    scene = mast_scene(sources=[{"flux": 0.03, "east": "300arcsec"}], interferers=interferers)
+    products = solved(simulate(scene), method="dirty", **GRID)
+    assert not products.summary["warnings"] and verdict(products).grade == "unsure"
+
+
 @pytest.mark.parametrize("method", ["clean", "dirty"])
 @pytest.mark.parametrize("autocorrelations", [True, False])
 def test_rfi_that_is_left_comes_first(autocorrelations, method):

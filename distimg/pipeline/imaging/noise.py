@@ -18,6 +18,8 @@ GOLDEN = (sqrt(5) - 1) / 2
 ROUGHER_THAN_SCATTER = 2.0
 # What a removed transmitter costs is named from this factor on the noise: half way to `ROUGH`.
 COSTLY = sqrt(ROUGH)
+# The visibilities of 25 equal sources have this rms over the image's peak. RFI, being outside it, gives more.
+CROWDED_SKY = 5.0
 
 
 @dataclass(frozen=True)
@@ -29,11 +31,13 @@ class Noise:
     scatter: float  # the rms if the residual visibilities were incoherent
     cleaned: bool
     shallow: bool  # deconvolution stopped on a limit that the user can lift
+    explained: bool  # the sources in the image could account for the visibilities' scatter
 
     @property
     def excess(self) -> float:
         """The rms over that of noise, if that is enough for a warning; otherwise 0."""
-        if self.rms > ROUGH * self.thermal and (self.cleaned or self.scatter > ROUGH * self.thermal):
+        loud = self.scatter > ROUGH * self.thermal and not self.explained
+        if self.rms > ROUGH * self.thermal and (self.cleaned or loud):
             return self.rms / self.thermal
         rough = self.cleaned and self.rms > ROUGHER_THAN_SCATTER * self.scatter > 0
         return self.rms / self.scatter if rough else 0.0
@@ -55,7 +59,9 @@ def measure_noise(data: Data, outcome: Outcome, rms: float) -> Noise:
         # Noise cannot exceed the visibilities' whole scatter, so RFI spoilt the measurement.
         thermal = np.nan
     cleaned = options.method in ("clean", "aml")
-    return Noise(rms, thermal, residual.gridded.noise, cleaned, limited or options.mask is not None)
+    scatter, count = residual.gridded.noise, data.header.samples.size * data.header.baselines
+    explained = scatter * sqrt(2 * count) < CROWDED_SKY * residual.peak
+    return Noise(rms, thermal, scatter, cleaned, limited or options.mask is not None, explained)
 
 
 def thermal_rms(data: Data, outcome: Outcome) -> float:
