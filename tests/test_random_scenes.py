@@ -6,6 +6,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from distimg.equation.solution import Solution
+from distimg.simulate import Scene, simulate
+from tests.oracles import local_data
+
 
 @pytest.fixture
 def trials(monkeypatch):
@@ -18,6 +22,13 @@ def test_no_flux_moves_without_rfi_and_none_is_wrong_without_a_warning(runtime, 
     drawing, judging = trials
     result = judging.judge(drawing.draw(seed))
     assert not {"moved", "silent", "crashed"} & set(result["broken"]), judging.describe(result)
+
+
+@pytest.mark.parametrize("seed", [1051, 1126], ids=["ghost on the ground's track", "pulses at the pole"])
+def test_a_bright_source_whose_own_noise_invites_a_fit_is_kept(trials, seed):
+    trial = trials[0].draw(seed)
+    data = local_data(simulate(Scene.parse(trial.twin)), **trial.options)
+    assert data.search(Solution())[0].filters.counts.rank == 0
 
 
 @pytest.mark.parametrize(

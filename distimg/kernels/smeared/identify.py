@@ -60,7 +60,12 @@ class Phases:
         """That of the source in the field which is nearest to a track."""
         return nearest_sky(self._scan.uvw, self._frequency, track, self._weights, self._scan.radius)
 
-    def pulse_track(self) -> Array:
+    def as_pulse(self, pooled: bool = True) -> tuple[Array, Array]:
+        """`in_time` for the best pulses, and for the source nearest to those: they can follow the sky."""
+        track = self._pulse_track()
+        return self.in_time(track, pooled), self.in_time(self.sky_track(track), pooled)
+
+    def _pulse_track(self) -> Array:
         """The ground's, at the times within the integrations at which a pulse fits the signatures best."""
         track = self.track(np.zeros(len(self._weights)))
         turns = (track[-1] - track[0]) * self._scan.duration / np.ptp(self._scan.seconds)
@@ -109,8 +114,10 @@ def _variance(coherent: Array) -> Array:
     return -np.log(np.clip(coherent, 0.01, 1 - 1e-6))
 
 
-def identify(transmitter: Transmitter, scan: Scan, starter: Starter) -> tuple[Transmitter, Verdict]:
-    """The transmitter with its rate as fitted, and what it is."""
+def identify(
+    transmitter: Transmitter, scan: Scan, starter: Starter, doubt: float = 0
+) -> tuple[Transmitter, Verdict]:
+    """The transmitter with its rate as fitted, and what it is. `doubt` adds to its phases' variance."""
     if not (curvature := signature_curvature(transmitter, scan)).any():
         return transmitter, Verdict.NOISE
     phases, model = Phases(transmitter, scan, curvature), transmitter.visibilities(scan)
@@ -120,14 +127,17 @@ def identify(transmitter: Transmitter, scan: Scan, starter: Starter) -> tuple[Tr
     own, transmitter = moving if moves else still, replace(transmitter, rate=rate * moves)
     nearest = phases.sky_track(track := phases.track(transmitter.rate))
     as_sky = float(phases.in_time(nearest))
-    if fits_better(own, phases.unwrapped(as_sky, track - nearest), antennas - 1 - 2 * moves):
+    if not moves:
+        as_sky = min(as_sky, float(phases.in_time(phases.sky_track(phases.track(rate)))))
+    if fits_better(own + doubt, phases.unwrapped(as_sky, track - nearest), antennas - 1 - 2 * moves):
         return transmitter, Verdict.RFI
-    may_pulse = not moves and antennas > FEWEST_FOR_PULSES
-    if may_pulse and fits_better(float(phases.in_time(phases.pulse_track())), as_sky, antennas - 2):
-        return transmitter, Verdict.RFI
+    if not moves and antennas > FEWEST_FOR_PULSES:
+        pulsed, as_any_sky = phases.as_pulse()
+        if fits_better(float(pulsed) + doubt, min(float(as_any_sky), as_sky), antennas - 2):
+            return transmitter, Verdict.RFI
     if scan.only_field and own < INCOHERENT and (delay := starter.delay(model, "plane")) is not None:
         delayed, undelayed = map(phases.in_frequency, phases.across(delay))
-        if fits_better(delayed, undelayed, antennas - 3):
+        if fits_better(delayed + doubt, undelayed, antennas - 3):
             return transmitter, Verdict.RFI
     return transmitter, Verdict.SKY if min(own, as_sky) < INCOHERENT else Verdict.NOISE
 
@@ -161,6 +171,6 @@ def strays(transmitter: Transmitter, scan: Scan, variance: float) -> Array:
         follows[1:] |= linked
         follows[:-1] |= linked
     if (loud & ~follows).any() and not transmitter.rate.any() and phases.antennas > FEWEST_FOR_PULSES:
-        own = phases.in_time(phases.pulse_track(), False).reshape(gain.shape)
-        follows |= own < np.minimum(coherent, as_sky / 2)
+        own, as_any_sky = (each.reshape(gain.shape) for each in phases.as_pulse(False))
+        follows |= own < np.minimum(coherent, np.minimum(as_sky, as_any_sky) / 2)
     return loud & ~follows & (loud & follows).any()

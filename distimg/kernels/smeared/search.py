@@ -24,6 +24,8 @@ SURELY, DOMINANT = 2.5, 0.2
 MAX_UNPROVEN = 3
 # The visibilities of two transmitters correlate by about 1 / p, and those of two halves of one by far more.
 ALIKE = 0.15
+# Sky has up to a tenth of this fraction of its power in the fast part.
+MOSTLY_SLOW = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +49,7 @@ def search(scan: Scan) -> Found:
         return _found(rest, [], False)
     starter = Starter(scan)
     rest, left_some = _without_strays(_pruned(converge(_grown(rest, starter))))
-    identified = [identify(each, scan, starter) for each in rest.transmitters]
+    identified = _identified(rest, starter)
     doubtful = any(verdict != Verdict.RFI for _, verdict in identified)
     if doubtful:
         fewer = converge(rest.of([each for each, verdict in identified if verdict == Verdict.RFI]))
@@ -55,7 +57,7 @@ def search(scan: Scan) -> Found:
         doubtful = _gain(fewer, rest) > SURELY * NOISE_FIT
         sky = [each for each, verdict in identified if verdict == Verdict.SKY and doubtful]
         rest = converge(rest.of([*fewer.transmitters, *sky])) if sky else fewer
-        identified = [identify(each, scan, starter) for each in rest.transmitters]
+        identified = _identified(rest, starter)
         doubtful |= any(verdict != Verdict.RFI for _, verdict in identified)
     proven = [
         replace(each, delay=starter.delay(each.visibilities(scan), "own"))
@@ -72,6 +74,23 @@ def polish(scan: Scan, known: Sequence[Transmitter]) -> Found:
     """Fit known transmitters again, as after a sky model has been taken from the data."""
     rest, left_some = _without_strays(converge(Remainder(scan, SlowSky(scan), known), 2))
     return _found(rest, rest.transmitters, left_some)
+
+
+def _identified(rest: Remainder, starter: Starter) -> list[tuple[Transmitter, Verdict]]:
+    """A fit can turn a bright source onto any slow track, by leaving the opposite turn in the slow sky.
+
+    The phases of a model that is mostly slow are therefore only as sure as that sky is faint beside it.
+    """
+
+    def power(values: Array) -> float:
+        return float((squared(values) * rest.scan.weight[:, :, None]).sum())
+
+    sky, result = power(rest.sky()) if rest.transmitters else 0, []
+    for each in rest.transmitters:
+        model = each.visibilities(rest.scan)
+        slow = power(rest.slow.fast(model)) < MOSTLY_SLOW * power(model)
+        result.append(identify(each, rest.scan, starter, 2 * sky / power(model) if slow else 0))
+    return result
 
 
 def _without_strays(rest: Remainder) -> tuple[Remainder, bool]:
