@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from distimg.kernels.smeared.fit import Problem
+from distimg.kernels.smeared.identify import fits_better
 from distimg.kernels.smeared.ladder import project_out
 from distimg.kernels.smeared.model import Transmitter, smearing_of
 from distimg.kernels.smeared.scan import Scan, SlowSky
@@ -106,6 +107,20 @@ def test_a_baseline_with_one_visibility_has_no_fast_part_however_bright():
     scan = noise_scan(np.random.default_rng(4))
     scan.weight[1:, :, 0] = 0
     assert not SlowSky(scan).fast(1e12 * scan.values)[..., 0].any()
+
+
+@pytest.mark.parametrize(
+    ("scatter", "other", "freedom", "proven"),
+    [
+        (0.01, 0.1, 7, True),
+        (0.01, 0.1, 5, False),
+        (0.06, 0.1, 99, False),
+        (1, 4, 99, False),
+        (1e9, 1e-6, 99, False),
+    ],
+)
+def test_a_track_is_proven_if_it_is_coherent_far_better_and_no_chance(scatter, other, freedom, proven):
+    assert fits_better(scatter, other, freedom) == proven
 
 
 @pytest.mark.parametrize("distance", [3e3, 8e3, 1e5])

@@ -97,6 +97,15 @@ def test_a_snapshot_with_no_measure_of_its_noise_admits_that_rfi_would_not_show(
     assert summary["thermal_rms"] is None and any("too short" in text for text in summary["warnings"])
 
 
+@pytest.mark.parametrize("inr", [-10, 5])
+def test_a_strong_mast_without_autocorrelations_admits_that_its_noise_counts_as_thermal(inr):
+    scene = mast_scene(
+        epochs=8, scans=1, channels=2, autocorrelations=False, interferers=[MAST | {"inr": inr}]
+    )
+    warnings = solved(simulate(scene), **GRID).summary["warnings"]
+    assert any("no autocorrelations" in text for text in warnings) == (inr > 0)
+
+
 def test_filter_warns_of_three_antennas(runtime, monkeypatch):
     monkeypatch.setattr("distimg.pipeline.convert.filtering.scans_suffice", lambda *_: True)
     filtering = plan_filtering(simulate(mast_scene(array={"antennas": 3})), ImageOptions(), runtime)

@@ -37,8 +37,8 @@ def fits_better(scatter: float, other: float, freedom: float) -> bool:
 
     Gains that drift at random come that close to a track with probability (scatter / other)^(freedom / 2).
     """
-    unlikely = freedom > 0 and (scatter / other) ** (freedom / 2) < FALSE_ALARM
-    return bool(unlikely and scatter < min(other / 2, INCOHERENT))
+    closer = freedom > 0 and scatter < min(other / 2, INCOHERENT)
+    return bool(closer and (scatter / other) ** (freedom / 2) < FALSE_ALARM)
 
 
 class Phases:

@@ -16,7 +16,14 @@ from distimg.equation.sums import Sum
 from distimg.io.transmitters import transmitter_rows
 from distimg.kernels.matrices import unpack
 from distimg.pipeline.imaging.framing import turns_enough
-from distimg.pipeline.imaging.noise import LINE_WARNING, Noise, measure_noise, noise_factor, noise_warning
+from distimg.pipeline.imaging.noise import (
+    LINE_WARNING,
+    UNKNOWN_NOISE_WARNING,
+    Noise,
+    measure_noise,
+    noise_factor,
+    noise_warning,
+)
 from distimg.pipeline.imaging.transmitters import merge_tracks
 from distimg.solvers.cycles import UNDECIDED
 from distimg.solvers.images import without_sky
@@ -202,6 +209,12 @@ class RunDiagnostics:
         if len(names) > 1:
             self.warn(f"Phases refer to {names[0]}, and to {', '.join(names[1:])} where it has no solution.")
 
+    def _noise_is_unknown(self) -> bool:
+        """Whether an image was made with no autocorrelations, which alone tell noise from that of RFI."""
+        return (
+            bool(self.noise) and self.matrices is not None and bool(np.isnan(self.matrices.eigenvalue).all())
+        )
+
     def transmitters(self) -> list[Track]:
         """One track for each transmitter and stretch of time."""
         return merge_tracks(self.tracks, self.header.times)
@@ -239,6 +252,8 @@ class RunDiagnostics:
                 "transmitters.csv has their times and frequencies."
             )
         transmitters = None if self.matrices is None else self.transmitters()
+        if self._noise_is_unknown() and any(not each.inr < 1 for each in transmitters or ()):
+            self.warn(UNKNOWN_NOISE_WARNING)
         rough = noise_warning(self.noise, transmitters, len(names), mean_rank)
         thermal = [plane.thermal for plane in self.noise if plane.thermal > 0]
         # Scripts may read `eigenvalues`, which are found within the stage `filter`.

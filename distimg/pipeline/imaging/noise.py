@@ -78,6 +78,10 @@ LINE_WARNING = (
     "Beside the RFI, the data hold something that changes with frequency or time, such as a spectral line. "
     "The sky model lacks it, so the filters can bias its flux by a tenth. For a line, use --channels-out."
 )
+UNKNOWN_NOISE_WARNING = (
+    "A transmitter is as strong as the noise, and there are no autocorrelations. The thermal noise then "
+    "includes any that the RFI adds, so the image can be far noisier than one of a quiet band."
+)
 
 
 def noise_factor(antennas: int, rank: float = 1) -> float:
