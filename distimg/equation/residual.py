@@ -93,7 +93,7 @@ class Residual:
     def matrices(self) -> Matrices:
         """The residual, as a filter searches it."""
         power, samples = self.power.reshape(-1, self.power.shape[-1]), self.stack(self.block.samples)
-        return Matrices(self.dense(self.values), self.stack(unpack(self.weight)), power, samples)
+        return Matrices(self.values.reshape(len(power), -1), self.stack(self.weight), power, samples)
 
     def search(self, protected: Points, earlier: Nulls | None = None) -> Nulls:
         """Make the block's filters. Gives them as they are in the uncorrected data."""

@@ -8,9 +8,9 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.kernels.eigen import extreme_eigenpairs
-from distimg.kernels.matrices import adjoint, ratio, squared
+from distimg.kernels.matrices import baseline_product, ratio, squared
 from distimg.kernels.noise import antenna_noise
-from distimg.kernels.subspace import polish_signatures
+from distimg.kernels.projection import polish_signatures
 
 FOUND_AT_ONCE = 4
 # Over the edge of the spectrum of noise, 2 √(p / N): noise passes it in one matrix of a thousand or fewer.
@@ -19,10 +19,10 @@ EDGE_MARGIN = 1.5
 
 @dataclass(frozen=True, eq=False)
 class Matrices:
-    """A stack of n matrices to search."""
+    """A stack of n packed matrices to search."""
 
-    residual: Array  # (n, p, p) data less the sky model; 0 on the diagonal and where missing
-    weight: Array  # (n, p, p) 0 on the diagonal and where missing
+    residual: Array  # (n, baseline) data less the sky model; 0 where missing
+    weight: Array  # (n, baseline) 0 where missing
     power: Array  # (n, p) autocorrelations, or NaN
     samples: Array  # (n,)
 
@@ -69,7 +69,7 @@ class Rfi:
 class Spectra:
     """What is left in each of n matrices, with every antenna scaled to unit power."""
 
-    remainder: Array  # (n, p, p) not scaled
+    remainder: Array  # (n, baseline) not scaled
     scale: Array  # (n, p)
     values: Array  # (n, candidate) the highest eigenvalues, falling
     vectors: Array  # (n, p, candidate)
@@ -79,8 +79,7 @@ class Spectra:
 
     def scaled(self, which: Array) -> Array:
         """Some of the matrices."""
-        scale = self.scale[which]
-        return self.remainder[which] * (scale[..., :, None] * scale[..., None, :])
+        return self.remainder[which] * baseline_product(self.scale[which])
 
 
 # Given the spectra and some matrices: how many leading candidates of each cannot be sky, or CROWD for
@@ -142,14 +141,14 @@ def _measure(spectra: Spectra, stack: Matrices, found: Rfi, active: Array) -> No
     noise_power, have, samples = found.noise_power[active], found.rank[active], stack.samples[active]
     scale, dimensions = np.sqrt(ratio(1.0, noise_power)), (noise_power > 0).sum(axis=-1) - have
     remainder = spectra.remainder if len(active) == len(spectra.remainder) else spectra.remainder[active]
-    lowest, highest, ends = extreme_eigenpairs(remainder, scale, FOUND_AT_ONCE)
+    lowest, highest, vectors = extreme_eigenpairs(remainder, scale, FOUND_AT_ONCE)
     measured = np.isfinite(stack.power[active]).any(axis=-1)
     if not have.any():
         found.eigenvalue[active] = np.where(measured, 1 + highest[:, 0], np.nan)
     rounding = 8 * np.finfo(scale.dtype).eps * found.strength()[active]
     ceiling = noise_ceiling(lowest, dimensions, samples)
     thermal = noise_ceiling(-2 * np.sqrt(dimensions / samples), dimensions, samples)
-    spectra.scale[active], spectra.values[active], spectra.vectors[active] = scale, highest, ends[:, :, :-1]
+    spectra.scale[active], spectra.values[active], spectra.vectors[active] = scale, highest, vectors
     spectra.ceiling[active] = ceiling + rounding
     spectra.power[active] = np.where(measured, noise_power.sum(axis=-1) / (dimensions + have), np.nan)
     # Without autocorrelations the scale follows the scatter, so even RFI alone comes out at the edge.
@@ -190,11 +189,8 @@ def _grow(stack: Matrices, spectra: Spectra, found: Rfi, active: Array, counts: 
         found.signatures[active[rows], :, have[rows] + index] = columns[rows, :, index]
     found.rank[active] = have + counts
 
-    present = (stack.weight > 0).astype(noise_power.dtype)
-    signatures = polish_signatures(stack.residual, present, spectra.scale[active], found.signatures[active])
-    remainder = signatures @ adjoint(-signatures)
-    remainder *= present
-    remainder += stack.residual
+    scale, present = spectra.scale[active], stack.weight > 0
+    signatures, remainder = polish_signatures(stack.residual, present, scale, found.signatures[active])
     power = stack.power - squared(signatures).sum(axis=-1)
     found.signatures[active] = signatures
     found.noise_power[active] = antenna_noise(remainder, stack.weight, power, stack.samples)

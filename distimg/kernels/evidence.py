@@ -174,7 +174,7 @@ class Evidence:
         frequency = self.frequencies[self._place(spectra, here[:1])[1]]
         candidates = baseline_product(spectra.vectors[here, :, 0])
         sizes = np.maximum(spectra.values[here, 0], spectra.values[there, 0]) * len(pairs) / 2
-        products = (pack(spectra.scaled(there)) * candidates.conj() / sizes[:, None]).ravel()
+        products = (spectra.scaled(there) * candidates.conj() / sizes[:, None]).ravel()
         moves = self.uvw[pairs[:, 1]] - self.uvw[pairs[:, 0]]
         baselines = (moves[:, second] - moves[:, first]).reshape(-1, 3)
         waves, radius = baselines * (frequency / LIGHT_SPEED), min(radius, 1)

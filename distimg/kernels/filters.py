@@ -1,4 +1,4 @@
-"""The paper's spatial filters, each as one linear operator on residual matrices (n, p, p).
+"""The paper's spatial filters beside `projection`, each as one linear operator on residual matrices (n, p, p).
 
 The operator is applied to data less sky model less the fitted RFI, and to any source whose PSF is
 wanted. Its output times the weights is what is gridded. The noise lies on the diagonal, which has
@@ -9,13 +9,9 @@ W Δ W for W = LᴴL, where L is the paper's filter. The RFI is signatures · si
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.kernels.matrices import adjoint, antenna_weights, diagonal, orthonormal, ratio
+from distimg.kernels.matrices import adjoint, antenna_weights, diagonal, orthonormal, pack, ratio, unpack
+from distimg.kernels.projection import project_out
 from distimg.kernels.subspace import fit_core, fit_tangent
-
-
-def project_out(matrices: Array, weight: Array, signatures: Array) -> Array:
-    """Remove the transmitters' dimensions."""
-    return matrices - fit_tangent(matrices, weight, signatures)
 
 
 def turn_down(matrices: Array, weight: Array, signatures: Array, noise_power: Array) -> Array:
@@ -43,7 +39,7 @@ def _damping(signatures: Array, noise_power: Array) -> Array:
 def null_basis(weight: Array, signatures: Array, noise_power: Array | None = None) -> Array:
     """Z (n, p, q) such that a filter takes the fraction |Zᴴa|² of the power of a steering vector a.
 
-    It is that of `turn_down` if the noise is given, and else that of `project_out`.
+    It is that of `turn_down` if the noise is given, and else that of projection.
     """
     metric = antenna_weights(weight)
     basis = orthonormal(signatures, metric)
@@ -63,11 +59,11 @@ def project_cross_hands(upper: Array, lower: Array, weight: Array, signatures: t
     count, size, _ = upper.shape
     cross = np.triu(upper, 1) + np.tril(lower, -1)
     zero, widths = np.zeros_like(cross), [each.shape[-1] for each in signatures]
-    both = np.block([[zero, cross], [adjoint(cross), zero]])
-    weights = np.block([[zero.real, weight], [weight.swapaxes(1, 2), zero.real]])
+    both = pack(np.block([[zero, cross], [zero, zero]]))
+    weights = pack(np.block([[zero.real, weight], [zero.real, zero.real]]))
     joint = np.zeros((count, 2 * size, sum(widths)), cross.dtype)
     joint[:, :size, : widths[0]], joint[:, size:, widths[0] :] = signatures
     # A second fit removes what the first leaves of a strong transmitter.
     for _ in range(2):
-        both = both - fit_tangent(both, weights, joint)
-    return both[:, :size, size:]
+        both = project_out(both, weights, joint.swapaxes(1, 2))
+    return unpack(both)[:, :size, size:]

@@ -31,7 +31,7 @@ def unpack(packed: Array) -> Array:
     baselines = packed.shape[-1]
     values = np.empty((*packed.shape[:-1], 2 * baselines + 1), packed.dtype)
     values[..., :baselines] = packed
-    values[..., baselines:-1] = packed.conj()
+    values[..., baselines:-1] = packed.conj() if np.iscomplexobj(packed) else packed
     values[..., -1] = 0
     return np.take(values, _sources((1 + isqrt(1 + 8 * baselines)) // 2), axis=-1, mode="clip")
 
@@ -42,6 +42,13 @@ def pack(matrices: Array) -> Array:
     first, second = baseline_antennas(size)
     flat = matrices.reshape(*matrices.shape[:-2], size * size)
     return np.take(flat, first * size + second, axis=-1, mode="clip")
+
+
+def live_antennas(weight: Array) -> Array:
+    """Those (..., p) that have a baseline with some of the packed weight."""
+    if weight.all():
+        return np.ones((*weight.shape[:-1], (1 + isqrt(1 + 8 * weight.shape[-1])) // 2), bool)
+    return unpack(weight > 0).any(axis=-1)
 
 
 def baseline_product(values: Array) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.kernels.matrices import antenna_weights, ratio, squared
+from distimg.kernels.matrices import antenna_weights, live_antennas, ratio, squared, unpack
 
 
 def masked_median(values: Array, usable: Array) -> Array:
@@ -16,16 +16,16 @@ def antenna_noise(remainder: Array, weight: Array, power: Array, samples: Array)
     """Each antenna's power (n, p) from receiver and sky together; 0 for a dead antenna.
 
     `power` is the autocorrelation less the interference. Where that is NaN, the noise comes from
-    `remainder` (n, p, p), as entry (i, j) of a sample covariance has variance noise[i] noise[j] / samples.
+    the packed `remainder`, as entry (i, j) of a sample covariance has variance noise[i] noise[j] / samples.
     """
-    alive = weight.any(axis=-1)
+    alive = live_antennas(weight)
     with np.errstate(invalid="ignore"):
         known = alive & (power > 0)
     # A strong interferer's power is not known well enough to leave a small remainder exact.
     noise_power = np.where(known, np.maximum(power, 0.02 * masked_median(power, known)), 0)
     gaps = np.flatnonzero((alive & ~known).any(axis=-1))
     if len(gaps):
-        guess = _noise_from_scatter(remainder[gaps], weight[gaps], samples[gaps])
+        guess = _noise_from_scatter(unpack(remainder[gaps]), unpack(weight[gaps]), samples[gaps])
         match = np.nan_to_num(masked_median(ratio(noise_power[gaps], guess), known[gaps]), nan=1.0)
         noise_power[gaps] = np.where(known[gaps], noise_power[gaps], guess * match)
     return noise_power.astype(remainder.real.dtype)

@@ -6,7 +6,7 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.kernels.detection import Judge, Matrices, Rfi, find_rfi
-from distimg.kernels.matrices import adjoint, diagonal, inner, inverse_root, ratio, squared
+from distimg.kernels.matrices import adjoint, diagonal, baseline_product, inner, inverse_root, pack, ratio, squared, unpack
 from distimg.kernels.noise import antenna_noise
 from distimg.kernels.subspace import fit_core
 
@@ -17,13 +17,13 @@ def find_with_references(stack: Matrices, references: Array, rank: int | Judge) 
     `references` (p,) is True for the reference antennas; the sky model must be zero on their baselines.
     Fitting the powers avoids the bias that a reference's own noise gives a Wiener filter.
     """
-    linked = (stack.weight[:, :, references] > 0) & ~references[:, None]
+    linked = unpack(stack.weight > 0)[:, :, references] & ~references[:, None]
     working = linked.max(axis=1)
     # An antenna that lacks its baseline to a working reference has no signature.
     usable = (linked == working[:, None, :]).all(axis=-1) & ~references
-    keep = usable[:, :, None] & usable[:, None, :]
+    keep = baseline_product(usable)
     main = replace(stack, residual=stack.residual * keep, weight=stack.weight * keep)
-    columns = stack.residual[:, :, references] * usable[:, :, None]
+    columns = unpack(stack.residual)[:, :, references] * usable[:, :, None]
 
     found, remainder = _subtract(main, columns)
     signatures, counts = _strongest(columns, found.noise_power, _among(stack, references), remainder, main)
@@ -43,11 +43,11 @@ def find_with_references(stack: Matrices, references: Array, rank: int | Judge) 
 
 def _subtract(stack: Matrices, signatures: Array) -> tuple[Rfi, Array]:
     present = (stack.weight > 0).astype(stack.residual.real.dtype)
-    basis, core = fit_core(stack.residual, present, signatures)
+    basis, core = fit_core(unpack(stack.residual), unpack(present), signatures)
     powers, rotation = np.linalg.eigh(core)
     found = Rfi.absent(stack)
     found.signatures = ((basis @ rotation) * np.sqrt(powers.clip(0))[:, None, :])[:, :, ::-1].copy()
-    remainder = stack.residual - present * (found.signatures @ adjoint(found.signatures))
+    remainder = stack.residual - present * pack(found.signatures @ adjoint(found.signatures))
     power = stack.power - squared(found.signatures).sum(axis=-1)
     found.noise_power = antenna_noise(remainder, stack.weight, power, stack.samples)
     return found, remainder
@@ -56,7 +56,7 @@ def _subtract(stack: Matrices, signatures: Array) -> tuple[Rfi, Array]:
 def _among(stack: Matrices, references: Array) -> Array:
     """The references' own covariance, with NaN where it is unknown."""
     among = np.ix_(np.arange(len(stack.power)), references, references)
-    covariance = np.where(stack.weight[among] > 0, stack.residual[among], np.nan).astype(complex)
+    covariance = np.where(unpack(stack.weight)[among] > 0, unpack(stack.residual)[among], np.nan).astype(complex)
     diagonal(covariance)[...] = stack.power[:, references]
     return covariance
 
@@ -70,8 +70,8 @@ def _strongest(
     # Whitening among the references lifts a weak interferer from under a strong one.
     root = inverse_root(np.where(measured[:, None, None], among, np.eye(among.shape[-1])))
     vectors, values, _ = np.linalg.svd((columns * scale[:, :, None] @ root).astype(columns.dtype), False)
-    whitened = remainder * scale[:, :, None] * scale[:, None, :]
-    scatter = np.sqrt(ratio(inner(whitened, whitened), (main.weight > 0).sum(axis=(1, 2)).astype(float)))
+    whitened = remainder * baseline_product(scale)
+    scatter = np.sqrt(ratio(inner(whitened, whitened), (main.weight > 0).sum(axis=1).astype(float)))
     # Rfi that no reference hears raises the scatter; the stated samples then do better.
     scatter = np.minimum(scatter, 10 / np.sqrt(main.samples))
     edge = scatter * (np.sqrt((noise_power > 0).sum(axis=-1)) + np.sqrt(columns.shape[-1]) + 2)

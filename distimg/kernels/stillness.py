@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.kernels.matrices import column_products, ratio, squared
+from distimg.kernels.matrices import baseline_product, column_products, ratio, squared, unpack
 from distimg.kernels.steering import phasors
 
 # Most of a candidate must stand still. Of two mixtures of a transmitter and a source, only the one with
@@ -94,13 +94,5 @@ def mostly_still(found: Candidates, floor: Array, summed: Array) -> Array:
 
 
 def scaled_sum(matrices: Array, numbers: Array, scale: Array) -> Array:
-    """Σ diag(scale) · matrix · diag(scale)ᴴ over the integrations, of the matrices with these `numbers`."""
-    total = np.zeros((numbers.shape[1], *matrices.shape[1:]), matrices.dtype)
-    # A few at a time stay in the cache.
-    step = max(2**15 // total.size, 1)
-    for start in range(0, len(numbers), step):
-        part, own = matrices[numbers[start : start + step]], scale[start : start + step]
-        part *= own[..., None]
-        part *= own.conj()[:, :, None]
-        total += part[0] if step == 1 else part.sum(axis=0)
-    return total
+    """Σ diag(scale) · matrix · diag(scale)ᴴ over the integrations, of the packed ones with these `numbers`."""
+    return unpack((matrices[numbers] * baseline_product(scale)).sum(axis=0))

@@ -19,11 +19,6 @@ from distimg.kernels.matrices import (
     ratio,
 )
 
-# Gauss-Newton converges quadratically for strong interferers, so a last step of this relative size
-# leaves about its square. For weak ones, what the cap leaves is far below the noise.
-LAST_STEP = 5e-4
-MAX_STEPS = 8
-
 
 def symmetric_product(basis: Array, partner: Array) -> Array:
     """U Xᴴ + X Uᴴ."""
@@ -99,37 +94,3 @@ def fit_core(matrices: Array, weight: Array, signatures: Array) -> tuple[Array, 
         lambda core: reduce(basis @ core @ adjoint(basis)), target, lambda x: x, _tolerance(target)
     )
     return basis, core
-
-
-def polish_signatures(matrices: Array, present: Array, scale: Array, signatures: Array) -> Array:
-    """Improve F (n, p, q) so that F Fᴴ fits the present entries, each weighted by scale[i]² scale[j]².
-
-    `matrices` is zero where `present` is. Columns of zeros stay so, and come last.
-    """
-    whitened, unwhiten = signatures * scale[..., None], ratio(1.0, scale)[..., None]
-    active = np.arange(len(signatures))
-    for _ in range(MAX_STEPS):
-        whitened[active], step = _gauss_newton(matrices, present, scale, whitened[active])
-        going = step > LAST_STEP
-        if not going.any():
-            break
-        if not going.all():
-            active, matrices, present, scale = (x[going] for x in (active, matrices, present, scale))
-    return whitened * unwhiten
-
-
-def _gauss_newton(matrices: Array, present: Array, scale: Array, signatures: Array) -> tuple[Array, Array]:
-    """One step on a whitened signatures, and the size of the step relative to the weakest column."""
-    metric = antenna_weights(present)
-    basis = orthonormal(signatures, metric)
-    dual = metric[..., None] * basis
-    normal = _normal_operator(present, basis)
-    start = signatures @ (adjoint(signatures) @ dual) / 2
-    target = scale[..., None] * (matrices @ (scale[..., None] * basis)) - normal(start)
-    change = _solve_tangent(normal, target, basis, metric, 3e-3)
-    partner = start + change
-    # The rank-q matrix that agrees with U Xᴴ + X Uᴴ on the basis.
-    columns = partner + basis @ (adjoint(partner) @ dual)
-    root = inverse_root(adjoint(dual) @ columns)
-    relative = np.sqrt(metric)[..., None] * (change @ root @ adjoint(root))
-    return columns @ root, np.sqrt(inner(relative, relative))

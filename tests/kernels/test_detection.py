@@ -3,7 +3,7 @@ import pytest
 
 from distimg.kernels.detection import Matrices, find_rfi
 from distimg.kernels.eigen import extreme_eigenpairs
-from distimg.kernels.matrices import unpack
+from distimg.kernels.matrices import pack, unpack
 from distimg.kernels.noise import hot_receiver_weights
 from tests.oracles import form, h, hermitian, normal, sample_covariances
 
@@ -12,7 +12,7 @@ def evidence(matrices, samples, present=None, autos=True, dtype=np.complex64):
     count, size, _ = matrices.shape
     weight = np.broadcast_to(1 - np.eye(size) if present is None else present, matrices.shape).astype("f4")
     power = np.einsum("nii->ni", matrices).real * (1 if autos else np.nan)
-    return Matrices((matrices * weight).astype(dtype), weight, power, np.full(count, samples))
+    return Matrices(pack(matrices * weight).astype(dtype), pack(weight), power, np.full(count, samples))
 
 
 def above_the_ceiling(spectra, active):
@@ -31,20 +31,32 @@ def signatures(random, count, size, decibels):
     return np.exp(2j * np.pi * random.random((count, size, len(decibels)))) * 10 ** (np.array(decibels) / 20)
 
 
-@pytest.mark.parametrize("size", [14, 64])
+@pytest.mark.parametrize("size", [3, 14, 64])
 @pytest.mark.parametrize("strength", [0, 3, 1e4])
 def test_lanczos_finds_both_ends_of_the_spectrum(strength, size):
     random = np.random.default_rng(0)
     spike, scale = normal(random, 50, size, 1), random.uniform(0.8, 1.2, (50, size)).astype("f4")
-    matrices = (hermitian(random, 50, size) + strength * spike @ h(spike)).astype("c8")
-    values, vectors = np.linalg.eigh(matrices.astype(complex) * scale[:, :, None] * scale[:, None])
-    lowest, highest, top = extreme_eigenpairs(matrices, scale, 2)
+    packed = pack(hermitian(random, 50, size) + strength * spike @ h(spike)).astype("c8")
+    values, vectors = np.linalg.eigh(unpack(packed).astype(complex) * scale[:, :, None] * scale[:, None])
+    lowest, highest, top = extreme_eigenpairs(packed, scale, 2)
     assert np.mean(lowest / values[:, 0]) == pytest.approx(1, abs=0.02)
     assert highest[:, 0] == pytest.approx(values[:, -1], rel=1e-5 if strength else 0.1)
-    bottom = form(top[:, None, :, -1], matrices * scale[:, :, None] * scale[:, None])[:, 0]
-    assert bottom == pytest.approx(lowest, rel=0.01)
     if strength:
         assert np.abs(np.vecdot(top[..., 0], vectors[..., -1])) == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.parametrize(("dtype", "error"), [("c8", 2e-5), ("c16", 1e-12)])
+@pytest.mark.parametrize("size", [2, 5, 16])
+def test_the_eigenpairs_of_small_matrices_are_exact_with_dead_antennas_and_any_scale(size, dtype, error):
+    random = np.random.default_rng(1)
+    packed = pack(hermitian(random, 500, size)).astype(dtype)
+    scale = (random.random((500, size)) > 0.1) * 10 ** random.uniform(-3, 3, (500, 1))
+    matrices = unpack(packed).astype(complex) * scale[:, :, None] * scale[:, None]
+    values, (lowest, highest, top) = np.linalg.eigvalsh(matrices), extreme_eigenpairs(packed, scale, 4)
+    errors = np.column_stack([lowest - values[:, 0], highest - values[:, :-5:-1]])
+    assert (np.abs(errors) <= error * values[:, -1:]).all()
+    assert (np.abs(matrices @ top - top * highest[:, None]).max(axis=1) <= 10 * error * values[:, -1:]).all()
+    assert np.linalg.norm(top, axis=1)[highest > 0.01 * values[:, -1:]] == pytest.approx(1, abs=10 * error)
 
 
 @pytest.mark.parametrize(("size", "samples"), [(5, 1000), (8, 100), (14, 1000), (27, 200)])

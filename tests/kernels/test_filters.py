@@ -3,15 +3,19 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from distimg.kernels.filters import null_basis, project_cross_hands, project_out, subtract_powers, turn_down
-from distimg.kernels.matrices import unpack
+from distimg.kernels.filters import null_basis, project_cross_hands, subtract_powers, turn_down
+from distimg.kernels.matrices import pack, unpack
+from distimg.kernels.projection import project_out
+from distimg.kernels.subspace import fit_tangent
 from tests.oracles import form, h, hermitian, normal
 
 
 def apply_filter(kind, matrices, weight, signatures, noise):
     if kind in ("subtract", "whiten"):
         return turn_down(matrices, weight, signatures, noise)
-    return (project_out if kind == "project" else subtract_powers)(matrices, weight, signatures)
+    if kind == "project":
+        return matrices - fit_tangent(matrices, weight, signatures)
+    return subtract_powers(matrices, weight, signatures)
 
 
 def paper_weight(kind, factor):
@@ -56,6 +60,18 @@ def test_with_any_weights_a_filter_is_symmetric_and_nulls_the_interferers(seed, 
     assert np.abs(operator(factor @ hermitian(random, rank) @ h(factor))).max() < 1e-5
     # What a flagged entry holds never matters.
     assert np.abs(operator(first + 100 * second * (weight == 0)) - operator(first)).max() < 1e-9
+
+
+@pytest.mark.parametrize(("dtype", "error"), [("c8", 2e-3), ("c16", 1e-6)])
+@pytest.mark.parametrize(("size", "rank", "count"), [(5, 1, 2), (14, 3, 18), (40, 9, 10)])
+def test_the_compiled_projection_is_the_plain_formula(size, rank, count, dtype, error):
+    random, baselines = np.random.default_rng(size), size * (size - 1) // 2
+    weight = random.uniform(0.1, 1, (count // 2, baselines)) * (random.random(baselines) > 0.1) * 1e20
+    factor = normal(random, count, size, rank) * (np.arange(rank) < np.arange(count)[:, None, None] % 5)
+    matrices, dense = hermitian(random, count, size), unpack(weight.repeat(2, axis=0))
+    values, columns = pack(matrices + factor @ h(factor)), factor.swapaxes(1, 2).astype(dtype)
+    found = unpack(project_out(values, weight, columns, subtracted=rank))
+    assert np.abs(found - apply_filter("project", matrices, dense, factor, None))[dense > 0].max() < error
 
 
 def test_cross_hands_lose_the_interferer_and_keep_the_rest():

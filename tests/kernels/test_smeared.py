@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from distimg.kernels.projection import project_out
 from distimg.kernels.smeared.fit import Problem
 from distimg.kernels.smeared.identify import fits_better
-from distimg.kernels.smeared.ladder import project_out
 from distimg.kernels.smeared.model import Transmitter, smearing_of
 from distimg.kernels.smeared.scan import Scan, SlowSky
 from distimg.kernels.smeared.surfaces import Freedom
@@ -64,7 +64,9 @@ def test_the_gradient_agrees_with_finite_differences(seed):
     problem = Problem(scan, modes, 1, both, Freedom.whole(ANTENNAS))
     pull = problem.evaluate(problem.start)[1]
     # Every number of the smearing and the filling, and some of the signatures.
-    for n in [*random.integers(len(pull), size=20), *range(-2 * (4 * ANTENNAS + CHANNELS), 0)]:
+    numbers = np.flatnonzero(pull)  # the rest are padding
+    assert len(numbers) == 2 * (2 * both[0].signatures.size + 4 * ANTENNAS + CHANNELS)
+    for n in [*random.choice(numbers, 20), *numbers[-2 * (4 * ANTENNAS + CHANNELS) :]]:
         step = np.zeros_like(pull)
         step[n] = 1e-6
         above, below = (problem.evaluate(problem.start + sign * step)[0] for sign in (1, -1))
@@ -76,7 +78,7 @@ def test_the_projection_is_the_weighted_fit_of_the_tangent_space(size, plain):
     random = np.random.default_rng(2)
     values, weight = normal(random, 1, len(FIRST)), random.uniform(0.5, 1, (1, len(FIRST)))
     signature, basis = np.exp(2j * np.pi * random.random(ANTENNAS)), normal(random, ANTENNAS, plain)
-    smear = smearing_of(random.normal(size=(2, ANTENNAS)) * size)
+    smear = smearing_of(turns := random.normal(size=(2, ANTENNAS)) * size)
     tangents = np.transpose(
         [
             (a[FIRST] * x[SECOND].conj() + x[FIRST] * a[SECOND].conj()) * factor
@@ -86,7 +88,7 @@ def test_the_projection_is_the_weighted_fit_of_the_tangent_space(size, plain):
     )
     gram, pull = ((tangents.conj().T * weight @ right).real for right in (tangents, values[0]))
     expected = values[0] - tangents @ np.linalg.lstsq(gram, pull, 1e-10)[0]
-    found = project_out(values, weight, signature[None, None], smear[None, None], basis[None])[0]
+    found = project_out(values, weight, np.array([[signature, *basis.T]]), turns[None, None])[0]
     assert np.linalg.norm(found - expected) < 0.01 * np.linalg.norm(expected)
 
 

@@ -14,6 +14,7 @@ from distimg.core.options import ImageOptions, Resources
 from distimg.core.text.units import ARCSEC
 from distimg.equation.solution import Solution
 from distimg.kernels.detection import Matrices, find_rfi
+from distimg.kernels.matrices import pack
 from distimg.kernels.steering import steering
 from distimg.pipeline.cluster.connect import connect
 from distimg.pipeline.imaging.products import load_bands, make_products, prepare
@@ -59,7 +60,7 @@ def residual_interference(folder):
         matrices = observation.covariances()[:, 0, 0]
         weight = np.broadcast_to(1 - np.eye(antennas, dtype="f4"), matrices.shape)
         power = np.einsum("nii->ni", matrices).real
-        evidence = Matrices(matrices * weight, weight, power, np.full(draws, samples))
+        evidence = Matrices(pack(matrices), pack(weight), power, np.full(draws, samples))
         factor = find_rfi(evidence, 1).signatures
         true = np.array([observation.truth.signatures(epoch, 0) for epoch in range(draws)])
         left = true - factor @ np.linalg.pinv(factor) @ true

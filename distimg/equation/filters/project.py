@@ -1,5 +1,6 @@
 """Projection: the transmitters' dimensions are removed. The other filters differ from it in a few methods."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
@@ -18,6 +19,7 @@ from distimg.kernels.detection import Rfi, find_rfi, highest_rank
 from distimg.kernels.evidence import BURST, Evidence, lower_quartile
 from distimg.kernels.matrices import adjoint, baseline_product, pack, ratio, squared, unpack
 from distimg.kernels.noise import hot_receiver_weights
+from distimg.kernels.projection import project_out
 
 # A channel has a transmitter if this fraction of its matrices were filtered. False alarms are rarer.
 FILTERED = 0.2
@@ -65,16 +67,23 @@ class Projection:
     def apply(self, values: Array, weight: Array, subtract: bool = False) -> Array:
         if not len(which := np.flatnonzero(self.rfi.rank)):
             return values
-        signatures = self.rfi.signatures[which]
-        result = values.astype(signatures.dtype, order="C").reshape(-1, values.shape[-1])
-        matrices = unpack(result if len(which) == len(result) else result[which])
-        if subtract:
-            matrices -= signatures @ adjoint(signatures)
-        result[which] = pack(self._filter(matrices, self._dense(weight, which), which))
-        return result.reshape(values.shape)
+        flat = values.reshape(-1, values.shape[-1])
+        return self._filter(flat, weight, which, subtract).reshape(values.shape)
 
-    def _filter(self, matrices: Array, weight: Array, which: Array) -> Array:
-        return filters.project_out(matrices, weight, self.rfi.signatures[which])
+    def _filter(self, values: Array, weight: Array, which: Array, subtract: bool) -> Array:
+        """For packed matrices, of which those in `which` have RFI."""
+        columns = self.rfi.signatures.swapaxes(1, 2)
+        return project_out(values, weight.reshape(-1, values.shape[1]), columns, None, subtract * columns.shape[1])
+
+    def _filter_densely(
+        self, operator: Callable[..., Array], values: Array, weight: Array, which: Array, subtract: bool
+    ) -> Array:
+        """The same by one of `kernels.filters`."""
+        signatures = self.rfi.signatures[which]
+        result = values.astype(signatures.dtype)
+        matrices = unpack(result[which]) - (signatures @ adjoint(signatures) if subtract else 0)
+        result[which] = pack(operator(matrices, self._dense(weight, which), signatures))
+        return result
 
     def _dense(self, weight: Array, which: Array) -> Array:
         """The weight matrices (n, p, p) of some matrices."""

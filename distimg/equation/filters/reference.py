@@ -19,8 +19,8 @@ class Referenced(project.Projection):
         # An antenna that lacks its baseline to a reference keeps its RFI.
         return super()._by_noise(weight * baseline_product(noise_power.min(axis=2) > 0), noise_power)
 
-    def _filter(self, matrices: Array, weight: Array, which: Array) -> Array:
-        return filters.subtract_powers(matrices, weight, self.rfi.signatures[which])
+    def _filter(self, values: Array, weight: Array, which: Array, subtract: bool) -> Array:
+        return self._filter_densely(filters.subtract_powers, values, weight, which, subtract)
 
     def freedom(self) -> Array:
         return self.rfi.rank.astype(int) ** 2

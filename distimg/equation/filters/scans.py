@@ -85,9 +85,10 @@ def make_scan(block: Block, where: Where, values: Array, weight: Array, power: A
     if (known > 0)[weight > 0].all():
         # The file's weights seldom know of raw gains, or of the noise that RFI adds.
         weight = ratio((weight > 0).astype(float), known)
+    weight /= np.median(weight[:, 0][weight[:, 0] > 0]) if weight[:, 0].any() else weight.max()
     return Scan(
-        values[where].astype(complex) * (weight > 0)[:, :, None],
-        weight / weight.max(),
+        np.ascontiguousarray(values[where] if weight.all() else values[where] * (weight > 0)[:, :, None]),
+        weight.astype(values.real.dtype),
         block.times[k] - block.times[k.start],
         float(np.median(block.durations[k])),
         block.frequencies[f],
@@ -111,8 +112,8 @@ def fit_scan(
     )
     scan = make_scan(block, where, values, weight, power, field)
     # The fit is steadier, and can use single precision on its way, if the visibilities are about 1.
-    unit = float(np.sqrt(squared(scan.values).mean())) or 1.0
-    scan = replace(scan, values=scan.values / unit)
+    unit = float(np.sqrt(np.vecdot(scan.values, scan.values * scan.weight[:, :, None]).real.sum(dtype=float) / scan.values.size)) or 1.0
+    scan = replace(scan, values=scan.values * (1 / unit))
     gains = 1 if raw or residual.gains is None else residual.gains.reshape(residual.power.shape)[where]
     start = [replace(each, signatures=each.signatures / gains / np.sqrt(unit)) for each in known]
     found = polish(scan, start) if known else search(scan)

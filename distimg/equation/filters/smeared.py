@@ -14,7 +14,8 @@ from distimg.equation.residual import Residual
 from distimg.kernels import filters
 from distimg.kernels.detection import Rfi
 from distimg.kernels.matrices import baseline_product, ratio, squared, unpack
-from distimg.kernels.smeared.ladder import project_out
+from distimg.kernels.projection import project_out
+from distimg.kernels.steering import phasors
 
 
 def find_smeared(
@@ -113,13 +114,12 @@ class Smeared:
 
     def apply(self, values: Array, weight: Array, subtract: bool = False) -> Array:
         result = self.plain.apply(values, weight, subtract)
-        result = result.astype(self.rfi.signatures.dtype) if self.fits else result
+        result = result.astype(self.rfi.signatures.dtype, copy=result is values) if self.fits else result
         for fit in self.fits:
-            part, smear = result[fit.where], fit.smear()
-            own = part.reshape(-1, part.shape[-1]) - (self._model(fit, smear) if subtract else 0)
-            part[...] = project_out(own, self._weight(weight, fit), fit.signatures, smear, fit.basis).reshape(
-                part.shape
-            )
+            part, weights = result[fit.where], weight[fit.where].reshape(len(fit.turns), -1)
+            columns = np.concatenate([fit.signatures, fit.basis.swapaxes(1, 2)], axis=1)
+            own, subtracted = part.reshape(len(columns), -1), subtract * fit.signatures.shape[1]
+            part[...] = project_out(own, weights, columns, fit.turns, subtracted).reshape(part.shape)
         return result
 
     def _model(self, fit: ScanFit, smear: Array) -> Array:
@@ -143,8 +143,8 @@ class Smeared:
         loss = np.zeros(len(self.rfi.rank))
         for fit in self.fits:
             weights = self._weight(weight, fit)
-            probe = np.exp(2j * np.pi * np.random.default_rng(0).random(weights.shape))
-            left = project_out(probe, weights, fit.signatures, fit.smear(), fit.basis[:, :, :0])
+            probe = phasors(np.random.default_rng(0).random(weights.shape, np.float32), np.complex64)
+            left = project_out(probe, weights[:: self.shape[2]], fit.signatures, fit.turns)
             kept = ratio((squared(left) * weights).sum(axis=-1), weights.sum(axis=-1).astype(float))
             loss[_of(np.arange(len(loss)), self.shape, fit.where)] = (1 - np.sqrt(kept)) * (kept > 0)
         return loss

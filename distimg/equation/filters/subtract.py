@@ -1,5 +1,7 @@
 """Subtraction: the transmitters' dimensions are turned down to the noise."""
 
+from functools import partial
+
 from distimg.core.arrays import Array
 from distimg.equation.filters import project
 from distimg.kernels import filters
@@ -10,8 +12,9 @@ class Subtraction(project.Projection):
 
     complete = False
 
-    def _filter(self, matrices: Array, weight: Array, which: Array) -> Array:
-        return filters.turn_down(matrices, weight, self.rfi.signatures[which], self.rfi.noise_power[which])
+    def _filter(self, values: Array, weight: Array, which: Array, subtract: bool) -> Array:
+        operator = partial(filters.turn_down, noise_power=self.rfi.noise_power[which])
+        return self._filter_densely(operator, values, weight, which, subtract)
 
     def null_basis(self, weight: Array, which: Array) -> Array:
         rfi = self.rfi

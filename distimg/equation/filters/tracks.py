@@ -8,7 +8,7 @@ from distimg.core.arrays import Array
 from distimg.core.geometry import LIGHT_SPEED
 from distimg.core.products import Track
 from distimg.equation.blocks import Block
-from distimg.kernels.matrices import ratio, squared, unpack
+from distimg.kernels.matrices import live_antennas, ratio, squared
 from distimg.kernels.smeared.direction import Place, could_be_celestial, locate
 from distimg.kernels.smeared.fit import signature_curvature
 from distimg.kernels.smeared.model import Transmitter
@@ -26,7 +26,7 @@ Where = tuple[slice, slice]  # integrations and channels of a block
 
 def where_heard(transmitter: Transmitter, scan: Scan, variance: float) -> Transmitter:
     """With no signature in the matrices where it holds no more than fitted noise would."""
-    antennas = unpack(scan.weight > 0).any(axis=-1).sum(axis=-1)[:, :, None]
+    antennas = live_antennas(scan.weight).sum(axis=-1)[:, :, None]
     gain = (squared(transmitter.visibilities(scan)) * scan.weight[:, :, None]).sum(axis=-1) / variance
     gain = ratio(gain, NOISE_FIT * antennas.astype(float))
     # One matrix scatters by a factor of two, so a weak transmitter needs its whole channel and integration.

@@ -55,7 +55,7 @@ def cross_hand_rfi(scan: Scan, signatures: Array, smear: Array) -> Array:
     amounts, modes = np.zeros(np.prod(shape), complex), slow.free
 
     def pull(visibilities: Array) -> Array:
-        return pairs.pull((visibilities - slow.part(visibilities, modes)) * scan.weight[:, :, None]).ravel()
+        return pairs.pull(slow.without_sky(visibilities, modes) * scan.weight[:, :, None]).ravel()
 
     square = len(amounts), len(amounts)
     normal = LinearOperator(square, lambda x: pull(pairs.visibilities(x.reshape(shape))), dtype=complex)

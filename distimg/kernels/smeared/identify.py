@@ -8,7 +8,7 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.geometry import LIGHT_SPEED
 from distimg.kernels.fringes import coherence, nearest_sky
-from distimg.kernels.matrices import ratio, squared, unpack
+from distimg.kernels.matrices import live_antennas, ratio, squared
 from distimg.kernels.smeared.fit import signature_curvature
 from distimg.kernels.smeared.model import Transmitter
 from distimg.kernels.smeared.scan import Scan
@@ -147,7 +147,7 @@ def strays(transmitter: Transmitter, scan: Scan, variance: float) -> Array:
 
     Each has signatures of its own, so where a transmitter is faint or absent they can take a line instead.
     """
-    antennas = unpack(scan.weight > 0).any(axis=-1).sum(axis=(0, 2))[:, None].astype(float)
+    antennas = live_antennas(scan.weight).sum(axis=(0, 2))[:, None].astype(float)
     held = (squared(transmitter.visibilities(scan)) * scan.weight[:, :, None]).sum(axis=(0, 3))
     gain = ratio(held / variance, antennas)
     if gain.size == 1 or not (loud := gain > NOISE_FIT).any():

@@ -8,7 +8,6 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.kernels.matrices import adjoint, baseline_product, diagonal, ratio, squared, unpack
-from distimg.kernels.smeared.model import joined, split
 
 # Dimensions are nulled only if that lowers the noise by this factor, as each costs time and sky.
 WORTH = 0.9
@@ -17,8 +16,6 @@ WORTH = 0.9
 LOUD = 1.5
 # Noise passes so many σ in 3 of 100,000 tries.
 SIGMAS = 4
-# Of the projection: the gradient at which it stops, and what steadies antennas that smearing cuts off.
-TOLERANCE, RIDGE = 1e-3, 1e-4
 
 
 def noisy_dimensions(signatures: Array, smear: Array, left: Array, weight: Array) -> tuple[Array, Array]:
@@ -43,21 +40,6 @@ def noisy_dimensions(signatures: Array, smear: Array, left: Array, weight: Array
     chosen = np.arange(len(rank)), rank
     variance = ratio(kept[chosen] * numbers[:, 0], numbers[chosen] * entries)
     return vectors[:, :, : rank.max()] * (np.arange(rank.max()) < rank[:, None])[:, None, :], variance
-
-
-def project_out(values: Array, weight: Array, signatures: Array, smear: Array, basis: Array) -> Array:
-    """Visibilities (n, baseline) less all that a change of the signatures, or RFI in the `basis`, could add.
-
-    With no smearing this is the paper's projection.
-    """
-    from distimg.kernels.smeared.loops import project
-
-    result, columns = split(values), split(np.concatenate([signatures, basis.swapaxes(1, 2)], axis=1))
-    used = np.abs(columns).sum(axis=(2, 3)) > 0
-    for n in np.flatnonzero(used.any(axis=1)):
-        smeared = np.ascontiguousarray(smear[n][used[n, : smear.shape[1]]])
-        project(result[n], weight[n].astype(float), columns[n][used[n]], smeared, RIDGE, TOLERANCE)
-    return joined(result)
 
 
 def loud_parts(loudness: Array, fraction: Array, polarisations: int) -> Array:

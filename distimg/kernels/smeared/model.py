@@ -1,11 +1,13 @@
 """A transmitter in one scan."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from distimg.core.arrays import Array
-from distimg.kernels.matrices import baseline_product
+from distimg.kernels.loops import LANES
 from distimg.kernels.smeared.scan import Scan
 
 
@@ -21,11 +23,13 @@ class Transmitter:
 
     def turns(self, scan: Scan) -> Array:
         """(integration, channel, 2, antenna)."""
-        return turns_of(self.smearing, self.filling, scan)
+        return turns_of(self.smearing, self.filling, scan).astype(scan.weight.dtype)
 
     def visibilities(self, scan: Scan) -> Array:
         """What it adds to the scan."""
-        return baseline_product(self.signatures) * smearing_of(self.turns(scan))[:, :, None]
+        shape = *self.signatures.shape[:3], scan.values.shape[3]
+        result = less(np.zeros(shape, scan.values.dtype), [self], scan)
+        return np.negative(result, out=result)
 
     def silenced(self, series: Array) -> "Transmitter":
         """With no signature in some series (channel, polarisation), from which no fit can grow one."""
@@ -45,18 +49,48 @@ def turns_of(smearing: Array, filling: Array, scan: Scan) -> Array:
 
 
 def smearing_of(turns: Array) -> Array:
-    """The factor (..., baseline) on each visibility, for turns (..., 2, antenna)."""
-    from distimg.kernels.smeared.loops import smearing
+    """The factor (..., baseline) on each visibility, for turns (..., 2, antenna) and in their precision."""
+    from distimg.kernels.loops.smeared import smearing
 
-    flat = np.ascontiguousarray(turns, float).reshape(-1, *turns.shape[-2:])
-    return smearing(flat).reshape(*turns.shape[:-2], -1)
+    antennas, real = turns.shape[-1], turns.dtype
+    result = np.empty((turns.size // (2 * antennas), antennas * (antennas - 1) // 2), real)
+    waves, smear = np.zeros((2, 2, antennas + LANES), real), np.zeros((3, result.shape[1] + LANES), real)
+    smearing(padded(turns.reshape(-1, 2, antennas), real), waves, smear, result)
+    return result.reshape(*turns.shape[:-2], result.shape[1])
 
 
-def split(values: Array) -> Array:
-    """Complex (..., n) as real (..., 2, n), which is how the loops take them."""
-    return np.stack([values.real, values.imag], axis=-2).astype(float, copy=False)
+def less(values: Array, transmitters: Sequence[Transmitter], scan: Scan) -> Array:
+    """Visibilities of the scan, less those of some transmitters."""
+    from distimg.kernels.loops.smeared import less_models
+
+    if not transmitters:
+        return values.copy()
+    real, (polarisations, baselines) = values.real.dtype, values.shape[2:]
+    signatures = split(np.array([each.signatures for each in transmitters]), real)
+    turns, result = padded(np.array([each.turns(scan) for each in transmitters]), real), np.empty_like(values)
+    waves, smear, left = workspace(turns, polarisations, baselines, 1)
+    less_models(values, signatures, turns, waves, smear[0], left[0], result)
+    return result
+
+
+def workspace(turns: Array, polarisations: int, baselines: int, integrations: int) -> list[Array]:
+    """What the loops work in."""
+    rows = [(integrations, *shape, baselines + LANES) for shape in ((len(turns), 3), (polarisations, 2))]
+    return [np.zeros(shape, turns.dtype) for shape in ((2, 2, turns.shape[-1]), *rows)]
+
+
+def padded(values: Array, real: DTypeLike) -> Array:
+    """(..., antenna) with the zeros that the loops need after the last."""
+    result = np.zeros((*values.shape[:-1], values.shape[-1] + LANES), real)
+    result[..., :-LANES] = values
+    return result
+
+
+def split(values: Array, real: DTypeLike) -> Array:
+    """Complex (..., antenna) as real and padded (..., 2, antenna), which is how the loops take them."""
+    return padded(np.stack([values.real, values.imag], axis=-2), real)
 
 
 def joined(values: Array) -> Array:
     """The inverse of `split`."""
-    return values[..., 0, :] + 1j * values[..., 1, :]
+    return values[..., 0, :-LANES] + 1j * values[..., 1, :-LANES]

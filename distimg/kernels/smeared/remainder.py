@@ -8,14 +8,16 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.kernels.matrices import squared
 from distimg.kernels.smeared.fit import refine
-from distimg.kernels.smeared.model import Transmitter
-from distimg.kernels.smeared.scan import Scan, SlowSky
+from distimg.kernels.smeared.model import Transmitter, less
+from distimg.kernels.smeared.scan import Modes, Scan, SlowSky
 from distimg.kernels.smeared.screen import far_delayed, low_in_rank, phases_advance, unevenly_loud
 from distimg.kernels.smeared.surfaces import Freedom
 
 # Of a fit: the fraction of χ² that its last steps may still gain, and the most steps.
 Effort = tuple[float, int]
 TRIAL, ROUGHLY, CLOSELY, FULLY = (0.02, 12), (0.02, 40), (0.005, 80), (5e-4, 80)
+# Data without noise still have their rounding. The weighted power of a scan's visibilities is about 1.
+ROUNDING = 1e-13
 
 
 class Remainder:
@@ -23,16 +25,14 @@ class Remainder:
 
     def __init__(self, scan: Scan, slow: SlowSky, transmitters: Sequence[Transmitter] = ()) -> None:
         self.scan, self.slow, self.transmitters = scan, slow, list(transmitters)
-        self.left = scan.values - sum(each.visibilities(scan) for each in transmitters)
-        self.left *= (scan.weight > 0)[:, :, None]
-        self.fast = slow.fast(self.left)
-        # Data without noise still have their rounding.
-        rounding = 1e-13 * float((squared(scan.values).mean(axis=2) * scan.weight).mean())
-        variances = np.maximum(slow.variances(self.fast), rounding + np.finfo(np.float32).tiny)
+        self.left = less(scan.values, transmitters, scan)  # of no meaning where there are no data
+        self.parts = slow.parts(self.left)
+        self.fast = self.parts.fast
+        variances = np.maximum(slow.variances(self.parts), ROUNDING)
         # Of a visibility of unit weight, over the baselines: the lower quartile, the median and the mean.
         self.quiet, self.variance = np.quantile(variances, [0.25, 0.5]).tolist()
         self.unexplained = float(variances.mean())
-        self._modes: Array | None = None
+        self._modes: Modes | None = None
         self._noise: bool | None = None
 
     def of(self, transmitters: Sequence[Transmitter]) -> "Remainder":
@@ -43,10 +43,10 @@ class Remainder:
         return self.of([*self.transmitters[:number], transmitter, *self.transmitters[number + 1 :]])
 
     @property
-    def modes(self) -> Array:
+    def modes(self) -> Modes:
         """Of the sky in it."""
         if self._modes is None:
-            self._modes = self.slow.modes(self.slow.power(self.left, self.variance))
+            self._modes = self.slow.modes(self.slow.power(self.parts, self.variance))
         return self._modes
 
     def sky(self) -> Array:
@@ -55,13 +55,12 @@ class Remainder:
     def is_noise(self) -> bool:
         """A quick test of whether it holds only noise and slow sky."""
         if self._noise is None:
-            root = np.sqrt(self.scan.weight)[:, :, None]
-            fast = self.fast * root
+            root, polarisations = self.slow.root, self.left.shape[2]
             self._noise = not (
-                phases_advance(fast if len(fast) > 2 else self.left * root)
-                or unevenly_loud(fast, self.slow.fast_fraction)
-                or low_in_rank(fast)
-                or (self.scan.only_field and far_delayed(self.left * root))
+                unevenly_loud(self.parts.loudness, self.slow.freedom * polarisations)
+                or low_in_rank(self.fast, root)
+                or phases_advance(self.fast if len(root) > 2 else self.left, root)
+                or (self.scan.only_field and far_delayed(self.left, root))
             )
         return self._noise
 
@@ -81,5 +80,5 @@ class Remainder:
         scan = self.scan
         power = sum(squared(each.visibilities(scan)).mean(axis=(0, 1, 2)) for each in self.transmitters)
         weight = scan.weight / (1 + power * scan.weight.mean(axis=(0, 1)) / (loudest * self.variance))
-        even = replace(scan, weight=weight)
+        even = replace(scan, weight=weight.astype(scan.weight.dtype))
         return self.of(refine(even, self.modes, self.variance, self.transmitters, None, *CLOSELY)[0])

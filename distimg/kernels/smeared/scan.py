@@ -7,7 +7,8 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.geometry import LIGHT_SPEED
 from distimg.kernels.fringes import EARTH_RATE
-from distimg.kernels.matrices import baseline_antennas, ratio, squared
+from distimg.kernels.loops import LANES
+from distimg.kernels.matrices import baseline_antennas, ratio
 
 # Modes on each baseline beyond those that the fringe rates of the field need, for drifting gains.
 SPARE_MODES = 2
@@ -25,7 +26,7 @@ class Scan:
     """What the search for transmitters is given."""
 
     values: Array  # (integration, channel, polarisation, baseline); 0 where there are no data
-    weight: Array  # (integration, channel, baseline), in proportion to the inverse variance
+    weight: Array  # (integration, channel, baseline), in proportion to the inverse variance; as precise
     seconds: Array  # (integration,)
     duration: float  # of an integration
     frequencies: Array  # (channel,)
@@ -46,86 +47,113 @@ def sky_cycles(uvw: Array, frequency: float, radius: float) -> Array:
     return np.linalg.norm(uvw[second] - uvw[first], axis=-1) * (frequency / LIGHT_SPEED * EARTH_RATE * radius)
 
 
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """U, such that U Uᵀ gives the sky's part of a weighted time series; see `loops.slow`."""
+
+    vectors: Array
+    counts: Array
+
+    def workspace(self) -> Array:
+        return np.empty((sum(self.vectors.shape[2:4]), 2 * LANES), self.vectors.dtype)
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """Some visibilities, less their slow part."""
+
+    fast: Array
+    held: Array  # (mode, channel, baseline) the power of the slow part, in one polarisation
+    loudness: Array  # (baseline,) the weighted power of the fast part, likewise
+
+
 class SlowSky:
     """Polynomials in time, as many on each baseline as sky needs there, and never all."""
 
     def __init__(self, scan: Scan) -> None:
-        count, self._root = len(scan.seconds), np.sqrt(scan.weight)
+        count, self.root = len(scan.seconds), np.sqrt(scan.weight)
         cycles = sky_cycles(scan.uvw[count // 2], scan.frequencies[-1], scan.radius) * np.ptp(scan.seconds)
         # A wave of c cycles needs polynomials up to the degree πc.
         needed = 1 + np.rint(np.pi * cycles)
         counts = np.maximum(np.minimum(needed + SPARE_MODES, count // 2), np.minimum(needed, count))
         self._allowed = np.arange(counts.max())[:, None] < counts  # (mode, baseline)
-        self._basis = np.linalg.qr(np.polynomial.chebyshev.chebvander(scan.clock, len(self._allowed) - 1))[
-            0
-        ].T
-        self.free = self.modes(np.where(self._allowed, np.inf, 0))
-        self.fast_fraction = (scan.weight > 0) * (1 - (self.free**2).sum(axis=1).swapaxes(0, 1)).clip(0)
+        polynomials = np.polynomial.chebyshev.chebvander(scan.clock, len(self._allowed) - 1)
+        self._basis = np.ascontiguousarray(np.linalg.qr(polynomials)[0].T)
+        self._typical, self._live = np.sqrt(scan.weight.mean(axis=(0, 1))), scan.weight.any(axis=0)
+        self.fast_fraction = np.empty_like(self.root)
+        self.free = self._modes(np.where(self._allowed, np.inf, 0)[:, None], self.fast_fraction)
+        self.fast_fraction.clip(0, out=self.fast_fraction)
+        self._has_fast = (self.fast_fraction > ROUNDING).astype(self.root.dtype)
+        self.freedom = self.fast_fraction.sum(axis=(0, 1), dtype=float)  # (baseline,)
 
-    def modes(self, power: Array) -> Array:
-        """U (channel, mode, integration, baseline): U Uᵀ gives the sky's part of a weighted time series.
+    def modes(self, power: Array) -> Modes:
+        """For the Wiener estimate of modes with this `power` (mode, [channel,] baseline) over the noise."""
+        return self._modes(power.reshape(len(power), -1, power.shape[-1]), self.root[:0])
 
-        That is the Wiener estimate, for modes with this `power` (mode, [channel,] baseline) over the noise.
-        """
-        power = power.reshape(len(power), -1, power.shape[-1])
-        used = np.flatnonzero(power.any(axis=(1, 2))).max(initial=-1) + 1
-        root, (count, channels, baselines) = self._root.swapaxes(0, 1), self._root.shape
-        typical = np.sqrt((root**2).mean(axis=(0, 1)))
-        # Gram-Schmidt, on series that are each extended by an entry for their prior.
-        vectors = np.zeros((channels, used, count + used, baselines))
-        for n in range(used):
-            vector = vectors[:, n]
-            vector[:, :count] = root * self._basis[n, :, None] * (power[n, :, None] > 0)
-            vector[:, count + n] = typical * np.sqrt(ratio(1.0, power[n]) + 1e-12)
-            for earlier in vectors[:, :n].swapaxes(0, 1):
-                vector -= earlier * np.einsum("fkb,fkb->fb", earlier, vector)[:, None]
-            vector *= np.sqrt(ratio(1.0, np.einsum("fkb,fkb->fb", vector, vector)))[:, None]
-        return np.ascontiguousarray(vectors[:, :, :count])
+    def _modes(self, power: Array, fraction: Array) -> Modes:
+        from distimg.kernels.loops.slow import make_modes
 
-    def power(self, values: Array, variance: float) -> Array:
+        integrations, channels, baselines = self.root.shape
+        work, real = np.empty((len(power), integrations + len(power), LANES)), self.root.dtype
+        counts = np.empty((channels, -(-baselines // LANES)), int)
+        vectors, power = np.empty((*counts.shape, *work.shape), real), np.ascontiguousarray(power, real)
+        make_modes(self.root, self._basis, power, self._typical, work, vectors, counts, fraction)
+        return Modes(vectors, counts)
+
+    def power(self, parts: Parts, variance: float) -> Array:
         """The sky's power (mode, channel, baseline) over the noise: alike in all channels but a line's."""
-        measured = squared(self._amounts(values, self.free)).mean(axis=1).swapaxes(0, 1) / variance
-        live = self._root.any(axis=0)  # (channel, baseline)
-        levels = ratio(measured[0].sum(axis=-1), live.sum(axis=-1).astype(float))
-        usual = np.quantile(levels[live.any(axis=-1)], 0.5, method="lower")
-        line = (levels > SKY_ABOVE * max(float(usual), 1.0))[:, None]
-        shared = ratio((measured * ~line).sum(axis=1), (live & ~line).sum(axis=0).astype(float))[:, None]
-        measured = np.maximum(shared, LINE_FREEDOM * measured * line) if line.any() else shared
-        power = np.where(self._allowed[:, None] & (measured > SKY_ABOVE), measured - 1, 0)
+        held, live = parts.held, self._live
+        levels = ratio(held[0].sum(axis=-1) / variance, live.sum(axis=-1).astype(float))
+        heard = np.sort(levels[live.any(axis=-1)])
+        line = levels > SKY_ABOVE * max(float(heard[(len(heard) - 1) // 2]), 1.0)
+        share = ratio(1 / variance, live[~line].sum(axis=0).astype(float)).astype(held.dtype)
+        measured = (held[:, ~line] if line.any() else held).sum(axis=1, keepdims=True) * share
+        if line.any():
+            measured = np.maximum(measured, held * (LINE_FREEDOM / variance * line[:, None]))
+        power = (measured - 1) * (self._allowed[:, None] & (measured > SKY_ABOVE))
         power[0] = np.maximum(power[0], FAINT_SKY)
         return power
 
-    def surprise(self, values: Array, variance: float) -> float:
+    def surprise(self, parts: Parts, variance: float) -> float:
         """Minus the log-likelihood of the slow part, given the powers that it shows."""
-        measured = squared(self._amounts(values, self.free)).mean(axis=(0, 1)) / variance
-        return float(np.log(measured.clip(1)).sum() * np.prod(values.shape[1:3]))
+        measured = parts.held.mean(axis=1, dtype=float) / variance
+        return float(np.log(measured.clip(1)).sum() * np.prod(parts.fast.shape[1:3]))
 
-    def _amounts(self, values: Array, modes: Array) -> Array:
-        weighted = values * self._root[:, :, None]
-        real, imag = (np.einsum("fnkb,kfhb->fhnb", modes, part) for part in (weighted.real, weighted.imag))
-        return real + 1j * imag
+    def _less(self, values: Array, modes: Modes, kept: Array) -> Parts:
+        from distimg.kernels.loops.slow import take_slow
 
-    def part(self, values: Array, modes: Array) -> Array:
-        """The sky in some visibilities."""
-        amounts = self._amounts(values, modes)
-        real, imag = (np.einsum("fnkb,fhnb->kfhb", modes, part) for part in (amounts.real, amounts.imag))
-        return (real + 1j * imag) * ratio(1.0, self._root)[:, :, None]
+        real, (channels, polarisations, baselines) = self.root.dtype, values.shape[1:]
+        values = np.ascontiguousarray(values, np.result_type(real, 1j))
+        held, loudness = np.zeros((modes.vectors.shape[2], channels, baselines), real), np.zeros(baselines, real)
+        fast = np.empty_like(values)
+        take_slow(values, self.root, modes.vectors, modes.counts, kept, modes.workspace(), fast, held, loudness)
+        return Parts(fast, np.multiply(held, 1 / polarisations, out=held), loudness / polarisations)
+
+    def parts(self, values: Array) -> Parts:
+        """What no sky could be. Where there is no such part it is 0, as the rounding would be the sky's."""
+        return self._less(values, self.free, self._has_fast)
 
     def fast(self, values: Array) -> Array:
-        """What no sky could be. Where there is no such part it is 0, as the rounding would be the sky's."""
-        return (values - self.part(values, self.free)) * (self.fast_fraction > ROUNDING)[:, :, None]
+        return self.parts(values).fast
 
-    def modes_of(self, values: Array) -> Array:
+    def without_sky(self, values: Array, modes: Modes) -> Array:
+        """Visibilities less their sky, and 0 where there are no data."""
+        return self._less(values, modes, np.ones_like(self.root)).fast
+
+    def part(self, values: Array, modes: Modes) -> Array:
+        """The sky in some visibilities."""
+        return values * (self.root > 0)[:, :, None] - self.without_sky(values, modes)
+
+    def modes_of(self, values: Array) -> Modes:
         """Those of the sky in some visibilities, by their own measure of the noise."""
-        variance = float(np.median(self.variances(self.fast(values))))
-        return self.modes(self.power(values, variance)) if variance > 0 else self.free
+        variance = float(np.median(self.variances(parts := self.parts(values))))
+        return self.modes(self.power(parts, variance)) if variance > 0 else self.free
 
     def estimate(self, values: Array) -> Array:
         """The sky in some visibilities."""
         return self.part(values, self.modes_of(values))
 
-    def variances(self, fast: Array) -> Array:
+    def variances(self, parts: Parts) -> Array:
         """Of a visibility of unit weight, on each baseline that has a fast part to measure it by."""
-        power = (squared(fast).mean(axis=2) * self._root**2).sum(axis=(0, 1))
-        freedom = self.fast_fraction.sum(axis=(0, 1))
-        return power[freedom > 0.5] / freedom[freedom > 0.5] if (freedom > 0.5).any() else np.zeros(1)
+        enough = self.freedom > 0.5
+        return parts.loudness[enough] / self.freedom[enough] if enough.any() else np.zeros(1)

@@ -1,5 +1,6 @@
-"""Quick tests of whether weighted visibilities (integration, channel, polarisation, baseline) are just noise.
+"""Quick tests of whether visibilities (integration, channel, polarisation, baseline) are just noise.
 
+They come with the roots of their weights.
 Each sees what the others can miss. One that fires wrongly, about once in a thousand scans, only costs time.
 """
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.kernels.matrices import ratio, squared, unpack
+from distimg.kernels.smeared.wavefront import neighbour_sums
 
 SIGMAS = 3.0
 # Of the fourth moment of a spectrum over that of noise. A transmitter's own noise gives up to 1.3 at −10 dB.
@@ -16,40 +18,41 @@ DELAYED = 1 / 3
 SAMPLED_MATRICES = 16
 
 
-def _agreement(values: Array) -> Array:
-    """Between two halves of real values, on each baseline; for noise it is about ±1."""
-    halves = np.array_split(values.swapaxes(0, 2).reshape(-1, values.shape[-1]), 2)
-    first, second = (half.sum(axis=0) * np.sqrt(ratio(1.0, (half**2).sum(axis=0))) for half in halves)
-    return first * second
+def _agreements(values: Array, root: Array, axis: int) -> Array:
+    """Between two halves of the neighbours' products: of the real parts, and of the imaginary ones.
+
+    For noise it is about ±1 on each baseline.
+    """
+    sums = neighbour_sums(values, root, axis)
+    return (sums[:, :2] * np.sqrt(ratio(1.0, sums[:, 2:]))).prod(axis=0)
 
 
-def phases_advance(values: Array) -> bool:
+def phases_advance(values: Array, root: Array) -> bool:
     """Whether two halves of the data agree on which way each baseline's phase turns in time."""
-    agreement = _agreement((values[1:] * values[:-1].conj()).imag)
-    return bool(agreement.sum() > SIGMAS * np.linalg.norm(agreement))
+    turning = _agreements(values, root, 0)[1]
+    return bool(turning.sum() > SIGMAS * np.linalg.norm(turning))
 
 
-def far_delayed(values: Array) -> bool:
+def far_delayed(values: Array, root: Array) -> bool:
     """Whether phases turn from one channel to the next by far more than those of calibrated sky."""
-    products = values[:, 1:] * values[:, :-1].conj()
-    turning, still = _agreement(products.imag), _agreement(products.real)
+    still, turning = _agreements(values, root, 1)
     return bool(turning.sum() > max(SIGMAS * np.linalg.norm(turning), DELAYED * still.sum()))
 
 
-def unevenly_loud(values: Array, fraction: Array) -> bool:
-    """Whether some baselines are louder than others. Noise has `fraction` of its variance in each entry."""
-    power, entries = squared(values).sum(axis=(0, 1, 2)), fraction.sum(axis=(0, 1)) * values.shape[2]
-    power, entries = power[entries > 0.5], entries[entries > 0.5]
+def unevenly_loud(power: Array, entries: Array) -> bool:
+    """Whether some baselines are louder than others, given their power and the entries of noise in it."""
+    power, entries = power[entries > 0.5].astype(float), entries[entries > 0.5]
     if not power.any():
         return False
     excess = (power * entries.sum() / power.sum() - entries) ** 2 / entries
     return bool(np.sum(excess - 1) > SIGMAS * np.sqrt(np.sum(2 + 6 / entries)))
 
 
-def low_in_rank(values: Array) -> bool:
+def low_in_rank(values: Array, root: Array) -> bool:
     """Whether a few eigenvalues hold more of the matrices than they do of noise of the same variances."""
     flat = values.reshape(-1, values.shape[-1])
-    matrices = unpack(flat[np.linspace(0, len(flat) - 1, min(len(flat), SAMPLED_MATRICES)).astype(int)])
+    some = np.linspace(0, len(flat) - 1, min(len(flat), SAMPLED_MATRICES)).astype(int)
+    matrices = unpack(flat[some] * root.reshape(-1, flat.shape[1])[some // values.shape[2]])
     power = squared(matrices)
     of_noise = 2 * (power.sum(axis=-1) ** 2).sum() - (power**2).sum()
     return bool(squared(matrices @ matrices).sum() > PEAKED * of_noise)

@@ -162,13 +162,13 @@ def _earns(more: Remainder, before: Remainder, starter: Starter) -> bool:
 
 def _gain(without: Remainder, rest: Remainder) -> float:
     """The χ² that one transmitter more takes from the fast part, for each antenna and matrix."""
-    freedom = rest.slow.fast_fraction.sum() / np.count_nonzero(rest.scan.weight.sum(axis=-1))
+    freedom = rest.slow.freedom.sum() / np.count_nonzero(rest.scan.weight.sum(axis=-1))
     return float((without.unexplained / rest.unexplained - 1) * freedom / rest.scan.uvw.shape[1])
 
 
 def _slow_gain(without: Remainder, rest: Remainder) -> float:
     """The same from the slow part."""
-    before, after = (rest.slow.surprise(each.left, rest.variance) for each in (without, rest))
+    before, after = (rest.slow.surprise(each.parts, rest.variance) for each in (without, rest))
     return float((before - after) / np.prod(rest.left.shape[:3]) / rest.scan.uvw.shape[1])
 
 

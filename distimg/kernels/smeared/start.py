@@ -27,10 +27,9 @@ class Starter:
 
     def __init__(self, scan: Scan) -> None:
         self._scan, self._wavelength = scan, LIGHT_SPEED / scan.frequencies.mean()
-        self._root, self.step = np.sqrt(scan.weight)[:, :, None], float(np.median(np.diff(scan.seconds)))
-        self._ground = baseline_product(phasors(ground_phases(scan.uvw, scan.frequencies), complex))[
-            :, :, None
-        ]
+        self.step = float(np.median(np.diff(scan.seconds)))
+        ground = phasors(ground_phases(scan.uvw, scan.frequencies), scan.values.dtype)
+        self._unstop = baseline_product(ground) * np.sqrt(scan.weight)
         alive = unpack(scan.weight.sum(axis=(0, 1))).sum(axis=1) > 0
         uvw = scan.uvw - scan.uvw[:, alive].mean(axis=1, keepdims=True)
         middle = uvw[len(uvw) // 2] * alive[:, None]
@@ -43,7 +42,7 @@ class Starter:
 
     def rate(self, values: Array, snap: bool = True) -> tuple[Array, float]:
         """The rate of the strongest transmitter, and its significance. It may `snap` to the ground's."""
-        product = neighbour_product(values * self._root * self._ground, 0)
+        product = neighbour_product(values, self._unstop, 0)
         per_rate = self.step / self._wavelength
         slope, sigmas = best_plane(product, self.places, FASTEST * per_rate)
         still = np.abs(product) @ product.real / np.sqrt(max(squared(product).sum(), 1e-30))
@@ -53,7 +52,7 @@ class Starter:
         """The delay of the strongest transmitter, if it spans adjacent channels."""
         if len(self._scan.frequencies) < 2:
             return None
-        product = neighbour_product(values * self._root * self._ground, 1)
+        product = neighbour_product(values, self._unstop, 1)
         per_metre = float(np.median(np.diff(self._scan.frequencies))) / LIGHT_SPEED
         slope, sigmas = best_plane(product, self.places, 1.1 * per_metre)
         if sigmas < SIGMAS:
@@ -97,18 +96,17 @@ class Starter:
         The mean along that track holds little of any other transmitter.
         """
         scan, rate, delay = self._scan, placed.rate, placed.delay
-        smear = smearing_of(placed.turns(scan))
         paths = scan.uvw[:, None, :, 2] + np.multiply.outer(scan.seconds - scan.seconds.mean(), rate)[:, None]
         phases = paths * (scan.frequencies / LIGHT_SPEED)[:, None]
         if delay is not None:
             phases += np.multiply.outer((scan.frequencies - scan.frequencies.mean()) / LIGHT_SPEED, delay)
-        track, axes = phasors(-phases, complex)[:, :, None], (0,) if delay is None else (0, 1)
-        weighted = values * (scan.weight * smear)[:, :, None] * baseline_product(track).conj()
-        coupling = (scan.weight * smear**2)[:, :, None]
+        track, axes = phasors(-phases, values.dtype)[:, :, None], (0,) if delay is None else (0, 1)
+        undone = replace(placed, signatures=track.conj()).visibilities(scan)
+        weighted, coupling = values * (undone * scan.weight[:, :, None]), squared(undone) * scan.weight[:, :, None]
         pull, mass = (unpack(part.sum(axis=axes, keepdims=True)) for part in (weighted, coupling))
         steady = stefcal(pull, mass, _top_vectors(pull, mass))
         model = baseline_product(steady)
-        power = ratio(np.vecdot(model, weighted).real, (squared(model) * coupling).sum(axis=-1))
+        power = ratio(np.vecdot(model, weighted).real, np.vecdot(squared(model), coupling))
         # A signature of zero could never grow.
         return replace(placed, signatures=steady * track * np.sqrt(np.maximum(power, 1e-2))[..., None])
 
@@ -148,7 +146,7 @@ class Starter:
 
 def amplitude_misfit(power: Array, weight: Array, turns: Array) -> Array:
     """For each of the turns (n, 2, antenna), χ² of the best g[i] g[j] |S| for the amplitudes."""
-    amplitude, smear = np.sqrt(power.clip(0)), np.abs(smearing_of(turns)).astype(np.float32)
+    amplitude, smear = np.sqrt(power.clip(0)), np.abs(smearing_of(turns.astype(np.float32)))
     scaled = (weight * ratio(1.0, weight.max())).astype(np.float32)
     target = (amplitude * ratio(1.0, amplitude.max())).astype(np.float32)
     pull, mass = unpack(smear * (scaled * target)), unpack(smear**2 * scaled)

@@ -7,7 +7,8 @@ the neighbour in frequency has that of d. Both are close to planes over the arra
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.kernels.matrices import baseline_antennas, baseline_product, ratio, squared, unpack
+from distimg.kernels.loops import LANES
+from distimg.kernels.matrices import baseline_antennas, ratio, squared, unpack
 from distimg.kernels.steering import phasors
 
 # Of a search for a plane: steps from its middle to its edge, and the turns that the longest baseline makes.
@@ -16,10 +17,22 @@ STEPS, TURNS = 20, 4
 NEAREST, BEND_STEP = 1.2, 0.15
 
 
-def neighbour_product(values: Array, axis: int) -> Array:
-    """Σ next · conj(this) on each baseline, over the size that it would have if the phases were random."""
-    products = np.moveaxis(values, axis, 0)[1:] * np.moveaxis(values, axis, 0)[:-1].conj()
-    return ratio(products.sum(axis=(0, 1, 2)), np.sqrt(squared(products).sum(axis=(0, 1, 2))))
+def neighbour_sums(values: Array, factor: Array, axis: int) -> Array:
+    """Of next · conj(this) along time or frequency; see `loops.waves.neighbour_sums`."""
+    from distimg.kernels.loops import waves
+
+    sums = np.zeros((2, 4, values.shape[3] + LANES), values.real.dtype)
+    waves.neighbour_sums(values, factor.astype(values.dtype, copy=False), 1 - axis, axis, sums)
+    return sums[..., :-LANES].astype(float)
+
+
+def neighbour_product(values: Array, factor: Array, axis: int) -> Array:
+    """Σ next · conj(this) on each baseline, over the size that it would have if the phases were random.
+
+    The values are first multiplied by a factor (integration, channel, baseline).
+    """
+    real, imag, *squares = neighbour_sums(values, factor, axis).sum(axis=0)
+    return ratio(real + 1j * imag, np.sqrt(sum(squares)))
 
 
 def best_plane(product: Array, places: Array, reach: float) -> tuple[Array, float]:
@@ -27,57 +40,61 @@ def best_plane(product: Array, places: Array, reach: float) -> tuple[Array, floa
 
     Also gives its significance in σ. Short baselines come first, and ever longer ones narrow it down.
     """
+    from distimg.kernels.loops.waves import plane_image
+
     first, second = baseline_antennas(len(places))
     live = np.flatnonzero(product)
-    baselines, votes = (places[first] - places[second])[live], (product * np.abs(product))[live]
-    lengths, best = np.hypot(*baselines.T), np.zeros(2)
-    while len(live) and reach * lengths.max() > 0.02:
-        near = lengths <= max(TURNS / reach, np.sort(lengths)[: len(places)][-1])
-        count = int(np.clip(STEPS / TURNS * reach * lengths[near].max(), STEPS // 3, 3 * STEPS))
+    baselines = (places[first] - places[second])[live].T.astype(np.float32)
+    order = np.argsort(lengths := np.hypot(*baselines))
+    product, baselines, lengths = product[live[order]], baselines[:, order], lengths[order]
+    votes, best = (product * np.abs(product)).astype(np.complex64), np.zeros(2)
+    while len(live) and reach * lengths[-1] > 0.02:
+        near = int(lengths.searchsorted(max(TURNS / reach, lengths[: len(places)][-1]), "right"))
+        count = int(min(max(STEPS / TURNS * reach * lengths[near - 1], STEPS // 3), 3 * STEPS))
         steps = np.linspace(-reach, reach, 2 * count + 1)
-        x, y = (phasors((best[n] + steps)[:, None] * baselines[near, n], np.complex64) for n in (0, 1))
-        image = ((x * votes[near].astype(np.complex64)) @ y.T).real
+        image, waves = (np.zeros((len(steps), *shape), np.float32) for shape in ((len(steps), LANES), (2 * LANES,)))
+        plane_image(votes[:near], np.ascontiguousarray(baselines[:, :near]), best - reach, reach / count, waves, image)
+        image = image @ np.ones(LANES, np.float32)
         # A line of antennas leaves one slope open, so of equal peaks the nearest is taken.
         image -= 1e-3 * np.abs(image).max() * np.add.outer(steps**2, steps**2) / reach**2
         best, reach = best + steps[list(np.unravel_index(image.argmax(), image.shape))], 3 * reach / count
-    score = (product[live] * phasors(baselines @ best, complex)).real
-    return best, float(np.abs(product[live]) @ score / np.sqrt(max(squared(product).sum(), 1e-30)))
+    score = (product * phasors(best @ baselines, np.complex64)).real
+    return best, float(np.abs(product) @ score / np.sqrt(max(squared(product).sum(), 1e-30)))
 
 
-def spherical_path(places: Array, slope: Array, bend: float) -> Array:
-    """To places (antenna, 2), of a wave with this slope at the origin, from the distance 1 / |bend|."""
-    ahead, square = places @ slope, (places**2).sum(axis=1)
+def spherical_path(places: Array, slope: Array, bend: Array | float) -> Array:
+    """To places (antenna, 2), of waves with slopes (..., 2) at the origin, from distances 1 / |bend|."""
+    ahead, square, bend = slope @ places.T, (places**2).sum(axis=1), np.asarray(bend)[..., None]
     return (bend * square + 2 * ahead) / (1 + np.sqrt(np.abs(1 + 2 * bend * ahead + bend**2 * square)))
 
 
 def best_sphere(product: Array, places: Array, slope: Array, per_metre: float) -> Array:
     """The paths (antenna,) of the spherical wave that fits a product best, from the slope of its plane."""
-    first, second = baseline_antennas(len(places))
-    size = float(np.hypot(*(places - np.median(places, axis=0)).T).max())
-    places, turns, votes = (
-        (places - np.median(places, axis=0)) / size,
-        size * per_metre,
-        product * np.abs(product),
-    )
+    places = places - np.median(places, axis=0)
+    size = float(np.hypot(*places.T).max())
+    places, turns, votes = places / size, size * per_metre, unpack(product * np.abs(product))
+    coupling = np.diag(np.abs(votes).sum(axis=1)) - np.abs(votes)
 
-    def turned(wave: Array) -> Array:
-        return votes * baseline_product(phasors(turns * spherical_path(places, wave[:2], wave[2]), complex))
+    def paths(waves: Array) -> Array:
+        return spherical_path(places, waves[..., :2], waves[..., 2])
 
-    def climb(wave: Array) -> Array:
+    def turned(waves: Array) -> Array:
+        """Each antenna's votes (wave, antenna), with the waves taken out."""
+        phases = phasors(turns * paths(waves), complex)
+        return phases * (phases.conj() @ votes.T)
+
+    def climb(waves: Array) -> Array:
         """Newton's steps, with the curvature that the score has at its peak."""
         for _ in range(3):
-            paths = [spherical_path(places, each[:2], each[2]) for each in wave + 1e-6 * np.eye(4, 3)]
-            slopes = (paths[:3] - paths[3]) * (2 * np.pi * turns / 1e-6)
-            slopes = slopes[:, first] - slopes[:, second]
-            wave = (
-                wave + np.linalg.lstsq(slopes * np.abs(votes) @ slopes.T, slopes @ turned(wave).imag, 1e-6)[0]
-            )
-        return wave
+            nudged = paths(waves[:, None] + 1e-6 * np.eye(4, 3))
+            slopes = (nudged[:, :3] - nudged[:, 3:]) * (2 * np.pi * turns / 1e-6)
+            inverse = np.linalg.pinv(slopes @ coupling @ slopes.swapaxes(1, 2), 1e-6, hermitian=True)
+            waves = waves + (inverse @ slopes @ turned(waves).imag[..., None])[..., 0]
+        return waves
 
     count = int(min(turns / (2 * NEAREST * BEND_STEP), 20)) + 1
-    waves = [climb(np.append(slope, bend)) for bend in np.linspace(-1, 1, 2 * count + 1) / NEAREST]
-    best = climb(max(waves, key=lambda wave: turned(wave).real.sum()))
-    return size * spherical_path(places, best[:2], best[2])
+    waves = climb(np.array([[*slope, bend] for bend in np.linspace(-1, 1, 2 * count + 1) / NEAREST]))
+    return size * paths(climb(waves[[turned(waves).real.sum(axis=1).argmax()]]))[0]
 
 
 def own_phases(product: Array, turns: Array) -> Array:

@@ -1,0 +1,122 @@
+"""The slow part of each baseline's time series. The lanes are baselines.
+
+`vectors` (channel, baselines / LANES, mode, integration + mode, lane) are orthonormal. A mode's entries beyond
+the integrations hold its prior, and each set of lanes has only its `counts` (channel, baselines / LANES).
+"""
+
+from typing import Any
+
+from distimg.core.arrays import Array
+from distimg.kernels.compiled import compiled, inlined
+from distimg.kernels.loops import LANES
+from distimg.kernels.loops.lanes import (
+    dot,
+    if_less,
+    join,
+    load,
+    load_pair,
+    read,
+    root,
+    spread,
+    store,
+    store_pair,
+    total,
+    write,
+)
+
+# What keeps a free mode apart from the others where flags leave too few integrations for all.
+FREE = 1e-12
+
+
+@compiled
+def make_modes(
+    roots: Array, basis: Array, power: Array, typical: Array, work: Array, vectors: Array, counts: Array, fast: Array
+) -> None:
+    """Gram-Schmidt on the weighted `basis` (mode, integration), for modes of `power` (mode, channel, baseline).
+
+    A mode of no power in any lane is left out. `fast` (integration, channel, baseline) gets the fraction of the
+    variance that the modes leave. `work` (mode, integration + mode, lane) has double precision, as flags can
+    make the polynomials nearly alike.
+    """
+    integrations, channels, baselines = roots.shape
+    zero = spread(work, 0.0)
+    for f in range(channels):
+        for b in range(0, baselines, LANES):
+            count = 0
+            for n in range(len(power)):
+                own = spread(work, read(power, (n, min(f, power.shape[1] - 1), b)))
+                if not total(own) > 0:
+                    continue
+                for k in range(integrations):
+                    entry = spread(work, read(roots, (k, f, b))) * basis[n, k]
+                    store(work, (count, k, 0), if_less(0, own, entry, 0))
+                for k in range(integrations, integrations + count):
+                    store(work, (count, k, 0), zero)
+                prior = spread(work, read(typical, (b,))) * root(1 / own + FREE)
+                store(work, (count, integrations + count, 0), if_less(0, own, prior, 0))
+                for m in range(count + 1):
+                    length, along = integrations + m + 1, zero
+                    for k in range(length):
+                        along += load(work, (m, k, 0)) * load(work, (count, k, 0))
+                    if m == count:
+                        along = 1 - if_less(0, along, 1 / root(along), 0)
+                    for k in range(length):
+                        store(work, (count, k, 0), load(work, (count, k, 0)) - along * load(work, (m, k, 0)))
+                for k in range(integrations + count + 1):
+                    store(vectors, (f, b // LANES, count, k, 0), load(work, (count, k, 0)))
+                count += 1
+            counts[f, b // LANES] = count
+            for k in range(len(fast)):
+                left = zero + 1
+                for n in range(count):
+                    left -= load(work, (n, k, 0)) * load(work, (n, k, 0))
+                write(fast, (k, f, b), if_less(0, spread(work, read(roots, (k, f, b))), left, 0))
+
+
+@inlined
+def take_modes(series: Array, vectors: Array, f: int, lanes: int, count: int, integrations: int) -> Any:
+    """Take the first `count` modes from a weighted series (integration + mode, 2 LANES), in place."""
+    nothing = join(spread(series, 0.0), spread(series, 0.0))
+    for n in range(count):
+        store_pair(series, (integrations + n, 0), nothing)
+        amount = nothing
+        for k in range(integrations + n):
+            amount += load(vectors, (f, lanes, n, k, 0)) * load_pair(series, (k, 0))
+        for k in range(integrations + n + 1):
+            store_pair(series, (k, 0), load_pair(series, (k, 0)) - load(vectors, (f, lanes, n, k, 0)) * amount)
+        store_pair(series, (len(series) - 1 - n, 0), amount)
+
+
+@compiled
+def take_slow(
+    values: Array,
+    roots: Array,
+    vectors: Array,
+    counts: Array,
+    kept: Array,
+    series: Array,
+    fast: Array,
+    held: Array,
+    loudness: Array,
+) -> None:
+    """Fill `fast` with the values less their slow part, times `kept` (integration, channel, baseline).
+
+    Adds the power of the modes to `held` (mode, channel, baseline), and the weighted power that is left to
+    `loudness` (baseline,). `series` (integration + 2 modes, 2 LANES) is to work in.
+    """
+    integrations, channels, polarisations, baselines = values.shape
+    for f in range(channels):
+        for b in range(0, baselines, LANES):
+            count, loud = counts[f, b // LANES], read(loudness, (b,))
+            for h in range(polarisations):
+                for k in range(integrations):
+                    store_pair(series, (k, 0), read(values, (k, f, h, b)) * read(roots, (k, f, b)))
+                take_modes(series, vectors, f, b // LANES, count, integrations)
+                for n in range(count):
+                    amount = load_pair(series, (len(series) - 1 - n, 0))
+                    write(held, (n, f, b), read(held, (n, f, b)) + dot(amount, amount))
+                for k in range(integrations):
+                    left, own = load_pair(series, (k, 0)) * read(kept, (k, f, b)), read(roots, (k, f, b))
+                    write(fast, (k, f, h, b), left * if_less(0, own, 1 / own, 0))
+                    loud += dot(left, left)
+            write(loudness, (b,), loud)

@@ -1,0 +1,106 @@
+"""Eight packed Hermitian matrices at a time, one in each lane.
+
+Values are (baseline, 2 LANES), weights (baseline, LANES), and columns (column, antenna, 2 LANES). The first
+columns may each have a smearing (column, baseline, LANES).
+"""
+
+from typing import Any
+
+import numpy as np
+
+from distimg.core.arrays import Array
+from distimg.kernels.compiled import inlined, part
+from distimg.kernels.loops import LANES
+from distimg.kernels.loops.lanes import conj, if_less, join, load, load_pair, spread, store_pair
+
+
+@inlined
+def precision(array: Array) -> float:
+    return 1.2e-7 if array.itemsize == 4 else 2.2e-16
+
+
+@inlined
+def reciprocal(x: Any) -> Any:
+    """1 / x where that is positive, and 0 elsewhere."""
+    return if_less(0, x, 1 / x, 0)
+
+
+@part
+def gather(source: Array, rows: Array, start: int, target: Array) -> None:
+    """Put eight `rows` of source (n, m), from `start`, in the lanes of target (m, ...). The last may repeat."""
+    for first in range(0, source.shape[1], 128):
+        for lane in range(LANES):
+            row = rows[min(start + lane, len(rows) - 1)]
+            for m in range(first, min(first + 128, source.shape[1])):
+                target[np.uintp(m), target.shape[1] - LANES + lane] = source[row, np.uintp(m)].imag
+                target[np.uintp(m), lane] = source[row, np.uintp(m)].real
+
+
+@part
+def scatter(source: Array, rows: Array, start: int, target: Array) -> None:
+    """The inverse of `gather`, for complex numbers."""
+    for first in range(0, len(source), 128):
+        for lane in range(min(LANES, len(rows) - start)):
+            row = rows[start + lane]
+            for m in range(first, min(first + 128, len(source))):
+                target[row, np.uintp(m)] = complex(source[np.uintp(m), lane], source[np.uintp(m), LANES + lane])
+
+
+@part
+def add_products(left: Array, right: Array, smear: Array, factor: float, values: Array) -> None:
+    """values += factor · Σ (l rᴴ + r lᴴ) ⊙ S over the columns."""
+    antennas, b = left.shape[1], 0
+    for i in range(antennas - 1):
+        for c in range(len(left)):
+            x, y = load_pair(left, (c, i, 0)) * factor, load_pair(right, (c, i, 0)) * factor
+            for j in range(i + 1, antennas):
+                at, term = b + j - i - 1, x * conj(load_pair(right, (c, j, 0))) + y * conj(load_pair(left, (c, j, 0)))
+                if c < len(smear):
+                    term *= load(smear, (c, at, 0))
+                store_pair(values, (at, 0), load_pair(values, (at, 0)) + term)
+        b += antennas - i - 1
+
+
+@part
+def multiply(values: Array, weight: Array, smear: Array, columns: Array, result: Array) -> None:
+    """result = (values ⊙ weight ⊙ S) · column, for each column. An empty `weight` stands for ones."""
+    antennas, b = columns.shape[1], 0
+    clear(result)
+    for i in range(antennas - 1):
+        for c in range(len(columns)):
+            own, summed = load_pair(columns, (c, i, 0)), load_pair(result, (c, i, 0))
+            for j in range(i + 1, antennas):
+                at = b + j - i - 1
+                value = load_pair(values, (at, 0))
+                if len(weight):
+                    value *= load(weight, (at, 0))
+                if c < len(smear):
+                    value *= load(smear, (c, at, 0))
+                summed += value * load_pair(columns, (c, j, 0))
+                store_pair(result, (c, j, 0), load_pair(result, (c, j, 0)) + conj(value) * own)
+            store_pair(result, (c, i, 0), summed)
+        b += antennas - i - 1
+
+
+@part
+def clear(columns: Array) -> None:
+    for c in range(len(columns)):
+        for i in range(columns.shape[1]):
+            store_pair(columns, (c, i, 0), 0.0)
+
+
+@part
+def inner(first: Array, c: int, second: Array, d: int, metric: Array) -> Any:
+    """first[c]ᴴ diag(metric) second[d]. An empty `metric` (antenna, LANES) stands for ones."""
+    summed = join(spread(first, 0.0), spread(first, 0.0))
+    for i in range(first.shape[1]):
+        term = conj(load_pair(first, (c, i, 0))) * load_pair(second, (d, i, 0))
+        summed += term * load(metric, (i, 0)) if len(metric) else term
+    return summed
+
+
+@part
+def mix(target: Array, c: int, kept: Any, source: Array, d: int, amount: Any) -> None:
+    """target[c] = kept · target[c] + amount · source[d], for a real `kept` and a complex `amount`."""
+    for i in range(target.shape[1]):
+        store_pair(target, (c, i, 0), load_pair(target, (c, i, 0)) * kept + load_pair(source, (d, i, 0)) * amount)
