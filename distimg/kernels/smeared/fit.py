@@ -104,27 +104,30 @@ def _geometry_inverses(
     by_channel = (pack(powers.swapaxes(1, 2) @ powers) * scan.weight.mean(axis=0)).astype(float)
     turns = transmitter.smearing[:2, first] - transmitter.smearing[:2, second]
     filling = np.average(transmitter.filling, weights=by_channel.sum(axis=1) + np.finfo(float).tiny)
-    scaled, nudge = turns * [[filling], [1]], 1e-4
-    sincs, slopes = np.sinc(scaled), (np.sinc(scaled + nudge) - np.sinc(scaled - nudge)) / (2 * nudge)
+    angles = np.pi * np.where(np.abs(scaled := turns * [[filling], [1]]) < 1e-4, 1e-4, scaled)
+    sincs = np.sin(angles) / angles
+    slopes = np.pi * (np.cos(angles) - sincs) / angles
     # Each derivative, and its sign at a baseline's second antenna.
-    terms = (filling * slopes[0] * sincs[1], -1), (sincs[0] * slopes[1], -1), (sincs[0] * sincs[1], 1)
-    normal, power = np.zeros((3, size, 3, size)), by_channel.sum(axis=0)
-    for (m, (one, own)), (n, (other, sign)) in ((x, y) for x in enumerate(terms) for y in enumerate(terms)):
-        product, block = power * one * other, normal[m, :, n]
-        block[first, second], block[second, first] = sign * product, own * product
-        diagonal(block)[...] = np.bincount(first, product, size) + own * sign * np.bincount(
-            second, product, size
-        )
+    terms = np.array([filling * slopes[0] * sincs[1], sincs[0] * slopes[1], sincs[0] * sincs[1]])
+    signs = np.array([-1, -1, 1])
+    lower = np.tri(size, dtype=bool)[:, None]
+    products = unpack(terms[:, None] * (terms * by_channel.sum(axis=0))).swapaxes(1, 2)  # (3, p, 3, p)
+    normal = products * np.where(lower, signs[:, None, None, None], signs[:, None])
+    own = products * np.where(lower, np.outer(signs, signs)[:, None, :, None], 1)
+    np.einsum("mini->min", normal)[...] = own.sum(axis=-1)
     prior = variance / TRUSTED_TURNS**2
 
-    def inverse(matrix: Array, basis: Array) -> Array:
-        """Its steps stay within the basis, and so do all those of L-BFGS."""
+    def inverse(matrix: Array, *bases: Array) -> Array:
+        """Its steps stay within the bases, and so do all those of L-BFGS."""
         held = matrix + np.diag(prior + 1e-5 * np.diag(matrix))
+        if all(basis.shape[1] == size for basis in bases):
+            return np.linalg.inv(held)
+        basis = block_diag(*bases)
         return basis @ np.linalg.solve(basis.T @ held @ basis, basis.T)
 
     per_channel = by_channel @ (slopes[0] * sincs[1] * turns[0]) ** 2
     return (
-        inverse(normal.reshape(3 * size, -1), block_diag(free.across, free.along, np.eye(size))),
+        inverse(normal.reshape(3 * size, -1), free.across, free.along, np.eye(size)),
         inverse(normal[1, :, 1] * np.mean(scan.clock**2), free.along),
         0.5 / (per_channel + prior),
     )

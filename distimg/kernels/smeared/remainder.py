@@ -18,6 +18,9 @@ Effort = tuple[float, int]
 TRIAL, ROUGHLY, CLOSELY, FULLY = (0.02, 12), (0.02, 40), (0.005, 80), (5e-4, 80)
 # Data without noise still have their rounding. The weighted power of a scan's visibilities is about 1.
 ROUNDING = 1e-13
+# A fit takes some hundredths of the noise, and more on some baselines than on others. After one, uneven
+# baselines count only if they raise the mean variance so far over the median.
+UNEVEN = 1.05
 
 
 class Remainder:
@@ -56,8 +59,9 @@ class Remainder:
         """A quick test of whether it holds only noise and slow sky."""
         if self._noise is None:
             root, polarisations = self.slow.root, self.left.shape[2]
+            uneven = not self.transmitters or self.unexplained > UNEVEN * self.variance
             self._noise = not (
-                unevenly_loud(self.parts.loudness, self.slow.freedom * polarisations)
+                (uneven and unevenly_loud(self.parts.loudness, self.slow.freedom * polarisations))
                 or low_in_rank(self.fast, root)
                 or phases_advance(self.fast if len(root) > 2 else self.left, root)
                 or (self.scan.only_field and far_delayed(self.left, root))

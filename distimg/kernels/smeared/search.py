@@ -9,10 +9,10 @@ from distimg.core.arrays import Array
 from distimg.kernels.matrices import ratio, squared
 from distimg.kernels.smeared.identify import FALSE_ALARM, Verdict, identify, strays
 from distimg.kernels.smeared.model import Transmitter
-from distimg.kernels.smeared.remainder import CLOSELY, Remainder
+from distimg.kernels.smeared.remainder import CLOSELY, ROUGHLY, Remainder
 from distimg.kernels.smeared.scan import Scan, SlowSky
 from distimg.kernels.smeared.start import Starter
-from distimg.kernels.smeared.steps import NOISE_FIT, add, converge, set_free, start_again
+from distimg.kernels.smeared.steps import LOUDEST, NOISE_FIT, add, converge, set_free, start_again
 from distimg.kernels.smeared.surfaces import Freedom
 
 # And at most one for every so many antennas.
@@ -51,7 +51,9 @@ def search(scan: Scan) -> Found:
     if rest.is_noise():
         return _found(rest, [], False)
     starter = Starter(scan)
-    rest, left_some = _without_strays(_pruned(converge(_grown(rest, starter))))
+    quick = _grown_quickly(rest, starter)
+    rest = converge(quick, 1) if quick else converge(_grown(rest, starter))
+    rest, left_some = _without_strays(_pruned(rest))
     identified = _identified(rest, starter)
     doubtful = any(verdict != Verdict.RFI for _, verdict in identified)
     if doubtful:
@@ -132,13 +134,33 @@ def _found(rest: Remainder, proven: list[Transmitter], doubtful: bool) -> Found:
     return Found(proven, rest.variance, rest.quiet, doubtful, outshone, fast, rest.slow.fast_fraction, sky)
 
 
-def _grown(rest: Remainder, starter: Starter) -> Remainder:
-    def unproven(now: Remainder) -> int:
-        return sum(identify(each, now.scan, starter)[1] != Verdict.RFI for each in now.transmitters)
+def _grown_quickly(rest: Remainder, starter: Starter) -> Remainder | None:
+    """From steady guesses, which cannot share a transmitter as fits can. None unless they lead to noise."""
+    fitted = rest
+    while len(rest.transmitters) < _most(starter):
+        more = rest.of([*rest.transmitters, starter.steady_guess(rest.fast, rest.left, rest.variance)])
+        if _dominates(more, rest):
+            rest = more
+        elif rest is fitted:
+            break
+        else:
+            rest = fitted = rest.fitted_evenly(LOUDEST).fitted(starter.smooth, ROUGHLY)
+            if rest.is_noise():
+                return rest
+    return None
 
-    limit = min(MAX_TRANSMITTERS, len(starter.places) // ANTENNAS_EACH)
-    while len(rest.transmitters) < limit and not rest.is_noise():
-        if unproven(rest) >= MAX_UNPROVEN and unproven(rest := start_again(rest, starter)) >= MAX_UNPROVEN:
+
+def _most(starter: Starter) -> int:
+    return min(MAX_TRANSMITTERS, len(starter.places) // ANTENNAS_EACH)
+
+
+def _grown(rest: Remainder, starter: Starter) -> Remainder:
+    def in_doubt(now: Remainder) -> bool:
+        unproven = (identify(each, now.scan, starter)[1] != Verdict.RFI for each in now.transmitters)
+        return len(now.transmitters) >= MAX_UNPROVEN and sum(unproven) >= MAX_UNPROVEN
+
+    while len(rest.transmitters) < _most(starter) and not rest.is_noise():
+        if in_doubt(rest) and in_doubt(rest := start_again(rest, starter)):
             break
         if not (
             _earns(more := add(rest, starter), rest, starter)
@@ -149,13 +171,17 @@ def _grown(rest: Remainder, starter: Starter) -> Remainder:
     return rest
 
 
+def _dominates(more: Remainder, before: Remainder) -> bool:
+    return _gain(before, more) > SURELY * NOISE_FIT and more.unexplained < (1 - DOMINANT) * before.unexplained
+
+
 def _earns(more: Remainder, before: Remainder, starter: Starter) -> bool:
     """Whether the last transmitter is worth its unknowns."""
-    gain = _gain(before, more)
-    if gain > SURELY * NOISE_FIT and more.unexplained < (1 - DOMINANT) * before.unexplained:
+    if _dominates(more, before):
         return True
     if identify(more.transmitters[-1], more.scan, starter)[1] != Verdict.RFI:
         return False
+    gain = _gain(before, more)
     # What is proven by its delay alone may lie wholly in the slow part.
     return gain > NOISE_FIT or gain + _slow_gain(before, more) > SURELY * NOISE_FIT / 2
 

@@ -52,7 +52,9 @@ class Starter:
         """The delay of the strongest transmitter, if it spans adjacent channels."""
         if len(self._scan.frequencies) < 2:
             return None
-        product = neighbour_product(values, self._unstop, 1)
+        return self._delay(neighbour_product(values, self._unstop, 1), shape)
+
+    def _delay(self, product: Array, shape: str) -> Array | None:
         per_metre = float(np.median(np.diff(self._scan.frequencies))) / LIGHT_SPEED
         slope, sigmas = best_plane(product, self.places, 1.1 * per_metre)
         if sigmas < SIGMAS:
@@ -62,11 +64,24 @@ class Starter:
         paths = best_sphere(product, self.places, slope / per_metre, per_metre)
         return paths if shape == "sphere" else own_phases(product, paths * per_metre) / per_metre
 
-    def guess(
-        self, values: Array, rate: Array, variance: float, by_amplitude: bool, earlier: Array | None = None
+    def steady_guess(self, fast: Array, values: Array, variance: float) -> Transmitter:
+        """The strongest transmitter in the `fast` part of some values, with one signature for the scan.
+
+        Its delay is that of the mean along its track, as the strongest delay of all may be another's.
+        """
+        scan, rate, delay = self._scan, self.rate(fast)[0], None
+        if len(scan.frequencies) > 1:
+            paths = np.multiply.outer(scan.seconds - scan.seconds.mean(), rate)[:, None]
+            track = phasors(paths * (scan.frequencies / LIGHT_SPEED)[:, None], fast.dtype)
+            mean = np.einsum("kfhb,kfb->fhb", fast, baseline_product(track) * self._unstop)[None]
+            delay = self._delay(neighbour_product(mean, np.ones_like(self._unstop[:1]), 1), "sphere")
+        return self.steadied(self._place(fast, rate, delay, variance, False), values)
+
+    def _place(
+        self, values: Array, rate: Array, delay: Array | None, variance: float, by_amplitude: bool
     ) -> Transmitter:
-        """The transmitter of a rate. It fills integrations and channels, unless its amplitudes may say."""
-        scan, delay, half = self._scan, self.delay(values), np.ptp(self._scan.seconds) / 2
+        """All but the signatures. It fills integrations and channels, unless its amplitudes may say."""
+        scan, half = self._scan, np.ptp(self._scan.seconds) / 2
         across, along = scan.width / LIGHT_SPEED, scan.duration / self._wavelength
         speed = self._w[1] / half + rate
         path = self._w[0] + (0 if delay is None else delay)
@@ -83,7 +98,13 @@ class Starter:
             smearing, filling = self._from_amplitudes(
                 power, weight, smearing, delay is not None, by_amplitude
             )
-        guess = Transmitter(np.zeros(0), smearing, filling, rate, delay)
+        return Transmitter(np.zeros(0), smearing, filling, rate, delay)
+
+    def guess(
+        self, values: Array, rate: Array, variance: float, by_amplitude: bool, earlier: Array | None = None
+    ) -> Transmitter:
+        """The transmitter of a rate. Its signatures are steady, unless they start from `earlier` ones."""
+        scan, guess = self._scan, self._place(values, rate, self.delay(values), variance, by_amplitude)
         if earlier is None:
             return self.steadied(guess, values)
         smear = smearing_of(guess.turns(scan))
