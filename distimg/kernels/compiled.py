@@ -5,7 +5,6 @@ from typing import Any
 
 import numba
 
-
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "fastmath": {"reassoc", "contract"},

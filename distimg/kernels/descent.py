@@ -10,7 +10,7 @@ MEMORY, WINDOW = 12, 4
 
 
 class _History:
-    """The last steps, in the compact form of Byrd, Nocedal and Schnabel: a direction is two matrix products."""
+    """The last steps, in the form of Byrd, Nocedal and Schnabel: a direction is two matrix products."""
 
     def __init__(self, like: Array) -> None:
         self._rows = np.empty((MEMORY, 2, len(like)), like.dtype)  # each move, and its preconditioned change

@@ -19,7 +19,6 @@ from distimg.kernels.matrices import (
     adjoint,
     baseline_antennas,
     baseline_product,
-    pack,
     ratio,
     squared,
 )

@@ -1,4 +1,4 @@
-"""The paper's spatial filters beside `projection`, each as one linear operator on residual matrices (n, p, p).
+"""The paper's spatial filters beside `projection`, each a linear operator on residual matrices (n, p, p).
 
 The operator is applied to data less sky model less the fitted RFI, and to any source whose PSF is
 wanted. Its output times the weights is what is gridded. The noise lies on the diagonal, which has

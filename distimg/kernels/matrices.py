@@ -48,7 +48,7 @@ def live_antennas(weight: Array) -> Array:
     """Those (..., p) that have a baseline with some of the packed weight."""
     if weight.all():
         return np.ones((*weight.shape[:-1], (1 + isqrt(1 + 8 * weight.shape[-1])) // 2), bool)
-    return unpack(weight > 0).any(axis=-1)
+    return np.any(unpack(weight > 0), axis=-1)
 
 
 def baseline_product(values: Array) -> Array:

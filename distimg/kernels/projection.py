@@ -55,5 +55,10 @@ def _workspace(columns: Array, smeared: int) -> tuple[Array, ...]:
     (_, count, size), pair = columns.shape, 2 * LANES
     baselines = size * (size - 1) // 2
     shapes = [(baselines, pair), (baselines, LANES), (smeared, baselines, LANES), (count, size, pair)]
-    shapes += [(smeared, 2, size, LANES), (smeared + 1, size, LANES), (6, count, size, pair), (1, baselines, pair)]
+    shapes += [
+        (smeared, 2, size, LANES),
+        (smeared + 1, size, LANES),
+        (6, count, size, pair),
+        (1, baselines, pair),
+    ]
     return tuple(np.zeros(shape, columns.real.dtype) for shape in shapes)

@@ -6,7 +6,17 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.kernels.detection import Judge, Matrices, Rfi, find_rfi
-from distimg.kernels.matrices import adjoint, diagonal, baseline_product, inner, inverse_root, pack, ratio, squared, unpack
+from distimg.kernels.matrices import (
+    adjoint,
+    baseline_product,
+    diagonal,
+    inner,
+    inverse_root,
+    pack,
+    ratio,
+    squared,
+    unpack,
+)
 from distimg.kernels.noise import antenna_noise
 from distimg.kernels.subspace import fit_core
 
@@ -56,7 +66,9 @@ def _subtract(stack: Matrices, signatures: Array) -> tuple[Rfi, Array]:
 def _among(stack: Matrices, references: Array) -> Array:
     """The references' own covariance, with NaN where it is unknown."""
     among = np.ix_(np.arange(len(stack.power)), references, references)
-    covariance = np.where(unpack(stack.weight)[among] > 0, unpack(stack.residual)[among], np.nan).astype(complex)
+    covariance = np.where(unpack(stack.weight)[among] > 0, unpack(stack.residual)[among], np.nan).astype(
+        complex
+    )
     diagonal(covariance)[...] = stack.power[:, references]
     return covariance
 

@@ -94,5 +94,5 @@ def mostly_still(found: Candidates, floor: Array, summed: Array) -> Array:
 
 
 def scaled_sum(matrices: Array, numbers: Array, scale: Array) -> Array:
-    """Σ diag(scale) · matrix · diag(scale)ᴴ over the integrations, of the packed ones with these `numbers`."""
+    """Σ diag(scale) · matrix · diag(scale)ᴴ over the integrations, of the packed ones of these `numbers`."""
     return unpack((matrices[numbers] * baseline_product(scale)).sum(axis=0))

@@ -13,8 +13,6 @@ from distimg.kernels.matrices import (
     adjoint,
     antenna_weights,
     conjugate_gradient,
-    inner,
-    inverse_root,
     orthonormal,
     ratio,
 )

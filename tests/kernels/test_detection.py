@@ -5,7 +5,7 @@ from distimg.kernels.detection import Matrices, find_rfi
 from distimg.kernels.eigen import extreme_eigenpairs
 from distimg.kernels.matrices import pack, unpack
 from distimg.kernels.noise import hot_receiver_weights
-from tests.oracles import form, h, hermitian, normal, sample_covariances
+from tests.oracles import h, hermitian, normal, sample_covariances
 
 
 def evidence(matrices, samples, present=None, autos=True, dtype=np.complex64):

@@ -73,7 +73,9 @@ class Projection:
     def _filter(self, values: Array, weight: Array, which: Array, subtract: bool) -> Array:
         """For packed matrices, of which those in `which` have RFI."""
         columns = self.rfi.signatures.swapaxes(1, 2)
-        return project_out(values, weight.reshape(-1, values.shape[1]), columns, None, subtract * columns.shape[1])
+        return project_out(
+            values, weight.reshape(-1, values.shape[1]), columns, None, subtract * columns.shape[1]
+        )
 
     def _filter_densely(
         self, operator: Callable[..., Array], values: Array, weight: Array, which: Array, subtract: bool

@@ -112,7 +112,15 @@ def fit_scan(
     )
     scan = make_scan(block, where, values, weight, power, field)
     # The fit is steadier, and can use single precision on its way, if the visibilities are about 1.
-    unit = float(np.sqrt(np.vecdot(scan.values, scan.values * scan.weight[:, :, None]).real.sum(dtype=float) / scan.values.size)) or 1.0
+    unit = (
+        float(
+            np.sqrt(
+                np.vecdot(scan.values, scan.values * scan.weight[:, :, None]).real.sum(dtype=float)
+                / scan.values.size
+            )
+        )
+        or 1.0
+    )
     scan = replace(scan, values=scan.values * (1 / unit))
     gains = 1 if raw or residual.gains is None else residual.gains.reshape(residual.power.shape)[where]
     start = [replace(each, signatures=each.signatures / gains / np.sqrt(unit)) for each in known]

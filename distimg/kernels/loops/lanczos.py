@@ -5,7 +5,18 @@ from typing import Any
 from distimg.core.arrays import Array
 from distimg.kernels.compiled import compiled, inlined, part
 from distimg.kernels.loops import LANES
-from distimg.kernels.loops.lanes import if_less, join, load, load_pair, real, root, size, spread, store, store_pair
+from distimg.kernels.loops.lanes import (
+    if_less,
+    join,
+    load,
+    load_pair,
+    real,
+    root,
+    size,
+    spread,
+    store,
+    store_pair,
+)
 from distimg.kernels.loops.stacks import clear, gather, inner, mix, multiply, precision, reciprocal, scatter
 
 # A matrix of low rank exhausts its Krylov space. What is left is rounding, of up to so many last places.
@@ -87,7 +98,14 @@ def _invert(bands: Array, found: Array, pivots: Array, vectors: Array) -> None:
                 carried = entry * load(bands, (1, step, 0))
             for m in range(n):
                 mix(vectors, n, zero + 1, vectors, m, -inner(vectors, m, vectors, n, plain))
-            mix(vectors, n, reciprocal(root(real(inner(vectors, n, vectors, n, plain)))), vectors, n, join(zero, zero))
+            mix(
+                vectors,
+                n,
+                reciprocal(root(real(inner(vectors, n, vectors, n, plain)))),
+                vectors,
+                n,
+                join(zero, zero),
+            )
 
 
 @compiled

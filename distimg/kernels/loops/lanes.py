@@ -59,7 +59,9 @@ def _parts(context: Any, builder: Any, value: Any, kind: Any, real: Any) -> Part
     return [_spread(builder, context.cast(builder, value, kind, real))]
 
 
-def _define(name: Any, typer: Callable[..., Any], emit: Callable[..., Any], *patterns: tuple[Any, ...]) -> Any:
+def _define(
+    name: Any, typer: Callable[..., Any], emit: Callable[..., Any], *patterns: tuple[Any, ...]
+) -> Any:
     """`emit` takes the builder and each argument's parts, and gives the result's parts or a number."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -169,7 +171,7 @@ if_less = _define(
 
 
 def _keep_small(builder: Any) -> None:
-    """A loop over lanes gains nothing from being unrolled or copied into its callers, and compiles far slower."""
+    """Unrolling a loop over lanes, or copying it into its callers, gains nothing and compiles far slower."""
     attributes = builder.function.attributes
     if "alwaysinline" not in attributes:
         attributes.add("noinline")
@@ -204,7 +206,7 @@ def _access(name: str, pairs: bool = False, within: bool = False) -> tuple[Any, 
             parts = _parts(context, builder, values[2], signature.args[2], kind.real)
             parts = [*parts, parts[0].type([0] * LANES)][:2]
             order = [n // 2 + n % 2 * LANES for n in range(width)] if woven else range(width)
-            given = _shuffle(builder, *parts, order)
+            given = _shuffle(builder, parts[0], parts[1], order)
         found = cgutils.alloca_once(builder, vector)
         if within:
             with builder.if_else(builder.icmp_signed(">=", left, left.type(LANES)), True) as (whole, some):

@@ -1,6 +1,6 @@
 """The slow part of each baseline's time series. The lanes are baselines.
 
-`vectors` (channel, baselines / LANES, mode, integration + mode, lane) are orthonormal. A mode's entries beyond
+`vectors` (channel, baselines / LANES, mode, integration + mode, lane) are orthonormal. A mode's entries past
 the integrations hold its prior, and each set of lanes has only its `counts` (channel, baselines / LANES).
 """
 
@@ -30,11 +30,18 @@ FREE = 1e-12
 
 @compiled
 def make_modes(
-    roots: Array, basis: Array, power: Array, typical: Array, work: Array, vectors: Array, counts: Array, fast: Array
+    roots: Array,
+    basis: Array,
+    power: Array,
+    typical: Array,
+    work: Array,
+    vectors: Array,
+    counts: Array,
+    fast: Array,
 ) -> None:
-    """Gram-Schmidt on the weighted `basis` (mode, integration), for modes of `power` (mode, channel, baseline).
+    """Gram-Schmidt on the weighted `basis` (mode, integration), given `power` (mode, channel, baseline).
 
-    A mode of no power in any lane is left out. `fast` (integration, channel, baseline) gets the fraction of the
+    A mode of no power in any lane is left out. `fast` (integration, channel, baseline) gets the share of the
     variance that the modes leave. `work` (mode, integration + mode, lane) has double precision, as flags can
     make the polynomials nearly alike.
     """
@@ -83,7 +90,9 @@ def take_modes(series: Array, vectors: Array, f: int, lanes: int, count: int, in
         for k in range(integrations + n):
             amount += load(vectors, (f, lanes, n, k, 0)) * load_pair(series, (k, 0))
         for k in range(integrations + n + 1):
-            store_pair(series, (k, 0), load_pair(series, (k, 0)) - load(vectors, (f, lanes, n, k, 0)) * amount)
+            store_pair(
+                series, (k, 0), load_pair(series, (k, 0)) - load(vectors, (f, lanes, n, k, 0)) * amount
+            )
         store_pair(series, (len(series) - 1 - n, 0), amount)
 
 

@@ -5,10 +5,6 @@ are (transmitter, integration, channel, 2, antenna), with d before r. Both have 
 antenna. A row's last lanes run into the next row, where those zeros make them harmless.
 """
 
-from typing import Any
-
-import numpy as np
-
 from distimg.core.arrays import Array
 from distimg.kernels.compiled import compiled, part
 from distimg.kernels.loops import LANES
@@ -175,5 +171,11 @@ def misfit(
         for k in range(integrations):
             for t in range(len(turns)):
                 for h in range(polarisations):
-                    _pull(signatures[t, k, f, h], smear[k, t], left[k, h], by_signature[t, k, f, h], by_turns[t, k, f])
+                    _pull(
+                        signatures[t, k, f, h],
+                        smear[k, t],
+                        left[k, h],
+                        by_signature[t, k, f, h],
+                        by_turns[t, k, f],
+                    )
     return cost

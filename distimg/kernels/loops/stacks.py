@@ -27,7 +27,7 @@ def reciprocal(x: Any) -> Any:
 
 @part
 def gather(source: Array, rows: Array, start: int, target: Array) -> None:
-    """Put eight `rows` of source (n, m), from `start`, in the lanes of target (m, ...). The last may repeat."""
+    """Put eight `rows` of source (n, m), from `start`, in target's lanes (m, ...). The last may repeat."""
     for first in range(0, source.shape[1], 128):
         for lane in range(LANES):
             row = rows[min(start + lane, len(rows) - 1)]
@@ -43,7 +43,9 @@ def scatter(source: Array, rows: Array, start: int, target: Array) -> None:
         for lane in range(min(LANES, len(rows) - start)):
             row = rows[start + lane]
             for m in range(first, min(first + 128, len(source))):
-                target[row, np.uintp(m)] = complex(source[np.uintp(m), lane], source[np.uintp(m), LANES + lane])
+                target[row, np.uintp(m)] = complex(
+                    source[np.uintp(m), lane], source[np.uintp(m), LANES + lane]
+                )
 
 
 @part
@@ -54,7 +56,10 @@ def add_products(left: Array, right: Array, smear: Array, factor: float, values:
         for c in range(len(left)):
             x, y = load_pair(left, (c, i, 0)) * factor, load_pair(right, (c, i, 0)) * factor
             for j in range(i + 1, antennas):
-                at, term = b + j - i - 1, x * conj(load_pair(right, (c, j, 0))) + y * conj(load_pair(left, (c, j, 0)))
+                at, term = (
+                    b + j - i - 1,
+                    x * conj(load_pair(right, (c, j, 0))) + y * conj(load_pair(left, (c, j, 0))),
+                )
                 if c < len(smear):
                     term *= load(smear, (c, at, 0))
                 store_pair(values, (at, 0), load_pair(values, (at, 0)) + term)
@@ -103,4 +108,6 @@ def inner(first: Array, c: int, second: Array, d: int, metric: Array) -> Any:
 def mix(target: Array, c: int, kept: Any, source: Array, d: int, amount: Any) -> None:
     """target[c] = kept · target[c] + amount · source[d], for a real `kept` and a complex `amount`."""
     for i in range(target.shape[1]):
-        store_pair(target, (c, i, 0), load_pair(target, (c, i, 0)) * kept + load_pair(source, (d, i, 0)) * amount)
+        store_pair(
+            target, (c, i, 0), load_pair(target, (c, i, 0)) * kept + load_pair(source, (d, i, 0)) * amount
+        )

@@ -81,14 +81,28 @@ def _prepare(weight: Array, smear: Array, columns: Array, metrics: Array) -> Non
             d = smeared + n % (c - smeared)
             mix(columns, c, zero + 1, columns, d, -inner(columns, d, columns, c, metric))
         after = real(inner(columns, c, columns, c, metric))
-        mix(columns, c, if_less(before * (16 * precision(weight)), after, 1 / root(after), 0), columns, c, nothing)
+        mix(
+            columns,
+            c,
+            if_less(before * (16 * precision(weight)), after, 1 / root(after), 0),
+            columns,
+            c,
+            nothing,
+        )
 
 
 @part
 def _take_fit(
-    values: Array, weight: Array, smear: Array, columns: Array, metrics: Array, tolerance: float, work: Array, change: Array
+    values: Array,
+    weight: Array,
+    smear: Array,
+    columns: Array,
+    metrics: Array,
+    tolerance: float,
+    work: Array,
+    change: Array,
 ) -> None:
-    """Take the fit from the values by conjugate gradients, and leave x in work[0]. Each lane stops by itself."""
+    """Take the fit from the values by conjugate gradients, with x in work[0]. Each lane stops by itself."""
     partner, pull, downhill, direction, plain = work[0], work[1], work[2], work[3], metrics[0, :0]
     zero, smeared = spread(weight, 0.0), len(smear)
     before, enough, one = zero, zero, join(zero + 1, zero)
@@ -106,7 +120,9 @@ def _take_fit(
                 store_pair(downhill, (c, i, 0), load_pair(pull, (c, i, 0)) * scale)
             # This is exact for separable weights. X = U A changes nothing if A = −Aᴴ, so that is left out.
             for d in range(smeared, len(columns) * (c >= smeared)):
-                along = conj(inner(columns, c, pull, d, plain)) * 0.25 - inner(columns, d, pull, c, plain) * 0.75
+                along = (
+                    conj(inner(columns, c, pull, d, plain)) * 0.25 - inner(columns, d, pull, c, plain) * 0.75
+                )
                 mix(downhill, c, zero + 1, columns, d, along)
             now += real(inner(pull, c, downhill, c, plain))
         if iteration == 0:

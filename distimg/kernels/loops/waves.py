@@ -18,7 +18,6 @@ from distimg.kernels.loops.lanes import (
     real,
     rint,
     size,
-    spread,
     store,
     store_pair,
 )
@@ -51,7 +50,9 @@ def sinc(turns: Any, wave: Any, small: float) -> tuple[Any, Any]:
 
 
 @compiled
-def plane_image(votes: Array, baselines: Array, corner: Array, step: float, waves: Array, image: Array) -> None:
+def plane_image(
+    votes: Array, baselines: Array, corner: Array, step: float, waves: Array, image: Array
+) -> None:
     """Add Re Σ votes · exp(−2πi baselines · (corner + step (m, n))) to the lanes of image (m, n, lane).
 
     Takes baselines (2, baseline), and `waves` (n, 2 LANES) to work in.

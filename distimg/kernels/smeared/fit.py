@@ -7,8 +7,16 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.kernels.descent import minimise
 from distimg.kernels.loops import LANES
-from distimg.kernels.matrices import baseline_antennas, diagonal, pack, ratio, squared, unpack
-from distimg.kernels.smeared.model import Transmitter, joined, padded, smearing_of, split, turn_factors, workspace
+from distimg.kernels.matrices import baseline_antennas, pack, ratio, squared, unpack
+from distimg.kernels.smeared.model import (
+    Transmitter,
+    joined,
+    padded,
+    smearing_of,
+    split,
+    turn_factors,
+    workspace,
+)
 from distimg.kernels.smeared.scan import Modes, Scan
 from distimg.kernels.smeared.surfaces import Freedom
 
@@ -29,10 +37,15 @@ class Problem:
         smearing, filling = padded(np.array([t.smearing for t in start]), real), [t.filling for t in start]
         parts = self._signatures, smearing, np.array(filling, real)
         ends = np.cumsum([part.size for part in parts]).tolist()
-        self._places = [(slice(end - part.size, end), part.shape) for part, end in zip(parts, ends, strict=True)]
+        self._places = [
+            (slice(end - part.size, end), part.shape) for part, end in zip(parts, ends, strict=True)
+        ]
         self.start = np.concatenate([part.ravel() for part in parts])
-        self._clock, self._factors = scan.clock.astype(real), turn_factors(np.array(filling), scan).astype(real)
-        self._work = *workspace(smearing, *scan.values.shape[2:], len(self._clock)), modes.workspace()
+        self._clock, self._factors = (
+            scan.clock.astype(real),
+            turn_factors(np.array(filling), scan).astype(real),
+        )
+        self._work = *workspace(smearing, scan.values.shape[2:], len(self._clock)), modes.workspace()
         curvatures = np.array([signature_curvature(each, scan) for each in start])
         # Sidelobe gains are alike in size, which holds the antennas that smearing has cut off from the rest.
         power = ratio(np.vecdot(curvatures, squared(signatures)), curvatures.sum(-1))
@@ -46,7 +59,12 @@ class Problem:
 
     def transmitters(self, vector: Array) -> list[Transmitter]:
         return [
-            replace(start, signatures=joined(signatures), smearing=smearing[:, :-LANES].astype(float), filling=filling.astype(float))
+            replace(
+                start,
+                signatures=joined(signatures),
+                smearing=smearing[:, :-LANES].astype(float),
+                filling=filling.astype(float),
+            )
             for start, signatures, smearing, filling in zip(self._start, *self._parts(vector), strict=True)
         ]
 
@@ -58,14 +76,20 @@ class Problem:
         self._factors[:, 0, :, 0, 0] = filling
         in_time = smearing[:, None, :2] + self._clock[:, None, None] * smearing[:, None, 2:]
         turns = in_time[:, :, None] * self._factors
-        by_turns, data = np.zeros_like(turns), (self._scan.values, self._root, self._modes.vectors, self._modes.counts)
+        by_turns, data = (
+            np.zeros_like(turns),
+            (self._scan.values, self._root, self._modes.vectors, self._modes.counts),
+        )
         cost = misfit(*data, signatures, turns, *self._work, by_signature, by_turns)
         held = self._ridge * signatures
         by_signature -= held
         by_signature[..., -LANES:] = 0
         if self._free:
             by_time = (by_turns * self._factors).sum(axis=2)
-            by_smearing[:, :2], by_smearing[:, 2:] = by_time.sum(1), np.einsum("k,tkai->tai", self._clock, by_time)
+            by_smearing[:, :2], by_smearing[:, 2:] = (
+                by_time.sum(1),
+                np.einsum("k,tkai->tai", self._clock, by_time),
+            )
             by_filling[:] = np.einsum("tkfi,tki->tf", by_turns[:, :, :, 0], in_time[:, :, 0])
         return cost + float(np.vdot(held, signatures)), pull
 

@@ -65,16 +65,17 @@ def less(values: Array, transmitters: Sequence[Transmitter], scan: Scan) -> Arra
 
     if not transmitters:
         return values.copy()
-    real, (polarisations, baselines) = values.real.dtype, values.shape[2:]
+    real = values.real.dtype
     signatures = split(np.array([each.signatures for each in transmitters]), real)
     turns, result = padded(np.array([each.turns(scan) for each in transmitters]), real), np.empty_like(values)
-    waves, smear, left = workspace(turns, polarisations, baselines, 1)
+    waves, smear, left = workspace(turns, values.shape[2:], 1)
     less_models(values, signatures, turns, waves, smear[0], left[0], result)
     return result
 
 
-def workspace(turns: Array, polarisations: int, baselines: int, integrations: int) -> list[Array]:
-    """What the loops work in."""
+def workspace(turns: Array, matrices: tuple[int, ...], integrations: int) -> list[Array]:
+    """What the loops work in, for `matrices` of the shape (polarisation, baseline)."""
+    polarisations, baselines = matrices
     rows = [(integrations, *shape, baselines + LANES) for shape in ((len(turns), 3), (polarisations, 2))]
     return [np.zeros(shape, turns.dtype) for shape in ((2, 2, turns.shape[-1]), *rows)]
 

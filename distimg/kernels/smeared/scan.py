@@ -79,7 +79,7 @@ class SlowSky:
         self._allowed = np.arange(counts.max())[:, None] < counts  # (mode, baseline)
         polynomials = np.polynomial.chebyshev.chebvander(scan.clock, len(self._allowed) - 1)
         self._basis = np.ascontiguousarray(np.linalg.qr(polynomials)[0].T)
-        self._typical, self._live = np.sqrt(scan.weight.mean(axis=(0, 1))), scan.weight.any(axis=0)
+        self._typical, self._live = np.sqrt(scan.weight.mean(axis=(0, 1))), np.any(scan.weight, axis=0)
         self.fast_fraction = np.empty_like(self.root)
         self.free = self._modes(np.where(self._allowed, np.inf, 0)[:, None], self.fast_fraction)
         self.fast_fraction.clip(0, out=self.fast_fraction)
@@ -124,9 +124,14 @@ class SlowSky:
 
         real, (channels, polarisations, baselines) = self.root.dtype, values.shape[1:]
         values = np.ascontiguousarray(values, np.result_type(real, 1j))
-        held, loudness = np.zeros((modes.vectors.shape[2], channels, baselines), real), np.zeros(baselines, real)
+        held, loudness = (
+            np.zeros((modes.vectors.shape[2], channels, baselines), real),
+            np.zeros(baselines, real),
+        )
         fast = np.empty_like(values)
-        take_slow(values, self.root, modes.vectors, modes.counts, kept, modes.workspace(), fast, held, loudness)
+        take_slow(
+            values, self.root, modes.vectors, modes.counts, kept, modes.workspace(), fast, held, loudness
+        )
         return Parts(fast, np.multiply(held, 1 / polarisations, out=held), loudness / polarisations)
 
     def parts(self, values: Array) -> Parts:

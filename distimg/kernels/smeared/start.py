@@ -123,7 +123,10 @@ class Starter:
             phases += np.multiply.outer((scan.frequencies - scan.frequencies.mean()) / LIGHT_SPEED, delay)
         track, axes = phasors(-phases, values.dtype)[:, :, None], (0,) if delay is None else (0, 1)
         undone = replace(placed, signatures=track.conj()).visibilities(scan)
-        weighted, coupling = values * (undone * scan.weight[:, :, None]), squared(undone) * scan.weight[:, :, None]
+        weighted, coupling = (
+            values * (undone * scan.weight[:, :, None]),
+            squared(undone) * scan.weight[:, :, None],
+        )
         pull, mass = (unpack(part.sum(axis=axes, keepdims=True)) for part in (weighted, coupling))
         steady = stefcal(pull, mass, _top_vectors(pull, mass))
         model = baseline_product(steady)

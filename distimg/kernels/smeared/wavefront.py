@@ -52,8 +52,12 @@ def best_plane(product: Array, places: Array, reach: float) -> tuple[Array, floa
         near = int(lengths.searchsorted(max(TURNS / reach, lengths[: len(places)][-1]), "right"))
         count = int(min(max(STEPS / TURNS * reach * lengths[near - 1], STEPS // 3), 3 * STEPS))
         steps = np.linspace(-reach, reach, 2 * count + 1)
-        image, waves = (np.zeros((len(steps), *shape), np.float32) for shape in ((len(steps), LANES), (2 * LANES,)))
-        plane_image(votes[:near], np.ascontiguousarray(baselines[:, :near]), best - reach, reach / count, waves, image)
+        image, waves = (
+            np.zeros((len(steps), *shape), np.float32) for shape in ((len(steps), LANES), (2 * LANES,))
+        )
+        plane_image(
+            votes[:near], np.ascontiguousarray(baselines[:, :near]), best - reach, reach / count, waves, image
+        )
         image = image @ np.ones(LANES, np.float32)
         # A line of antennas leaves one slope open, so of equal peaks the nearest is taken.
         image -= 1e-3 * np.abs(image).max() * np.add.outer(steps**2, steps**2) / reach**2
