@@ -1,6 +1,5 @@
 """The verbs. Options are keywords, named as on the command line with _ for -."""
 
-import time
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -22,7 +21,7 @@ from distimg.pipeline.cluster.connect import connect
 from distimg.pipeline.convert.commands import Destination, open_for_ingest
 from distimg.pipeline.convert.filter_command import filter_inputs
 from distimg.pipeline.imaging.demo import demo_to_folder, run_demo
-from distimg.pipeline.imaging.run import command_line, image_observation, output_folder, save
+from distimg.pipeline.imaging.run import image_observation, image_to_folder
 from distimg.pipeline.inspection import inspect_observation
 from distimg.pipeline.output.files import plain
 from distimg.simulate import Scene
@@ -40,18 +39,16 @@ def image(inputs: Inputs, output: Output = None, *, overwrite: bool = False, **o
     The result has the images (frequency, y, x), the source table (source), any gains, and the
     content of summary.json as `attrs["summary"]`.
     """
-    started, cluster = time.perf_counter(), _cluster(options)
+    cluster = _cluster(options)
     settings, given = ImageOptions.parse(options), _listed(inputs)
     paths = [name for name in given if isinstance(name, str | Path)]
     with cluster as runtime:
         if output is None:
             products = image_observation(open_observation(given, settings), settings, runtime, paths)
-            return products_dataset(products)
-        with output_folder(Path(output), paths + _stores(given), settings, overwrite) as stage:
-            products = image_observation(open_observation(given, settings), settings, runtime, paths)
-            if len(paths) == len(given):
-                products.summary["command"] = command_line("image", paths, output, settings)
-            save(products, stage, Path(output), started, report=settings.report)
+        else:
+            products = image_to_folder(
+                given, output, settings, runtime, overwrite=overwrite, in_memory=True, behind=_stores(given)
+            )
     return products_dataset(products)
 
 

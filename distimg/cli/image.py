@@ -24,7 +24,7 @@ def execute_image(args: argparse.Namespace) -> int:
     from distimg.pipeline.cluster.connect import connect
     from distimg.pipeline.imaging.run import image_to_folder
     from distimg.report.facts import result_facts
-    from distimg.report.verdict import verdict
+    from distimg.report.verdict import judged
 
     with connect(resources, dashboard) as runtime:
         products = image_to_folder(
@@ -33,6 +33,6 @@ def execute_image(args: argparse.Namespace) -> int:
     written = [("Products", f"{args.output} ({products.summary['seconds']:.1f} s)")]
     if options.report:
         written.append(("Report", str(Path(args.output) / "report.html")))
-    print_facts([("Verdict", verdict(products).headline), *result_facts(products), *written])
+    print_facts([("Verdict", judged(products)[1]), *result_facts(products), *written])
     print_warnings(products.summary["warnings"])
     return 0

@@ -1,5 +1,6 @@
 """What an imaging run hands to the writers and the report."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -66,7 +67,7 @@ class Plane:
 
     frequency: float
     bandwidth: float
-    images: dict[str, Array]
+    images: Mapping[str, Array]  # those of a finished plane may be on disk, so take one at a time
     beam: Beam | None  # None for a plane without data
     rms: float
     stop_reason: str

@@ -18,6 +18,7 @@ from distimg.equation.statistics.weights import imaging_weights, uv_density, wit
 from distimg.graph import store
 from distimg.graph.plan import Plan
 from distimg.graph.tree import Call, Submitter
+from distimg.graph.turns import Turns
 
 T = TypeVar("T")
 
@@ -32,6 +33,7 @@ class ClusterData:
     stopwatch: Stopwatch
     groups: list[Future]
     submitter: Submitter
+    turns: Turns | None = None
     weighted: bool = False
 
     def reduce(self, what: Reduction[T], at: Solution) -> T:
@@ -63,7 +65,8 @@ class ClusterData:
             Call(task, what, replace(at, filters=Filters())),
             at.filters.by_group or [None] * len(self.groups),
         )
-        return [(call, *both) for both in zip(self.groups, nulls, strict=True)]
+        first = (call,) if self.turns is None else (self.turns, call)
+        return [(*first, *both) for both in zip(self.groups, nulls, strict=True)]
 
 
 def load(observation: Observation, bands: list[Band], plan: Plan, runtime: Runtime) -> list[ClusterData]:
@@ -75,7 +78,7 @@ def load(observation: Observation, bands: list[Band], plan: Plan, runtime: Runti
     ]
     with stopwatch.timing("read"):
         reads, contents = submitter.sum_and_keep("read", calls)
-    loaded = []
+    loaded, turns = [], Turns(plan.at_once) if plan.at_once else None
     for number, band in enumerate(bands):
         join = partial(store.make_group, band.setup, plan.threads[number])
         groups = [
@@ -85,5 +88,5 @@ def load(observation: Observation, bands: list[Band], plan: Plan, runtime: Runti
             for own in plan.groups[number]
         ]
         header = observation.header.cut(slice(None), band.channels)
-        loaded.append(ClusterData(header, band.setup, contents[number], stopwatch, groups, submitter))
+        loaded.append(ClusterData(header, band.setup, contents[number], stopwatch, groups, submitter, turns))
     return loaded

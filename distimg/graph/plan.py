@@ -1,5 +1,6 @@
 """Divide an observation into tasks that fit the memory; see docs/architecture.md."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import ceil
 
@@ -40,14 +41,21 @@ class Plan:
     groups: list[list[list[int]]]  # by band and group: the reads that it takes its blocks from
     kept: int  # the reads whose blocks stay in memory
     threads: list[int]  # within each task, by band
+    at_once: int | None = None  # gridding tasks on each worker, if its memory holds fewer than its threads
 
 
-def check_image_memory(name: str, grid: Grid, planes: int, runtime: Runtime) -> int:
+@dataclass(frozen=True)
+class ClientNeeds:
+    """Bytes for the client's images."""
+
+    least: int
+    possible: int = 0  # more, for skies that need it. It comes before any data stay in memory.
+
+
+def check_image_memory(name: str, grid: Grid, client: ClientNeeds, runtime: Runtime) -> int:
     """The memory that the client's images leave. Refuses images that cannot fit."""
-    pixels = grid.size**2
-    client = pixels * (CLIENT_PER_PIXEL + PLANE_PER_PIXEL * (planes - 1))
-    _require(name, grid, client + pixels * TASK_PER_PIXEL + TASK_SCRATCH, runtime.memory)
-    return runtime.memory - client
+    _require(name, grid, client.least + grid.size**2 * TASK_PER_PIXEL + TASK_SCRATCH, runtime.memory)
+    return runtime.memory - client.least
 
 
 def _require(name: str, grid: Grid, needed: float, available: int) -> None:
@@ -59,14 +67,22 @@ def _require(name: str, grid: Grid, needed: float, available: int) -> None:
         )
 
 
-def make_plan(header: Header, bands: list[Band], runtime: Runtime) -> Plan:
+def make_plan(header: Header, bands: list[Band], runtime: Runtime, client: ClientNeeds | None = None) -> Plan:
     """Plan all the output planes together."""
     setup, (long, wide) = bands[0].setup, block_shape(header)
     runs, spans = tiling(header, [band.channels for band in bands])
     visibilities, polarisations = header.samples.size * header.baselines, len(setup.pols)
     filters = header.samples.size * polarisations * len(header.antennas) * FILTER_PER_ANTENNA
-    free = check_image_memory(header.name, setup.grid, len(bands), runtime) - filters * bool(setup.filter)
+    client = client or ClientNeeds(CLIENT_PER_PIXEL * setup.grid.size**2)
+    free = check_image_memory(header.name, setup.grid, client, runtime) - filters * bool(setup.filter)
     scratch = max(TASK_SCRATCH, SCRATCH_PER_ENTRY * polarisations * long * wide * header.baselines)
+    canvas = setup.grid.size**2 * TASK_PER_PIXEL
+    # Tasks take turns where their images would leave less than as much again for their visibilities.
+    fitting = int(free - runtime.threads * scratch) // (2 * canvas) // runtime.workers
+    at_once = (
+        max(fitting, 1) if max(fitting, 1) < runtime.threads // runtime.workers and canvas > scratch else None
+    )
+    tasks = at_once * runtime.workers if at_once else runtime.threads
     # The reads are cut as they would be for one band, so that more bands read no more.
     most = len(runs), ceil(len(header.frequencies) / wide)
 
@@ -84,32 +100,39 @@ def make_plan(header: Header, bands: list[Band], runtime: Runtime) -> Plan:
         gridding = largest(count) * (TASK_PER_VISIBILITY + TASK_PER_ROW / channels)
         chunk = min(largest(count), max(CHUNK_ENTRIES, long * header.baselines * channels), LARGEST_CHUNK)
         reading = chunk * READING_PER_ENTRY * len(header.pols)
-        return min(count, runtime.threads) * max(
-            setup.grid.size**2 * TASK_PER_PIXEL + scratch + gridding, reading
+        running = min(count, runtime.threads)
+        passing = (
+            min(count, tasks) * (canvas + gridding) + (runtime.threads if at_once else running) * scratch
         )
+        return max(passing, running * reading)
 
-    count = min(_group_count(visibilities, runtime), most[0] * most[1])
-    while working(count) > free and count < most[0] * most[1]:
+    def wanted(visibilities: int) -> int:
+        """Groups, if memory allows."""
+        if at_once:  # more would only repeat the FFTs, which cost a pixel about as much as a visibility
+            return tasks * ceil(visibilities / max(GROUP_VISIBILITIES, setup.grid.size**2) / tasks)
+        count = 1 if visibilities <= SMALL_VISIBILITIES else 2 * ceil(visibilities / GROUP_VISIBILITIES / 2)
+        return max(count, min(runtime.workers, visibilities // SMALL_VISIBILITIES))
+
+    # What the client may come to need takes up to half of what smaller groups could free.
+    room = free - min(client.possible, max(free - working(most[0] * most[1]), 0) / 2)
+    count = min(wanted(visibilities), most[0] * most[1])
+    while working(count) > room and count < most[0] * most[1]:
         count = min(count + max(2, count // 8), most[0] * most[1])
     _require(header.name, setup.grid, runtime.memory - free + working(count), runtime.memory)
 
     rows, columns = (_divided(*each) for each in zip((runs, spans), shape(count), strict=True))
-    groups = [_groups(header, band, len(rows), columns, largest(count), runtime) for band in bands]
+    groups = [_groups(header, band, len(rows), columns, largest(count), wanted) for band in bands]
     stored = visibilities / len(rows) / len(columns) * (4 + polarisations * (16 if header.all_sky else 8))
     return Plan(
         [_chunks(header, some, column) for column in columns for some in rows],
         groups,
-        kept=int((free - working(count)) // stored),
+        kept=int(max(free - client.possible - working(count), 0) // stored),
         threads=[
-            1 if band.setup.small else max(runtime.threads // max(len(own), runtime.workers), 1)
+            1 if band.setup.small else max(runtime.threads // max(min(len(own), tasks), runtime.workers), 1)
             for band, own in zip(bands, groups, strict=True)
         ],
+        at_once=at_once,
     )
-
-
-def _group_count(visibilities: int, runtime: Runtime) -> int:
-    count = 1 if visibilities <= SMALL_VISIBILITIES else 2 * ceil(visibilities / GROUP_VISIBILITIES / 2)
-    return max(count, min(runtime.workers, visibilities // SMALL_VISIBILITIES))
 
 
 def _divided(parts: list[slice], count: int) -> list[list[slice]]:
@@ -129,11 +152,16 @@ def _chunks(header: Header, runs: list[slice], spans: list[slice]) -> list[Tile]
 
 
 def _groups(
-    header: Header, band: Band, rows: int, columns: list[list[slice]], largest: float, runtime: Runtime
+    header: Header,
+    band: Band,
+    rows: int,
+    columns: list[list[slice]],
+    largest: float,
+    groups_for: Callable[[int], int],
 ) -> list[list[int]]:
     """A band's groups. A narrow band has little of each read, so its groups join successive reads."""
     groups, per_channel = [], len(header.times) * header.baselines
-    wanted = _group_count(per_channel * band.setup.channels, runtime)
+    wanted = groups_for(per_channel * band.setup.channels)
     for number, column in enumerate(columns):
         channels = min(column[-1].stop, band.channels.stop) - max(column[0].start, band.channels.start)
         if channels > 0:

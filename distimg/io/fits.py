@@ -1,7 +1,8 @@
 """FITS images, with the axes RA---SIN, DEC--SIN, FREQ and STOKES."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from distimg.core.text.times import to_datetime
 from distimg.core.text.units import ARCSEC
 from distimg.core.version import __version__
 
+_BLOCK = 2880
 _STOKES = {"RR": -1, "LL": -2, "XX": -5, "YY": -6}
 # The images that hold no flux.
 _KINDS = {"response": "Response", "primary_beam": "Primary beam"}
@@ -32,13 +34,16 @@ def write_fits(
     planes: Sequence[Plane],
     history: str = "",
     stokes: str = "I",
+    images: Iterable[Array] | None = None,
 ) -> None:
-    """Write the image `name` of every plane and Stokes parameter as one file.
+    """Write the image `name` of every plane and Stokes parameter as one file, one image at a time.
 
+    `images` take the place of the planes' own, Stokes by Stokes.
     What a header cannot hold follows in tables: BEAMS if the planes' beams differ, and CHANNELS if
     their frequencies are unevenly spaced.
     """
-    primary = fits.PrimaryHDU(_pixels(name, planes, stokes))
+    primary = fits.PrimaryHDU(np.zeros((1, 1, 1, 1), ">f4"))
+    primary.header.update(NAXIS1=grid.size, NAXIS2=grid.size, NAXIS3=len(planes), NAXIS4=len(stokes))
     primary.header.update(image_cards(name, header, grid, planes))
     if stokes != "I":
         first, last = (STOKES.index(each) + 1 for each in (stokes[0], stokes[-1]))
@@ -48,14 +53,22 @@ def write_fits(
         primary.header["POLCCONV"] = ("IAU", "the parallactic angle was not applied")
     if history:
         primary.header.add_history(_ascii(history))
-    hdus = fits.HDUList([primary])
+    tables = []
     if len({plane.beam for plane in planes} - {None}) > 1:
         primary.header["CASAMBM"] = (True, "the BEAMS table has each plane's beam")
-        hdus.append(_beam_table(planes, len(stokes)))
+        tables.append(_beam_table(planes, len(stokes)))
     if not evenly_spaced(planes):
         primary.header.add_comment("Axis 3 is approximate: the CHANNELS table has the true frequencies.")
-        hdus.append(_channel_table(planes))
-    hdus.writeto(path, overwrite=True)
+        tables.append(_channel_table(planes))
+    if tables:
+        primary.header.set("EXTEND", True, after="NAXIS4")
+    with path.open("wb") as file:
+        file.write(primary.header.tostring().encode("ascii"))
+        for image in _pixels(name, planes, stokes) if images is None else images:
+            file.write(np.ascontiguousarray(image, ">f4").data)
+        file.write(bytes(-file.tell() % _BLOCK))
+    for table in tables:
+        fits.append(path, table.data, table.header, verify=False)
 
 
 def image_cards(name: str, header: Header, grid: Grid, planes: Sequence[Plane]) -> dict[str, Any]:
@@ -111,19 +124,15 @@ def image_of(plane: Plane, name: str, stokes: str) -> Array:
     """An image such as the PSF serves all the Stokes parameters. One that a plane lacks is NaN."""
     if name not in plane.images:
         return np.full(plane.images["image"].shape, np.nan, np.float32)
-    return plane.images.get(stokes_name(name, stokes), plane.images[name])
+    own = stokes_name(name, stokes)
+    return plane.images[own if own in plane.images else name]
 
 
-def _pixels(name: str, planes: Sequence[Plane], parameters: str) -> Array:
-    # Already in the file's byte order, so astropy writes it without swapping.
-    pixels = np.empty((len(parameters), len(planes), *image_of(planes[0], name, "I").shape), ">f4")
-    for targets, stokes in zip(pixels, parameters, strict=True):
-        for target, plane in zip(targets, planes, strict=True):
-            target[...] = image_of(plane, name, stokes)
-            if name == "model" and plane.beam is not None:
-                # WSClean refuses to predict from a model with NaN beyond the horizon.
-                target[np.isnan(target)] = 0
-    return pixels
+def _pixels(name: str, planes: Sequence[Plane], parameters: str) -> Iterator[Array]:
+    for stokes, plane in product(parameters, planes):
+        image = image_of(plane, name, stokes)
+        # WSClean refuses to predict from a model with NaN beyond the horizon.
+        yield np.where(np.isnan(image), 0, image) if name == "model" and plane.beam is not None else image
 
 
 def _axis(number: int, kind: str, pixel: float, value: float, step: float, unit: str) -> dict[str, Any]:

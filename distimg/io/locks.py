@@ -11,6 +11,8 @@ from distimg.core.errors import InputError
 from distimg.core.progress import log
 
 LOCK_FILE = "lock"
+# The one folder of a workspace that outlives a run which did not finish.
+CHECKPOINTS = "checkpoints"
 _reserved = ContextVar[frozenset[Path]]("reserved", default=frozenset())
 
 
@@ -31,21 +33,28 @@ def reserved(folder: Path, output: str | Path) -> Iterator[None]:
 
 @contextmanager
 def workspace(folder: Path, output: str | Path) -> Iterator[None]:
-    """Have `folder` alone. It holds what a killed run left, and is emptied at the end."""
+    """Have `folder` alone. It holds what a killed run left, and is emptied at the end.
+
+    Its checkpoints stay unless the block succeeds.
+    """
     with _locked(folder, output):
         try:
             yield
+            with suppress(FileNotFoundError):  # at once, so that a half-deleted set is no longer spared
+                (folder / CHECKPOINTS).rename(folder / "spent")
         finally:
             clear(folder)
 
 
 def clear(folder: Path) -> None:
-    """Remove all of a workspace but its lock."""
+    """Remove all of a workspace but its lock and its checkpoints."""
     with suppress(FileNotFoundError):
         for path in folder.iterdir():
+            if path.name in (LOCK_FILE, CHECKPOINTS):
+                continue
             if path.is_dir() and not path.is_symlink():
                 shutil.rmtree(path, ignore_errors=True)
-            elif path.name != LOCK_FILE:
+            else:
                 path.unlink()
 
 

@@ -1,5 +1,7 @@
 """The report's images of the sky."""
 
+from functools import reduce
+
 import numpy as np
 
 from distimg.core.arrays import Array
@@ -113,7 +115,7 @@ class SkyImages:
         step = 1 + 2 * half // _SMOOTH_PIXELS
         half -= half % step
         cut = slice(middle - half, middle + half + 1, step)
-        psf = np.mean([plane.images["psf"][cut, cut] for plane in self.planes], axis=0)
+        psf = self.mean("psf")[cut, cut]
         caption = "The dirty image of a unit source at the phase centre."
         return Chart("Point spread function (PSF)", caption, charts.psf_plot(psf, step * grid.scale))
 
@@ -137,8 +139,8 @@ class SkyImages:
         return panel(title, caption, small / size, stretch.in_units(size), unit, restored=restored)
 
     def mean(self, name: str) -> Array:
-        first, *rest = (plane.images[name] for plane in self.planes)
-        return sum(rest, first) / len(self.planes) if rest else first
+        total = reduce(np.add, (plane.images[name] for plane in self.planes))
+        return total / len(self.planes) if len(self.planes) > 1 else total
 
     def _signed(
         self, title: str, caption: str, image: Array, noise: float, most: int = _LESSER_PIXELS

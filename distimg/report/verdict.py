@@ -32,7 +32,7 @@ def verdict(products: Products) -> Verdict:
         and summary["mean_rank"] + len(summary["audit"]["put_back"])
     ):
         facts.append(("Audit", _audit(summary["audit"])))
-    grade, headline = _judged(products, rms / thermal if thermal else math.nan)
+    grade, headline = judged(products)
     return Verdict(grade, headline, [*facts, ("Next", _next(products, grade))])
 
 
@@ -94,7 +94,10 @@ def _removed(products: Products) -> Facts:
     return [("Effect", f"{subject}'s rms, with sidelobes, went from {noise}, and its peak from {peak}.")]
 
 
-def _judged(products: Products, ratio: float) -> tuple[str, str]:
+def judged(products: Products) -> tuple[str, str]:
+    """The verdict's grade and headline, which need no images."""
+    thermal = products.summary.get("thermal_rms")
+    ratio = products.summary["residual_rms"] / thermal if thermal else math.nan
     warnings = products.summary.get("warnings") or []
     rough = any("as rough as noise" in warning for warning in warnings)
     amount = times(ratio)

@@ -54,7 +54,7 @@ def image_names(options: ImageOptions) -> list[str]:
 
 def empty_plane(header: Header, grid: Grid, options: ImageOptions) -> Plane:
     """The plane of channels that have no data."""
-    images = dict.fromkeys(image_names(options), np.full((grid.size, grid.size), np.nan, np.float32))
+    images = dict.fromkeys(image_names(options), np.broadcast_to(np.float32(np.nan), (grid.size,) * 2))
     return Plane(*band(header), images, None, float("nan"), "no data")
 
 
@@ -83,7 +83,7 @@ def make_plane(data: Data, outcome: Outcome, options: ImageOptions) -> tuple[Pla
             next((r for r in reasons if r != "threshold"), "threshold"),
             state.cycles,
         )
-        plane.sources, overstated = _deconvolved({"I": outcome} | others, responses, plane, psf)
+        plane.sources, overstated = _deconvolved({"I": outcome} | others, responses, plane, psf, images)
     elif options.method == "dirty":
         images |= {stokes_name("image", stokes): images[stokes_name("dirty", stokes)] for stokes in responses}
     else:
@@ -140,9 +140,13 @@ def _dirty_and_psf(
 
 
 def _deconvolved(
-    outcomes: dict[str, Outcome], responses: dict[str, Array | None], plane: Plane, psf: Array
+    outcomes: dict[str, Outcome],
+    responses: dict[str, Array | None],
+    plane: Plane,
+    psf: Array,
+    made: dict[str, Array],
 ) -> tuple[list[Source], float]:
-    """Add the model, residual and restored images of each Stokes parameter, and give the sources."""
+    """Add the model, residual and restored images of each Stokes parameter to `made`. Gives the sources."""
     total = outcomes["I"]
     state, data, method, options = total.state, total.cycles.data, total.cycles.method, total.cycles.options
     fit = method.finish(state, total.residual) if isinstance(method, MaximumLikelihood) else None
@@ -165,7 +169,7 @@ def _deconvolved(
             "model": drawn[0].model(),
             "residual": residuals[0],
         }
-        plane.images |= {stokes_name(name, stokes): image for name, image in own.items()}
+        made |= {stokes_name(name, stokes): image for name, image in own.items()}
 
     scale = float(np.sqrt(np.median(np.atleast_2d(_correction(responses["I"]))[::8, ::8])))
     rms, threshold = total.residual.rms * scale, total.residual.threshold * scale
@@ -194,9 +198,7 @@ def _deconvolved(
         total.residual.gridded.noise * scale,
     )
     if terms:
-        plane.images["spectral_index"] = laws.image(
-            plane.images["image"], terms[0].smooth + terms[0].residual, rms
-        )
+        made["spectral_index"] = laws.image(made["image"], terms[0].smooth + terms[0].residual, rms)
     if fit is not None:
         return _likely_sources(data, state.solution, fit, images), fit.overstated
     sources, fit = clean_sources(data, state.solution, images, options.refine)

@@ -21,7 +21,7 @@ from distimg.solvers.given import given_model
 from distimg.solvers.images import Gridded, residual_image
 from distimg.solvers.refine import MAX_SOURCES
 from distimg.solvers.selfcal import calibrate, gain_sums, model_scale, on_intervals
-from distimg.solvers.state import State, scaled
+from distimg.solvers.state import Progress, State, scaled
 from distimg.solvers.thermal import thermal_rms
 
 # The data contradict a sky model if they show less than this fraction of it. CLEAN mends smaller errors.
@@ -62,16 +62,12 @@ def solve(
 
     They start from the `continuum`, if the whole band that holds these data has been deconvolved.
     """
-
-    def save(state: State) -> None:
-        if checkpoints is not None:
-            checkpoints.save(name, state.to_arrays())
-
+    progress = Progress(checkpoints, name)
     given = given_model(sky, data, MAX_SOURCES if options.method == "aml" else 0)
     method: Method = (MaximumLikelihood if options.method == "aml" else Clean)(data, options, mask)
-    stored = checkpoints.load(name) if checkpoints else None
-    state = State.from_arrays(stored, given.sky) if stored else State(Solution(given.sky))
-    cycles = MajorCycles(data, method, options, state, save, label)
+    stored = progress.load(given.sky)
+    state = stored or State(Solution(given.sky))
+    cycles = MajorCycles(data, method, options, state, progress.save, label)
     unfiltered = None
     if stored:
         prefix = f"{label}: " if label else ""

@@ -8,6 +8,7 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.model import Layer, Points, SkyModel
 from distimg.core.products import Cycle, Gains
+from distimg.core.runtime import Checkpoints
 from distimg.core.spectra import Terms
 from distimg.equation.solution import FilterCounts, Solution
 
@@ -41,7 +42,7 @@ class State:
     cycles: list[Cycle] = field(default_factory=list)
     psf: Array | None = None  # unfiltered
     psf_weight: float = 0.0  # the sum of the weights that it was made with
-    # Over twice the field, by `psf_weight` and spectral term. A checkpoint leaves them out.
+    # Over twice the field, by `psf_weight` and spectral term. `Progress` saves them apart.
     wide_psfs: dict[tuple[float, int], Array] = field(default_factory=dict)
     response: Array | None = None
     response_rank: int = 0  # the number of nulled dimensions that it was made with
@@ -97,6 +98,41 @@ class State:
             values, flagged, reference, times, solint = (arrays[f"gains_{f.name}"] for f in fields(Gains))
             state.gains = Gains(values, flagged, reference, times, int(solint))
         return state
+
+
+@dataclass(eq=False)
+class Progress:
+    """The checkpoints of one deconvolution."""
+
+    checkpoints: Checkpoints | None
+    name: str
+    _psfs: set[tuple[float, int]] = field(default_factory=set, init=False)  # that are saved
+
+    def load(self, given: SkyModel) -> State | None:
+        if self.checkpoints is None or not (arrays := self.checkpoints.load(self.name)):
+            return None
+        state = State.from_arrays(arrays, given)
+        for key, psf in (self.checkpoints.load(f"{self.name}-psfs") or {}).items():
+            weight, term = key.split()
+            state.wide_psfs[float(weight), int(term)] = psf
+        self._psfs = set(state.wide_psfs)
+        return state
+
+    def save(self, state: State) -> None:
+        if self.checkpoints is None:
+            return
+        self.checkpoints.save(self.name, state.to_arrays())
+        # They are large and seldom change. Made again under later gains or filters, they would differ.
+        if self._psfs != set(state.wide_psfs):
+            psfs = {f"{float(weight)!r} {term}": psf for (weight, term), psf in state.wide_psfs.items()}
+            self.checkpoints.save(f"{self.name}-psfs", psfs)
+            self._psfs = set(state.wide_psfs)
+
+    def discard(self) -> None:
+        """Once what it led to is saved."""
+        if self.checkpoints is not None:
+            self.checkpoints.discard(self.name)
+            self.checkpoints.discard(f"{self.name}-psfs")
 
 
 def _model_arrays(model: SkyModel) -> dict[str, Array]:

@@ -15,9 +15,11 @@ from unittest.mock import patch
 
 import numpy as np
 import surface
-from distimg.pipeline.survey.checkpoints import CheckpointStore
 
 import distimg
+
+# Where the release has it.
+from distimg.pipeline.survey.checkpoints import CheckpointStore  # isort: skip
 
 RELEASE = Path(distimg.__file__).parents[1]
 # The release's scene files, and the lines that make them small.

@@ -164,13 +164,13 @@ class Memory:
     """Checkpoints that keep every version."""
 
     def __init__(self, start=None):
-        self.start, self.saved = start, []
+        self.start, self.saved = start or {}, []
 
     def load(self, name):
-        return self.start
+        return self.start.get(name)
 
     def save(self, name, state):
-        self.saved.append(state)
+        self.saved.append((self.saved or [{}])[-1] | {name: state})
 
 
 @pytest.mark.parametrize(

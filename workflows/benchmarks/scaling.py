@@ -1,12 +1,13 @@
-"""How memory and time grow with the data, the subbands and the workers. Linux, on an idle machine.
+"""How memory and time grow with the data, the output, the subbands and the workers. Linux only.
 
-    python workflows/benchmarks/scaling.py [--quick] [--only memory,survey,workers] [--folder DIR]
+    python workflows/benchmarks/scaling.py [--quick] [--only memory,planes,...] [--folder DIR]
 
---quick runs the same steps on small data, to check the script: its ratios mean little.
+Use an idle machine. --quick runs the same steps on small data, to check the script: its ratios mean little.
 """
 
 import argparse
 import json
+import os
 import runpy
 import subprocess
 import sys
@@ -30,19 +31,19 @@ EXAMPLE = Path(__file__).resolve().parents[1] / "survey" / "make_subbands.py"
 MEMORY, SIZE = "1.5GB", 1024
 
 
-def measurement_set(folder: Path, epochs: int) -> Path:
-    """64 antennas, 16 channels and four correlations, with 30 sources and two transmitters."""
+def measurement_set(folder: Path, epochs: int, antennas: int = 64, channels: int = 16) -> Path:
+    """Four correlations, with 30 sources and two transmitters."""
     scene = {
-        "array": {"antennas": 64, "radius": 2500},
+        "array": {"antennas": antennas, "radius": 2500},
         "duration": "8h",
         "epochs": epochs,
-        "channels": 16,
+        "channels": channels,
         "hands": 2,
         "samples": 100000,
         "population": {"count": 30, "brightest": 0.02, "decades": 2, "half_width": "15arcmin"},
         "interferers": [{"inr": 10}, {"inr": 0}],
     }
-    if not (path := folder / f"epochs{epochs}.ms").exists():
+    if not (path := folder / f"{antennas}x{epochs}x{channels}.ms").exists():
         with connect(Resources()):
             write_ms(simulate(Scene.parse(scene)), path)
     return path
@@ -62,23 +63,51 @@ def watch(*words: object) -> Iterator[int]:
         sys.exit(f"distimg {words[0]} ended with status {process.returncode}")
 
 
+def image(path: Path, memory: str, *flags: object) -> tuple[float, float]:
+    """Image within `memory`, and print how that went. Gives the seconds, and those of the CPUs."""
+    with tempfile.TemporaryDirectory(dir=path.parent) as output:
+        started, before = time.perf_counter(), os.times()
+        peak = max(watch("image", path, "-o", output, "--memory", memory, *flags))
+        seconds, cpu = time.perf_counter() - started, sum(os.times()[2:4]) - sum(before[2:4])
+        cycles = json.loads((Path(output) / "summary.json").read_text())["major_cycles"]
+        sizes = f"{stored(path)} in, {stored(Path(output))} out"
+    print(f"  {sizes}: {seconds:.1f} s, {cpu:.1f} s of CPU, {cycles} cycles, peak {peak / 1e6:.0f} MB")
+    print(f"Peak memory / --memory {memory}: {peak / parse_bytes(memory):.2f} (target: at most 1)")
+    return seconds, cpu
+
+
+def stored(folder: Path) -> str:
+    return format_bytes(sum(file.stat().st_size for file in folder.rglob("*") if file.is_file()))
+
+
 def memory(folder: Path, quick: bool) -> None:
     """A Measurement Set larger than --memory, against a tenth of it."""
-    epochs = 40 if quick else 1600
-    seconds = []
+    epochs, flags = 40 if quick else 1600, ["--size", SIZE, "--scale", "2.5arcsec", "--no-report"]
     # The first run compiles the kernels, and is not counted.
-    for count in (epochs // 10, epochs // 10, epochs):
-        path, output = measurement_set(folder, count), folder / "image"
-        flags = ["--size", SIZE, "--scale", "2.5arcsec", "--memory", MEMORY, "--no-report", "--overwrite"]
-        started = time.perf_counter()
-        peak = max(watch("image", path, "-o", output, *flags))
-        seconds.append(time.perf_counter() - started)
-        stored = sum(file.stat().st_size for file in path.rglob("*") if file.is_file())
-        cycles = json.loads((output / "summary.json").read_text())["major_cycles"]
-        if len(seconds) > 1:
-            print(f"  {format_bytes(stored)}: {seconds[-1]:.1f} s, {cycles} cycles, peak {peak / 1e6:.0f} MB")
-    print(f"Peak memory / --memory {MEMORY}: {peak / parse_bytes(MEMORY):.2f} (target: at most 1)")
-    print(f"Time for ten times the data: {seconds[2] / seconds[1]:.1f} × (target: at most 11)")
+    _, small, large = (
+        image(measurement_set(folder, n), MEMORY, *flags) for n in (epochs // 10, epochs // 10, epochs)
+    )
+    seconds, cpu = np.divide(large, small)
+    print(f"Time for ten times the data: {seconds:.1f} ×, and {cpu:.1f} × the CPU (target: at most 11)")
+
+
+def planes(folder: Path, quick: bool) -> None:
+    """A cube that is several times --memory, with a primary beam and the report."""
+    count = 8 if quick else 256
+    flags = ["--size", SIZE, "--scale", "2.5arcsec", "--channels-out", count, "--primary-beam", "airy:25m"]
+    image(measurement_set(folder, 48, 27, count), "2GB", *flags, "--weight", "briggs:0")
+
+
+def large(folder: Path, quick: bool) -> None:
+    """An image of which the memory holds only one task, with the default options."""
+    image(
+        measurement_set(folder, 16 if quick else 160),
+        "8GB",
+        "--size",
+        2048 if quick else 8192,
+        "--scale",
+        "1arcsec",
+    )
 
 
 def survey(folder: Path, quick: bool) -> None:
@@ -119,7 +148,7 @@ def workers(folder: Path, quick: bool) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (memory, survey, workers)}
+    parts = {part.__name__: part for part in (memory, planes, large, survey, workers)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="small data, to check the script")
     parser.add_argument("--only", default=",".join(parts), help="some of " + ",".join(parts))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,50 +16,70 @@ from distimg.io.inputs import detect_format, open_observation
 from distimg.io.ms import copy_ms, open_windows
 from distimg.io.ms.tables import reading
 from distimg.io.ms.windows import Label
+from distimg.io.pieces import Blocked
+from distimg.io.streaming import workspace_of
 from distimg.io.transmitters import transmitters_csv
 from distimg.pipeline.convert.commands import Destination
 from distimg.pipeline.convert.filtering import Filtering, Outcome, plan_filtering
+from distimg.pipeline.convert.pieces import saving_pieces
 from distimg.pipeline.convert.summary import combined
 from distimg.pipeline.imaging.run import prior_knowledge
 from distimg.pipeline.output.beside import TRANSMITTERS, check_beside, write_beside
+from distimg.pipeline.resume.checkpoints import CheckpointStore
+from distimg.pipeline.resume.runs import resumable
 from distimg.pipeline.unused import unused_options
 
-Plan = Callable[[Observation], Filtering]
 Result = tuple[Callable[[], Observation], dict[str, Any]]
+
+
+@dataclass(frozen=True, eq=False)
+class _Run:
+    """One `filter`."""
+
+    options: FilterOptions
+    runtime: Runtime
+    known: dict[str, Any]  # as `prior_knowledge` gives it
+    local: Path | None  # the output, if it is on a file system
+    checkpoints: CheckpointStore | None
+
+    def plan(self, observation: Observation, name: str = "") -> tuple[Filtering, Blocked]:
+        """Also gives the observation to write, which saves its pieces. `name` tells the windows apart."""
+        runtime = replace(self.runtime, checkpoints=self.checkpoints)
+        filtering = plan_filtering(observation, self.options, runtime, name=name, **self.known)
+        return filtering, saving_pieces(filtering.observation, self.checkpoints, name)
+
+    def conclude(self, summary: dict[str, Any]) -> None:
+        """This comes before the output appears, as no later run would make up for it."""
+        summary["warnings"] += unused_options(self.options)
+        if self.local:
+            _list_transmitters(self.local, summary)
 
 
 def filter_inputs(
     inputs: Sequence[Any], options: FilterOptions, runtime: Runtime, destination: Destination | None
 ) -> Result:
-    """Remove the RFI, and write the result to any destination. Gives a call to open it, and a summary."""
-    with destination.held() if destination else nullcontext():
-        return _filter(inputs, options, runtime, destination)
+    """Remove the RFI, and write the result to any destination. Gives a call to open it, and a summary.
 
-
-def _filter(
-    inputs: Sequence[Any], options: FilterOptions, runtime: Runtime, destination: Destination | None
-) -> Result:
-    source = inputs[0] if len(inputs) == 1 and isinstance(inputs[0], str | Path) else None
-    known = prior_knowledge(options)
+    A run with a local destination resumes from what a killed one left.
+    """
     local = Path(destination.place) if destination and not is_url(destination.place) else None
-    if destination and local:
-        check_beside(local, destination.overwrite)
+    with destination.held() if destination else nullcontext():
+        known = prior_knowledge(options)
+        if destination and local:
+            check_beside(local, destination.overwrite)
+        with resumable(workspace_of(local), local, inputs, options) if local else nullcontext() as store:
+            return _filter(inputs, _Run(options, runtime, known, local, store), destination)
 
-    def plan(observation: Observation) -> Filtering:
-        return plan_filtering(observation, options, runtime, **known)
 
+def _filter(inputs: Sequence[Any], run: _Run, destination: Destination | None) -> Result:
+    source = inputs[0] if len(inputs) == 1 and isinstance(inputs[0], str | Path) else None
     if destination and destination.is_ms and source and detect_format(source) == "ms":
-        result, summary = _into_copy(Path(source), options, plan, destination)
-    elif options.output_column:
+        return _into_copy(Path(source), run, destination)
+    if run.options.output_column:
         raise InputError(
             "--output-column applies only from one Measurement Set to an output that ends in .ms"
         )
-    else:
-        result, summary = _as_one(plan(open_observation(inputs, options, cross_hands=True)), destination)
-    summary["warnings"] += unused_options(options)
-    if local:
-        _list_transmitters(local, summary)
-    return result, summary
+    return _as_one(open_observation(inputs, run.options, cross_hands=True), run, destination)
 
 
 def _list_transmitters(output: Path, summary: dict[str, Any]) -> None:
@@ -70,25 +91,28 @@ def _list_transmitters(output: Path, summary: dict[str, Any]) -> None:
         )
 
 
-def _as_one(filtering: Filtering, destination: Destination | None) -> Result:
+def _as_one(original: Observation, run: _Run, destination: Destination | None) -> Result:
+    filtering, to_write = run.plan(original)
     observation, summary = filtering.observation, dict[str, Any]()
 
     def review(statistics: Any) -> None:
         summary.update(
             filtering.outcome(statistics).summary, cross_hands=_cross_hand_fate([observation.header])
         )
+        run.conclude(summary)
 
     if destination is None:
         review(filtering.measure())
     else:
-        destination.write(observation, review=review)
+        destination.write(to_write, review=review)
         # Reading is cheaper than filtering again, but only a cube keeps the whole header.
         if not destination.is_ms:
             return partial(open_observation, [destination.place], ReadOptions.parse({}), True), summary
     return lambda: observation, summary
 
 
-def _into_copy(source: Path, options: FilterOptions, plan: Plan, destination: Destination) -> Result:
+def _into_copy(source: Path, run: _Run, destination: Destination) -> Result:
+    options = run.options
     outcomes: dict[Label, Outcome] = {}
     skipped: dict[Label, InputError] = {}
     headers: dict[tuple[str, ...], Header] = {}
@@ -98,29 +122,32 @@ def _into_copy(source: Path, options: FilterOptions, plan: Plan, destination: De
                 skipped[label] = window
                 continue
             try:
-                filtering = plan(window.observation)
-                outcomes[label] = filtering.outcome(copy.replace(window, filtering.observation))
+                filtering, to_write = run.plan(
+                    window.observation, f"field{label.field}-window{label.window}-"
+                )
+                outcomes[label] = filtering.outcome(copy.replace(window, to_write))
             except NoData as refusal:
                 skipped[label] = refusal
             else:
                 headers[filtering.observation.header.pols] = filtering.observation.header
         if not outcomes:
             raise next(iter(skipped.values()))
-    summary, columns = combined(outcomes), list(dict.fromkeys(written for written, _ in copy.columns))
-    summary["warnings"] += [
-        f"Not filtered: {label}: {str(refusal).removeprefix(f'{source}: ')}"
-        for label, refusal in skipped.items()
-    ]
-    summary["cross_hands"] = _cross_hand_fate(list(headers.values()))
-    summary["copy"] = f"the whole Measurement Set, with the filtered data in {' and '.join(columns)}"
-    summary["warnings"] += _other_readers(destination.place, columns)
+        summary, columns = combined(outcomes), list(dict.fromkeys(written for written, _ in copy.columns))
+        summary["warnings"] += [
+            f"Not filtered: {label}: {str(refusal).removeprefix(f'{source}: ')}"
+            for label, refusal in skipped.items()
+        ]
+        summary["cross_hands"] = _cross_hand_fate(list(headers.values()))
+        summary["copy"] = f"the whole Measurement Set, with the filtered data in {' and '.join(columns)}"
+        summary["warnings"] += _other_readers(source, columns)
+        run.conclude(summary)
     return partial(_first_field, destination.place, options, list(outcomes), columns[0]), summary
 
 
-def _other_readers(place: str, columns: list[str]) -> list[str]:
+def _other_readers(source: Path, columns: list[str]) -> list[str]:
     """Warnings for programs whose default is a column that still has the RFI."""
-    with reading(Path(place), place) as main:
-        imaged = "CORRECTED_DATA" if "CORRECTED_DATA" in main.colnames() else "DATA"
+    with reading(source, str(source)) as main:
+        imaged = "CORRECTED_DATA" if "CORRECTED_DATA" in (*main.colnames(), *columns) else "DATA"
     defaults = {"DP3": ("DATA", "msin.datacolumn="), "WSClean": (imaged, "-data-column ")}
     return [
         f"{program} reads {default}, which still has the RFI: give it {option}{columns[0]}."

@@ -13,9 +13,10 @@ from distimg.core.grid import Grid
 from distimg.core.observation import Header, Loader, Observation
 from distimg.core.options import ImageOptions
 from distimg.core.products import Diagnostics, Track
-from distimg.core.runtime import Runtime
+from distimg.core.progress import log
+from distimg.core.runtime import Checkpoints, Runtime
 from distimg.core.sky import Source
-from distimg.equation.data import NothingLeft
+from distimg.equation.data import Data, NothingLeft
 from distimg.equation.filtered import Filtered, PieceSums
 from distimg.equation.solution import Filters, Solution
 from distimg.equation.sums import total
@@ -23,10 +24,12 @@ from distimg.io.matrices import precision
 from distimg.io.pieces import Blocked, tiles_of
 from distimg.io.rephase import rephased
 from distimg.io.streaming import in_order
-from distimg.pipeline.imaging.diagnostics import RunDiagnostics
+from distimg.pipeline.imaging.diagnostics import Findings, RunDiagnostics
 from distimg.pipeline.imaging.framing import field_of, make_setup, scans_suffice
 from distimg.pipeline.imaging.products import Mask, load_bands, prepare, require_data
+from distimg.pipeline.resume.records import packed, recall
 from distimg.solvers.solve import solve
+from distimg.solvers.state import Progress
 
 _NOT_DECONVOLVED = {"residual_rms": None, "major_cycles": 0, "stop_reason": None, "model_flux": 0.0}
 # A `Setup` has a grid, which nothing reads unless it images.
@@ -117,8 +120,9 @@ def plan_filtering(
     *,
     sky: Sequence[Source] = (),
     mask: Mask | None = None,
+    name: str = "",
 ) -> Filtering:
-    """Get ready to filter. The data are read only if that takes a sky model."""
+    """Get ready to filter. The data are read only if that takes a sky model. `name` is for checkpoints."""
     header = observation.header
     if options.filter == "none":
         raise InputError(f"{header.name}: --filter none would only copy the data")
@@ -127,7 +131,7 @@ def plan_filtering(
     )
     if not needs_sky_model(header, options):
         return without_sky_model(observation, options)
-    filtered, diagnostics, deconvolution = _with_sky_model(observation, options, runtime, sky, mask)
+    filtered, diagnostics, deconvolution = _with_sky_model(observation, options, runtime, sky, mask, name)
     return Filtering(_blocked(filtered, observation), diagnostics, deconvolution)
 
 
@@ -151,21 +155,53 @@ def _with_sky_model(
     runtime: Runtime,
     sky: Sequence[Source],
     mask: Mask | None,
+    name: str,
 ) -> tuple[Filtered, RunDiagnostics, dict[str, Any]]:
     """Deconvolve all the channels together."""
     imaged, bands, diagnostics = prepare(observation, options, runtime)
     # Another imager may want the sources outside this image.
     setup = replace(bands[0].setup, field=replace(bands[0].setup.field, wanted=None))
-    (data,) = load_bands(imaged, [replace(bands[0], setup=setup)], options, runtime)
+    if model := recall(runtime.checkpoints, f"finished-{name}model"):
+        log.info("resuming with the sky model finished")
+    else:
+        (data,) = load_bands(imaged, [replace(bands[0], setup=setup)], options, runtime)
+        model = _deconvolve(data, options, sky, mask, runtime.checkpoints, f"{name}model")
+        if runtime.checkpoints is not None:
+            runtime.checkpoints.save(f"finished-{name}model", packed(model))
+            Progress(runtime.checkpoints, f"{name}model").discard()
+    diagnostics.add(model.findings, slice(None))
+    diagnostics.seconds = model.seconds
+    return Filtered(imaged, setup, model.solution), diagnostics, model.deconvolution
+
+
+@dataclass(frozen=True, eq=False)
+class _Model:
+    """All that filtering takes from a deconvolution."""
+
+    solution: Solution
+    findings: Findings
+    seconds: dict[str, float]
+    deconvolution: dict[str, Any]
+
+
+def _deconvolve(
+    data: Data,
+    options: ImageOptions,
+    sky: Sequence[Source],
+    mask: Mask | None,
+    checkpoints: Checkpoints | None,
+    name: str,
+) -> _Model:
     try:
-        searched = None if mask is None else mask(data.setup.grid, imaged.header.centre)
-        outcome = solve(data, options, sky, searched) if data.contents.usable else None
+        searched = None if mask is None else mask(data.setup.grid, data.header.centre)
+        outcome = solve(data, options, sky, searched, checkpoints, name) if data.contents.usable else None
     except NothingLeft:
         outcome = None
+    diagnostics = RunDiagnostics(data.header, data.setup.references, [])
     diagnostics.note_data(data)
     _require_data(diagnostics, outcome is not None)
     assert outcome is not None
-    diagnostics.note_outcome(data, outcome, slice(None), outcome.residual.rms)
+    diagnostics.note_outcome(data, outcome, outcome.residual.rms)
     state = outcome.state
     deconvolution = {
         "residual_rms": outcome.residual.rms,
@@ -173,8 +209,8 @@ def _with_sky_model(
         "stop_reason": outcome.stop_reason,
         "model_flux": state.cycles[-1].model_flux,
     }
-    filtered = Filtered(imaged, data.setup, replace(state.solution, filters=Filters()))
-    return filtered, diagnostics, deconvolution
+    solution = replace(state.solution, filters=Filters())
+    return _Model(solution, diagnostics.findings(), diagnostics.seconds, deconvolution)
 
 
 def _require_data(diagnostics: RunDiagnostics, solved: bool) -> None:

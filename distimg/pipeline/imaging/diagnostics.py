@@ -72,6 +72,18 @@ class Counts(Sum):
     phase_references: list[str] = field(default_factory=list)
 
 
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """What the `RunDiagnostics` of one band gathered."""
+
+    warnings: list[str]
+    counts: Counts
+    matrices: Diagnostics | None
+    tracks: list[Track]
+    put_back: list[list[float]]
+    noise: list[Noise]
+
+
 @dataclass(eq=False)
 class RunDiagnostics:
     """Gathered over the planes of a run."""
@@ -90,14 +102,37 @@ class RunDiagnostics:
         if message not in self.warnings:
             self.warnings.append(message)
 
+    def findings(self) -> Findings:
+        return Findings(self.warnings, self.counts, self.matrices, self.tracks, self.put_back, self.noise)
+
+    def add(self, found: Findings, channels: slice) -> None:
+        """Take in the findings of the band that has these channels."""
+        for message in found.warnings:
+            self.warn(message)
+        self.counts += found.counts
+        self.tracks += found.tracks
+        self.put_back += found.put_back
+        self.noise += found.noise
+        if found.matrices is not None:
+            for whole, part in zip(self._maps(), vars(found.matrices).values(), strict=True):
+                whole[:, channels] = part
+
+    def _maps(self) -> tuple[Array, Array, Array]:
+        if self.matrices is None:
+            shape = (len(self.header.times), len(self.header.frequencies), self.header.polarisations)
+            self.matrices = Diagnostics(
+                np.full(shape, -1, np.int16), np.zeros(shape, bool), np.full(shape, np.nan)
+            )
+        return self.matrices.rank, self.matrices.abandoned, self.matrices.eigenvalue
+
     def note_data(self, data: Data) -> None:
         """Count what was read, and the time spent."""
         read, self.seconds = data.contents, data.stopwatch.seconds
         lost, empty = (read.flagged, read.invalid, read.impossible), int((read.channel_weight == 0).sum())
         self.counts += Counts(read.usable, *lost, read.baseline_weight, empty_channels=empty)
 
-    def note_outcome(self, data: Data, outcome: Outcome, channels: slice, rms: float) -> None:
-        """Record the filters, gains and noise of one plane, whose residual image has this `rms`."""
+    def note_outcome(self, data: Data, outcome: Outcome, rms: float) -> None:
+        """Record the filters, gains and noise of the whole band, whose residual image has this `rms`."""
         state = outcome.state
         if message := STOP_WARNINGS.get(outcome.stop_reason):
             self.warn(message)
@@ -114,7 +149,7 @@ class RunDiagnostics:
         if state.counts.rank > UNDECIDED * state.counts.matrices and self.noise[-1].cancels:
             self.warn(LINE_WARNING)
         if data.setup.filter is not None:
-            self._note_filters(data, state, channels)
+            self._note_filters(data, state)
             self._note_rank(data, state)
             self._note_doubts(data, outcome)
 
@@ -168,7 +203,7 @@ class RunDiagnostics:
         if rank and state.counts.mean_rank < 0.9 * rank and referenced:
             self.warn("The reference antennas lack data in many matrices, which keep their RFI.")
 
-    def _note_filters(self, data: Data, state: State, channels: slice) -> None:
+    def _note_filters(self, data: Data, state: State) -> None:
         components = state.sky.components
         probes = components[np.argsort(-components.flux)[:BRIGHTEST]]
         sums = data.reduce(FilterStatistics(lmn_from(probes.l, probes.m)), without_sky(state.solution))
@@ -183,15 +218,10 @@ class RunDiagnostics:
             self.warn(
                 f"The nulled dimensions hold {taken:.0%} of a bright source, far more than by chance. {cause}"
             )
-        if self.matrices is None:
-            shape = (len(self.header.times), len(self.header.frequencies), self.header.polarisations)
-            self.matrices = Diagnostics(
-                np.full(shape, -1, np.int16), np.zeros(shape, bool), np.full(shape, np.nan)
-            )
-        maps = self.matrices.rank, self.matrices.abandoned, self.matrices.eigenvalue
+        maps = self._maps()
         for integrations, within, *values in sums.maps:
             for whole, part in zip(maps, values, strict=True):
-                whole[:, channels][integrations, within] = part
+                whole[integrations, within] = part
         self.tracks += sums.tracks
         self.counts += Counts(dropped=sums.dropped, noise=sums.noise, alive=sums.alive, weights=sums.weights)
 

@@ -1,6 +1,6 @@
 """The primary beam. Imaging works in apparent fluxes, which are corrected afterwards."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -78,8 +78,7 @@ class PrimaryBeam:
         beam = np.where(
             grid.visible(), _enlarged(np.tensordot(weights, powers, 1), grid.size), np.nan
         ).astype(np.float32)
-        images = plane.images
-        images |= corrected_images(images, beam) | {"primary_beam": beam}
+        plane.images = images = {**plane.images, **corrected_images(plane.images, beam), "primary_beam": beam}
         if "spectral_index" in images:
             slopes = _log_fit(logs, weights, powers.reshape(len(logs), -1).T, 1)[:, 1].reshape(side, side)
             images["spectral_index_pb"] = np.where(
@@ -92,7 +91,7 @@ class PrimaryBeam:
             ]
 
 
-def corrected_images(images: dict[str, Array], beam: Array) -> dict[str, Array]:
+def corrected_images(images: Mapping[str, Array], beam: Array) -> dict[str, Array]:
     """image_pb, for each Stokes parameter among a plane's images."""
     usable, names = np.where(beam >= CUT_OFF, beam, np.nan), {stokes_name("image", s): s for s in STOKES}
     return {stokes_name("image_pb", s): images[name] / usable for name, s in names.items() if name in images}

@@ -14,6 +14,7 @@ from distimg.core.grid import Grid
 from distimg.core.observation import Header, Observation
 from distimg.core.options import ImageOptions
 from distimg.core.products import Plane, Products
+from distimg.core.progress import log
 from distimg.core.runtime import Checkpoints, Runtime
 from distimg.core.sky import Source
 from distimg.core.text.units import ARCSEC
@@ -23,6 +24,7 @@ from distimg.equation.solution import Filters
 from distimg.graph.data import load
 from distimg.graph.plan import check_image_memory, make_plan
 from distimg.pipeline.imaging.diagnostics import RunDiagnostics
+from distimg.pipeline.imaging.finished import Finished, FinishedPlanes
 from distimg.pipeline.imaging.framing import (
     centred,
     check_options,
@@ -32,6 +34,7 @@ from distimg.pipeline.imaging.framing import (
     parallactic_turn,
 )
 from distimg.pipeline.imaging.listing import source_list
+from distimg.pipeline.imaging.memory import client_needs
 from distimg.pipeline.imaging.primary import PrimaryBeam, choose_beam
 from distimg.solvers.restore import empty_plane, make_plane
 from distimg.solvers.solve import Outcome, solve
@@ -53,11 +56,17 @@ def make_products(
     *,
     sky: Sequence[Source] = (),
     mask: Mask | None = None,
+    in_memory: bool = False,
 ) -> Products:
-    """Filter and image an observation. Planes that are joined start from the whole band's model."""
+    """Filter and image an observation. Planes that are joined start from the whole band's model.
+
+    With checkpoints, finished planes have their images there alone, unless they are wanted `in_memory`.
+    """
+    in_memory = in_memory or runtime.checkpoints is None
+    held = (options.channels_out - 1 + options.join_channels) * in_memory
     beam = choose_beam(observation.header, options)
     sky = sky if beam is None else beam.attenuated(sky, observation.header)
-    observation, bands, diagnostics = prepare(observation, options, runtime)
+    observation, bands, diagnostics = prepare(observation, options, runtime, held)
     header, grid = observation.header, bands[0].setup.grid
     imager = Imager(
         options,
@@ -66,23 +75,14 @@ def make_products(
         beam,
         runtime.checkpoints,
         runtime.label,
+        in_memory=in_memory,
     )
-    continuum = None
-    if options.join_channels:
-        whole = replace(imager, options=options.model_copy(update={"channels_out": 1, "report": False}))
-        (data,) = load_bands(observation, make_bands(header, grid, whole.options), options, runtime)
-        with suppress(NothingLeft):
-            if data.contents.usable:
-                continuum, outcome, _ = whole.image(data, "continuum")
-                state = State(
-                    replace(outcome.state.solution, filters=Filters()), input_scale=outcome.state.input_scale
-                )
-                imager = replace(
-                    imager, options=options.model_copy(update={"spectral_terms": "auto"}), continuum=state
-                )
-                del outcome
-        del data
-    return image_bands(load_bands(observation, bands, options, runtime), diagnostics, imager, continuum)
+    continuum = _continuum(observation, grid, imager, runtime) if options.join_channels else None
+    if continuum is not None:
+        options = options.model_copy(update={"spectral_terms": "auto"})
+        imager = replace(imager, options=options, continuum=continuum.model)
+    loaded = load_bands(observation, bands, options, runtime, held)
+    return image_bands(loaded, diagnostics, imager, continuum.plane if continuum else None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +96,14 @@ class Imager:
     checkpoints: Checkpoints | None = None
     label: str = ""
     continuum: State | None = None  # to start from
+    in_memory: bool = True  # finished planes keep their images there
+
+    @property
+    def finished(self) -> FinishedPlanes:
+        return FinishedPlanes(self.checkpoints, self.in_memory)
+
+    def say(self, message: str) -> None:
+        log.info("%s%s", f"{self.label}: " if self.label else "", message)
 
     def image(self, data: Data, name: str) -> tuple[Plane, Outcome, float]:
         """Solve one band, under its checkpoint's name. The last is as `make_plane` gives it."""
@@ -108,21 +116,52 @@ class Imager:
         return plane, outcome, overstated
 
 
+def _continuum(observation: Observation, grid: Grid, imager: Imager, runtime: Runtime) -> Finished | None:
+    """The whole band as one plane; None if it has no data."""
+    if found := imager.finished.find("continuum"):
+        imager.say("resuming with the continuum finished")
+        return found
+    options = imager.options.model_copy(update={"channels_out": 1, "report": False})
+    (data,) = load_bands(observation, make_bands(observation.header, grid, options), options, runtime)
+    with suppress(NothingLeft):
+        if data.contents.usable:
+            plane, outcome, overstated = replace(imager, options=options).image(data, "continuum")
+            state = outcome.state
+            model = State(replace(state.solution, filters=Filters()), input_scale=state.input_scale)
+            return imager.finished.put("continuum", Finished(plane, overstated, model=model))
+    return None
+
+
+def _finish(data: Data, imager: Imager, name: str, last: bool) -> Finished:
+    """The `last` plane is not saved, as writing the products, which comes next, takes hardly longer."""
+    plane, outcome, overstated = imager.image(data, name)
+    own = RunDiagnostics(data.header, data.setup.references, [])
+    own.note_outcome(data, outcome, plane.rms)
+    finished = Finished(plane, overstated, own.findings())
+    return finished if last else imager.finished.put(name, finished)
+
+
 def image_bands(
     loaded: list[Data], diagnostics: RunDiagnostics, imager: Imager, continuum: Plane | None = None
 ) -> Products:
     """Image each band in turn. `loaded` is emptied on the way, so that the workers let go of each."""
     header, grid, channels, options = diagnostics.header, loaded[0].setup.grid, slice(0, 0), imager.options
     planes, overstated = [], []
-    for number in range(len(loaded)):
+    names = [f"plane{number}" for number in range(len(loaded))]
+    earlier = {name: found for name in names if (found := imager.finished.find(name))}
+    if earlier:
+        imager.say(f"resuming with {len(earlier)} of {len(names)} planes finished")
+    for name in names:
         data = loaded.pop(0)
         channels = slice(channels.stop, channels.stop + data.setup.channels)
         plane = empty_plane(data.header, grid, options)
         try:
             if data.contents.usable:
-                plane, outcome, ratio = imager.image(data, f"plane{number}")
-                diagnostics.note_outcome(data, outcome, channels, plane.rms)
-                overstated.append(ratio)
+                finished = earlier.get(name) or _finish(data, imager, name, last=not loaded)
+                assert finished.findings is not None
+                plane = finished.plane
+                diagnostics.add(finished.findings, channels)
+                overstated.append(finished.overstated)
         except NothingLeft:
             diagnostics.warn(NOTHING_LEFT)
         diagnostics.note_data(data)
@@ -144,15 +183,22 @@ def image_bands(
 
 
 def prepare(
-    observation: Observation, options: ImageOptions, runtime: Runtime
+    observation: Observation, options: ImageOptions, runtime: Runtime, held: int = 0
 ) -> tuple[Observation, list[Band], RunDiagnostics]:
-    """Choose the grid, and refuse what cannot be done before any data are read."""
-    name, planes = observation.header.name, options.channels_out * len({"I", *options.stokes})
+    """Choose the grid, and refuse what cannot be done before any data are read.
+
+    `held` is the number of finished planes that stay in memory.
+    """
+    name, channels = observation.header.name, len(observation.header.frequencies) // options.channels_out
+
+    def check_memory(grid: Grid) -> None:
+        check_image_memory(name, grid, client_needs(grid, options, max(channels, 1), held), runtime)
+
     if options.size:
-        check_image_memory(name, Grid(options.size, 1.0), planes, runtime)
+        check_memory(Grid(options.size, 1.0))
     observation = centred(observation, options)
     header, grid = observation.header, choose_grid(observation.header, options)
-    check_image_memory(name, grid, planes, runtime)
+    check_memory(grid)
     bands, warnings = make_bands(header, grid, options), [*header.warnings, *grid_warnings(header, grid)]
     check_options(header, grid, options)
     if set(options.stokes) & set("QU") and (turn := parallactic_turn(header)) > NOTABLE_TURN:
@@ -164,10 +210,11 @@ def prepare(
 
 
 def load_bands(
-    observation: Observation, bands: list[Band], options: ImageOptions, runtime: Runtime
+    observation: Observation, bands: list[Band], options: ImageOptions, runtime: Runtime, held: int = 0
 ) -> list[Data]:
     """Read the observation onto the cluster."""
-    loaded = load(observation, bands, make_plan(observation.header, bands, runtime), runtime)
+    needs = client_needs(bands[0].setup.grid, options, max(band.setup.channels for band in bands), held)
+    loaded = load(observation, bands, make_plan(observation.header, bands, runtime, needs), runtime)
     if options.method in ("mvdr", "aar") and any(
         d.contents.usable and not (d.contents.with_power or d.header.clipped) for d in loaded
     ):

@@ -4,6 +4,7 @@ import shlex
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,39 +19,57 @@ from distimg.io.inputs import open_observation
 from distimg.pipeline.imaging.products import make_products
 from distimg.pipeline.output.beside import TRANSMITTERS, originals
 from distimg.pipeline.output.files import FILES, write_products, write_summary
-from distimg.pipeline.output.staging import staged_folder, writing
+from distimg.pipeline.output.staging import WORKSPACE, staged_folder, writing
+from distimg.pipeline.resume.runs import resumable
 from distimg.pipeline.unused import unused_options
 
 Inputs = Sequence[str | Path]
 
 
 def image_to_folder(
-    inputs: Inputs,
+    inputs: Sequence[Any],
     folder: str | Path,
     options: ImageOptions,
     runtime: Runtime,
     *,
     overwrite: bool = False,
     command: str = "",
+    in_memory: bool = False,
+    behind: Inputs = (),
 ) -> Products:
-    """Image the inputs as one observation, and write the products into `folder`."""
-    started = time.perf_counter()
-    with output_folder(Path(folder), inputs, options, overwrite) as stage:
-        products = image_observation(open_observation(inputs, options), options, runtime, inputs)
-        products.summary["command"] = command or command_line("image", inputs, folder, options)
-        save(products, stage, Path(folder), started, report=options.report)
+    """Image the inputs as one observation, and write the products into `folder`. A killed run resumes.
+
+    The result's images can be used only if they are wanted `in_memory`. Inputs may be datasets, with the
+    files that are `behind` them.
+    """
+    started, folder = time.perf_counter(), Path(folder)
+    paths = [name for name in inputs if isinstance(name, str | Path)]
+    with (
+        output_folder(folder, [*paths, *behind], options, overwrite) as stage,
+        resumable(folder / WORKSPACE, folder, inputs, options) as checkpoints,
+    ):
+        observation, runtime = open_observation(inputs, options), replace(runtime, checkpoints=checkpoints)
+        products = image_observation(observation, options, runtime, paths, in_memory=in_memory)
+        if len(paths) == len(inputs):
+            products.summary["command"] = command or command_line("image", paths, folder, options)
+        save(products, stage, folder, started, report=options.report)
     return products
 
 
 def image_observation(
-    observation: Observation, options: ImageOptions, runtime: Runtime, inputs: Inputs = ()
+    observation: Observation,
+    options: ImageOptions,
+    runtime: Runtime,
+    inputs: Inputs = (),
+    *,
+    in_memory: bool = False,
 ) -> Products:
-    """Make the products in memory, with the record of the run in their summary."""
+    """As `make_products`, with the record of the run in the summary."""
     started = time.perf_counter()
     with collected_warnings() as of_files:
         known = prior_knowledge(options)
     with naming_a_dead_feed(observation):
-        products = make_products(observation, options, runtime, **known)
+        products = make_products(observation, options, runtime, in_memory=in_memory, **known)
     products.summary["warnings"] += [*of_files, *unused_options(options)]
     products.summary.update(
         seconds=round(time.perf_counter() - started, 3),

@@ -14,7 +14,7 @@ from distimg.io.locks import clear, reserved, workspace
 from distimg.io.streaming import check_replaceable, is_dataset_or_empty, workspace_of
 
 SUMMARY = "summary.json"
-_STAGE = ".distimg-partial"
+WORKSPACE = ".distimg-partial"
 # Lists the files that are ours while a folder's products are being exchanged.
 _JOURNAL = ".distimg-replacing"
 
@@ -84,7 +84,7 @@ def holding_dataset(target: Path) -> Iterator[None]:
 
 def holding_folder(folder: Path) -> AbstractContextManager[None]:
     """Keep other runs from an existing folder, also between the times that products are staged in it."""
-    return _holding(folder / _STAGE, folder)
+    return _holding(folder / WORKSPACE, folder)
 
 
 @contextmanager
@@ -121,7 +121,7 @@ def _made(folder: Path) -> Iterator[None]:
 @contextmanager
 def _scratch(target: Path) -> Iterator[Path]:
     """An empty folder for this process alone. What a killed run left in it is cleared."""
-    path = target / _STAGE
+    path = target / WORKSPACE
     with ExitStack() as cleanup:
         with writing(target):
             cleanup.enter_context(workspace(path, target))

@@ -3,13 +3,16 @@
 import hashlib
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from distimg.core.errors import InputError
 from distimg.core.options import ImageOptions
+from distimg.core.version import __version__
 from distimg.io.cube.store import is_url
+from distimg.io.ms.storage import stored_in
 
 Fingerprint = dict[str, Any]
 
@@ -36,9 +39,35 @@ def fingerprint(source: str, settings: Fingerprint) -> Fingerprint:
     Reading a night's data to hash it would take as long as a major cycle.
     """
     try:
-        return {**settings, "input": digest(sorted(_remote(source) if is_url(source) else _local(source)))}
+        return {**settings, "input": digest(_files(source))}
     except (ImportError, OSError, ValueError) as error:
         return {**settings, "input": f"unreadable: {type(error).__name__}"}  # the reader will say why
+
+
+def run_fingerprint(inputs: Sequence[Any], options: ImageOptions) -> Fingerprint | None:
+    """Of a single run, which resumes only from the same places and under the same code.
+
+    None if a change could not be told, as in an input that is in memory or an option that names a pipe.
+    """
+    named = [value for _, value in options if isinstance(value, Path)]
+    if not all(isinstance(name, str | Path) for name in inputs):
+        return None
+    try:
+        if not all(path.is_file() or path.is_dir() for path in named):
+            return None
+        files = [[[place, _files(place)] for place in _places(str(name))] for name in inputs]
+        return {**settings_of(options), "input": digest(files), "version": code_version()}
+    except (ImportError, OSError, ValueError):
+        return None  # the reader will say why
+
+
+@cache
+def code_version() -> str:
+    """The version and a digest of the source, as a checkout changes between releases."""
+    root, source = Path(__file__).parents[2], hashlib.sha256()
+    for path in sorted(root.rglob("*.py")):
+        source.update(path.read_bytes())
+    return f"{__version__}+{source.hexdigest()[:8]}"
 
 
 def digest(value: Any) -> str:
@@ -69,6 +98,19 @@ def _content(path: Path) -> str:
             return f"sha256:{hashlib.file_digest(file, 'sha256').hexdigest()[:32]}"
     except OSError as error:
         raise InputError(f"{path}: cannot read it: {error.strerror}") from None
+
+
+def _places(source: str) -> list[str]:
+    """An input, and the other tables in which a Measurement Set keeps its values."""
+    if is_url(source):
+        return [source]
+    path = Path(source)
+    others = (place for place in stored_in(path) if not place.is_relative_to(path.resolve()))
+    return [str(path.absolute()), *sorted(map(str, others))]
+
+
+def _files(source: str) -> list[tuple[Any, ...]]:
+    return sorted(_remote(source) if is_url(source) else _local(source))
 
 
 def _local(source: str) -> Iterator[tuple[str, int, int]]:

@@ -13,7 +13,7 @@ from distimg.core.observation import Header
 from distimg.core.products import Plane, stokes_name
 from distimg.core.progress import step
 from distimg.io.fits import write_fits
-from distimg.io.stack import read_plane, write_stack
+from distimg.io.stack import read_plane
 from distimg.kernels.restoring import robust_rms
 from distimg.kernels.smoothing import common_beam, recentre, smooth
 from distimg.pipeline.imaging.primary import corrected_images
@@ -102,9 +102,8 @@ class Stack:
         beam = common_beam([self._beam(layer) for layer in self.layers if layer.subband])
         planes = [Plane(layer.frequency, layer.bandwidth, {}, beam, np.nan, "") for layer in self.layers]
         means: dict[str, Array] = {}
-        write_stack(
-            stage / "cube.fits", self.header, self.grid, planes, self._images(beam, means), self.stokes
-        )
+        images = self._images(beam, means)
+        write_fits(stage / "cube.fits", "image", self.header, self.grid, planes, "", self.stokes, images)
         total = sum(layer.weight for layer in self.layers)
         for layer in self.layers:
             layer.weight /= total
@@ -114,7 +113,7 @@ class Stack:
         plane = replace(planes[0], frequency=frequency, bandwidth=span, rms=robust_rms(means.pop("residual")))
         plane.images = {"image": means[stokes_name("image", self.stokes[0])]} | means
         if "primary_beam" in means:
-            plane.images |= corrected_images(plane.images, means["primary_beam"])
+            plane.images = {**plane.images, **corrected_images(plane.images, means["primary_beam"])}
         for name in {"image", "image_pb", "primary_beam"} & plane.images.keys():
             write_fits(stage / f"{name}.fits", name, self.header, self.grid, [plane], command, self.stokes)
         return plane
