@@ -27,6 +27,10 @@ _GRACE_SECONDS = 5
 _MARKS = ("table.dat", "zarr.json", ".zgroup")
 
 
+class Unwritable(InputError):
+    """An output could not be written, most often for a full disk or quota."""
+
+
 def _current_client() -> Any:
     try:
         return sys.modules["distributed"].Client.current()
@@ -83,7 +87,7 @@ def check_room(path: str | Path, parent: Path, needed: float) -> None:
     """Refuse at once an output that is larger than the free space in a folder."""
     if needed > (free := shutil.disk_usage(parent).free):
         sizes = f"it needs {format_bytes(needed)}, and the disk has {format_bytes(free)}"
-        raise InputError(f"{path}: cannot be written ({sizes})")
+        raise Unwritable(f"{path}: cannot be written ({sizes})")
 
 
 def workspace_of(path: Path) -> Path:
@@ -115,7 +119,7 @@ def staged_dataset(path: Path, overwrite: bool) -> Iterator[Path]:
             if os.path.lexists(old):
                 old.rename(folder / "replaced")  # half deleted, it must never be put back
     except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror or error})") from error
+        raise Unwritable(f"{path}: cannot be written ({error.strerror or error})") from error
 
 
 def _put_back(old: Path, path: Path) -> None:

@@ -121,12 +121,14 @@ class Progress:
     def save(self, state: State) -> None:
         if self.checkpoints is None:
             return
-        self.checkpoints.save(self.name, state.to_arrays())
-        # They are large and seldom change. Made again under later gains or filters, they would differ.
-        if self._psfs != set(state.wide_psfs):
-            psfs = {f"{float(weight)!r} {term}": psf for (weight, term), psf in state.wide_psfs.items()}
-            self.checkpoints.save(f"{self.name}-psfs", psfs)
-            self._psfs = set(state.wide_psfs)
+        try:
+            # They are large and seldom change. Made again under later gains or filters, they would differ.
+            if self._psfs != set(state.wide_psfs):
+                psfs = {f"{float(weight)!r} {term}": psf for (weight, term), psf in state.wide_psfs.items()}
+                self.checkpoints.save(f"{self.name}-psfs", psfs)
+                self._psfs = set(state.wide_psfs)
+        finally:  # a run that was asked to pause does so in any save
+            self.checkpoints.save(self.name, state.to_arrays())
 
     def discard(self) -> None:
         """Once what it led to is saved."""

@@ -4,6 +4,7 @@ import errno
 import gc
 import os
 import shutil
+import time
 import tracemalloc
 from dataclasses import replace
 
@@ -15,6 +16,7 @@ from distimg.core.errors import InputError
 from distimg.core.options import ImageOptions
 from distimg.core.products import Track
 from distimg.equation import filtered
+from distimg.io.cube import store as cubes
 from distimg.pipeline.imaging import products
 from distimg.pipeline.imaging.run import image_to_folder
 from distimg.pipeline.resume import fingerprint, records
@@ -73,7 +75,7 @@ def test_a_cube_resumes_from_its_planes_and_cycles(cli, source, tmp_path, monkey
     with damaged.open("r+b") as file:
         file.seek(damaged.stat().st_size // 2)
         file.write(b"bad sector")
-    capsys.readouterr()
+    assert "The same command resumes" in capsys.readouterr().err
     solved = counted(monkeypatch, products, "solve")
     assert cli(*words) == 0
     log = capsys.readouterr().err
@@ -90,11 +92,11 @@ def test_filter_resumes_from_its_model_and_pieces(cli, source, tmp_path, monkeyp
     expected, once = content(out), len(pieces)
     shutil.rmtree(out)
 
-    def full(*_):
+    def interrupt(*_):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr("distimg.io.ms.copy.add_history", full)
+        patch.setattr("distimg.io.ms.copy.add_history", interrupt)
         assert cli(*words) == 130
     assert not (out / "copy.ms").exists()
     capsys.readouterr()
@@ -141,6 +143,10 @@ def test_other_options_inputs_or_code_start_afresh(tmp_path, monkeypatch, caplog
     afresh("the sky_model file was modified")
     os.utime(first, (1, 1))
     afresh("the input was modified")
+    time.sleep(0.02)  # the kernel's clock for files ticks every 10 ms at worst
+    first.write_text("else")
+    os.utime(first, (1, 1))
+    afresh("the input was modified")
     os.utime(twin, (1, 1))
     inputs = [twin]
     afresh("the input was modified")
@@ -172,19 +178,22 @@ def test_records_come_back_exactly_and_only_as_our_own_classes(monkeypatch):
     assert records.unpacked(arrays) is None
 
 
-def test_a_worker_that_cannot_save_still_filters(cli, source, tmp_path, monkeypatch):
-    save = CheckpointStore.save
+@pytest.mark.parametrize("refused", ["pieces", "output"])
+def test_a_quota_with_no_room_for_pieces_still_holds_the_output(cli, source, tmp_path, monkeypatch, refused):
+    save, finish, errors = CheckpointStore.save, cubes._finish, []
 
-    def models_only(store, name, state):
-        if "piece" in name:
-            raise OSError(errno.ENOSPC, "full")
-        save(store, name, state)
+    def full():
+        errors.append(OSError(errno.EDQUOT, "Disk quota exceeded"))
+        raise errors[-1]
 
-    monkeypatch.setattr(CheckpointStore, "save", models_only)
-    assert cli("filter", source, "-o", tmp_path / "a.zarr", *FLAGS) == 0
-    assert (
-        distimg.inspect(tmp_path / "a.zarr").eigenvalue.max() < distimg.inspect(source).eigenvalue.max() / 2
-    )
+    if refused == "pieces":
+        monkeypatch.setattr(CheckpointStore, "save", lambda *a: full() if "piece" in a[1] else save(*a))
+    else:
+        monkeypatch.setattr(
+            cubes, "_finish", lambda *a: full() if any(tmp_path.rglob("*piece*")) else finish(*a)
+        )
+    assert cli("filter", source, "-o", (out := tmp_path / "a.zarr"), *FLAGS) == 0 and errors
+    assert distimg.inspect(out).eigenvalue.max() < distimg.inspect(source).eigenvalue.max() / 2
 
 
 def test_planes_do_not_pile_up_and_python_still_gets_them(runtime, tmp_path):

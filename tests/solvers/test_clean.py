@@ -182,8 +182,9 @@ def test_a_run_resumes_from_any_cycle_to_the_same_images(options):
     population = {"count": 4, "brightest": 0.3, "decades": 3, "half_width": "90arcsec"}
     observation = simulate(bright_sky(0, epochs=20, array={"antennas": 12}, population=population))
     whole = solved(observation, checkpoints=(store := Memory()), **SMALL, **options)
-    assert len(store.saved) > 1
-    for state in store.saved[:1] + store.saved[-1:]:
+    cycles = [state for state in store.saved if "plane0" in state]
+    assert len(cycles) > 1
+    for state in cycles[:1] + cycles[-1:]:
         resumed = solved(observation, checkpoints=Memory(state), **SMALL, **options)
         assert resumed.sources == whole.sources
         assert np.array_equal(resumed.planes[0].images["image"], whole.planes[0].images["image"])

@@ -44,11 +44,16 @@ def stored_in(path: Path) -> set[Path]:
     return found
 
 
+def size_of(table: Path) -> int:
+    """The bytes in a table's own folder."""
+    return sum(path.stat().st_size for path in table.rglob("*") if path.is_file())
+
+
 def duplicate(source: Path, folder: Path, name: str) -> None:
     """Make a copy that stands alone, in which any cell can be written exactly."""
     alone = all(place.is_relative_to(source.resolve()) for place in stored_in(source))
     # At least this much is copied, and casacore aborts the process if the disk fills.
-    check_room(name, folder.parent, sum(path.stat().st_size for path in source.rglob("*") if path.is_file()))
+    check_room(name, folder.parent, size_of(source))
     with reading(source, str(source)) as table:
         if not alone or any(manager["TYPE"] not in _PLAIN for manager in table.getdminfo().values()):
             _copy_values(table, folder)

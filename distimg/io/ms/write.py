@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.core.errors import InputError
 from distimg.core.observation import CHUNK_ENTRIES, PARALLEL_HANDS, Header, Observation, Visibilities
 from distimg.equation.sums import add
 from distimg.io.matrices import baseline_index
@@ -16,7 +15,7 @@ from distimg.io.ms.subtables import fill_subtables
 from distimg.io.ms.tables import CLIPPED, LOCK, NOMINAL_INTERVAL, ONLY_POLARISATION, casacore
 from distimg.io.pieces import Review, tiles_of
 from distimg.io.rows.integrations import SAME_FRACTION
-from distimg.io.streaming import check_room, in_order, staged_dataset
+from distimg.io.streaming import Unwritable, check_room, in_order, staged_dataset
 
 _TILE_ENTRIES = 2**15
 # Beside the spectra: the other columns of a row; the subtables and the last tiles.
@@ -70,7 +69,7 @@ def writing(name: str) -> Iterator[None]:
     except RuntimeError as error:
         if type(error) is not RuntimeError:
             raise
-        raise InputError(f"{name}: cannot be written ({' '.join(str(error).split())})") from error
+        raise Unwritable(f"{name}: cannot be written ({' '.join(str(error).split())})") from error
 
 
 def _check_room(path: str | Path, parent: Path, header: Header, correlations: int) -> None:

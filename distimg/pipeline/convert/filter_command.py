@@ -10,18 +10,20 @@ from typing import Any
 from distimg.core.errors import InputError, NoData
 from distimg.core.observation import Header, Observation
 from distimg.core.options import FilterOptions, ReadOptions
+from distimg.core.progress import log
 from distimg.core.runtime import Runtime
 from distimg.io.cube.store import is_url
 from distimg.io.inputs import detect_format, open_observation
 from distimg.io.ms import copy_ms, open_windows
+from distimg.io.ms.storage import size_of
 from distimg.io.ms.tables import reading
 from distimg.io.ms.windows import Label
 from distimg.io.pieces import Blocked
-from distimg.io.streaming import workspace_of
+from distimg.io.streaming import Unwritable, workspace_of
 from distimg.io.transmitters import transmitters_csv
 from distimg.pipeline.convert.commands import Destination
 from distimg.pipeline.convert.filtering import Filtering, Outcome, plan_filtering
-from distimg.pipeline.convert.pieces import saving_pieces
+from distimg.pipeline.convert.pieces import discard_pieces, saving_pieces
 from distimg.pipeline.convert.summary import combined
 from distimg.pipeline.imaging.run import prior_knowledge
 from distimg.pipeline.output.beside import TRANSMITTERS, check_beside, write_beside
@@ -41,12 +43,14 @@ class _Run:
     known: dict[str, Any]  # as `prior_knowledge` gives it
     local: Path | None  # the output, if it is on a file system
     checkpoints: CheckpointStore | None
+    saves_pieces: bool = True
 
-    def plan(self, observation: Observation, name: str = "") -> tuple[Filtering, Blocked]:
+    def plan(self, observation: Observation, name: str = "", copied: int = 0) -> tuple[Filtering, Blocked]:
         """Also gives the observation to write, which saves its pieces. `name` tells the windows apart."""
         runtime = replace(self.runtime, checkpoints=self.checkpoints)
         filtering = plan_filtering(observation, self.options, runtime, name=name, **self.known)
-        return filtering, saving_pieces(filtering.observation, self.checkpoints, name)
+        store = self.checkpoints if self.saves_pieces else None
+        return filtering, saving_pieces(filtering.observation, store, name, copied)
 
     def conclude(self, summary: dict[str, Any]) -> None:
         """This comes before the output appears, as no later run would make up for it."""
@@ -68,7 +72,15 @@ def filter_inputs(
         if destination and local:
             check_beside(local, destination.overwrite)
         with resumable(workspace_of(local), local, inputs, options) if local else nullcontext() as store:
-            return _filter(inputs, _Run(options, runtime, known, local, store), destination)
+            run = _Run(options, runtime, known, local, store)
+            try:
+                return _filter(inputs, run, destination)
+            except Unwritable as error:
+                # Free space says nothing of a quota, so the pieces may have taken the output's room.
+                if store is None or not discard_pieces(store):
+                    raise
+                log.warning("%s. Trying again without checkpoints of the filtered data", error)
+            return _filter(inputs, replace(run, saves_pieces=False), destination)
 
 
 def _filter(inputs: Sequence[Any], run: _Run, destination: Destination | None) -> Result:
@@ -112,7 +124,7 @@ def _as_one(original: Observation, run: _Run, destination: Destination | None) -
 
 
 def _into_copy(source: Path, run: _Run, destination: Destination) -> Result:
-    options = run.options
+    options, copied = run.options, size_of(source)
     outcomes: dict[Label, Outcome] = {}
     skipped: dict[Label, InputError] = {}
     headers: dict[tuple[str, ...], Header] = {}
@@ -122,9 +134,8 @@ def _into_copy(source: Path, run: _Run, destination: Destination) -> Result:
                 skipped[label] = window
                 continue
             try:
-                filtering, to_write = run.plan(
-                    window.observation, f"field{label.field}-window{label.window}-"
-                )
+                name = f"field{label.field}-window{label.window}-"
+                filtering, to_write = run.plan(window.observation, name, copied)
                 outcomes[label] = filtering.outcome(copy.replace(window, to_write))
             except NoData as refusal:
                 skipped[label] = refusal

@@ -21,18 +21,29 @@ from distimg.pipeline.resume.records import packed, recall
 PIECE_BYTES, OUTPUT_BYTES = 24, 32
 
 
-def saving_pieces(filtered: Blocked, store: CheckpointStore | None, prefix: str) -> Blocked:
-    """The same observation, each piece of which is filtered in one run only."""
+def saving_pieces(filtered: Blocked, store: CheckpointStore | None, prefix: str, copied: int = 0) -> Blocked:
+    """The same observation, each piece of which is filtered in one run only.
+
+    `copied` is the size of a Measurement Set that goes into the output whole, with its other fields too.
+    """
     if store is None:
         return filtered
     header, tiles = filtered.header, tiles_of(filtered)
     visibilities = header.samples.size * len(header.pols) * header.baselines
-    saved = _Saved(filtered.whole, store, prefix, OUTPUT_BYTES * visibilities)
+    saved = _Saved(filtered.whole, store, prefix, max(OUTPUT_BYTES * visibilities, copied))
     if done := sum(store.has(saved.name(*tile)) for tile in tiles):
         log.info("resuming with %d of %d pieces filtered", done, len(tiles))
     elif shutil.disk_usage(store.folder).free < saved.reserve + PIECE_BYTES * visibilities:
         log.info("The disk may not hold checkpoints beside the output; a killed run would then redo more")
     return replace(filtered, whole=saved)
+
+
+def discard_pieces(store: CheckpointStore) -> bool:
+    """Give their room back. Says whether there were any."""
+    paths = list(store.folder.glob("*piece-*"))
+    for path in paths:
+        path.unlink(missing_ok=True)
+    return bool(paths)
 
 
 @dataclass(frozen=True, eq=False)

@@ -55,7 +55,7 @@ def run_fingerprint(inputs: Sequence[Any], options: ImageOptions) -> Fingerprint
     try:
         if not all(path.is_file() or path.is_dir() for path in named):
             return None
-        files = [[[place, _files(place)] for place in _places(str(name))] for name in inputs]
+        files = [[[place, _files(place, strict=True)] for place in _places(str(name))] for name in inputs]
         return {**settings_of(options), "input": digest(files), "version": code_version()}
     except (ImportError, OSError, ValueError):
         return None  # the reader will say why
@@ -109,11 +109,12 @@ def _places(source: str) -> list[str]:
     return [str(path.absolute()), *sorted(map(str, others))]
 
 
-def _files(source: str) -> list[tuple[Any, ...]]:
-    return sorted(_remote(source) if is_url(source) else _local(source))
+def _files(source: str, strict: bool = False) -> list[tuple[Any, ...]]:
+    return sorted(_remote(source) if is_url(source) else _local(source, strict))
 
 
-def _local(source: str) -> Iterator[tuple[str, int, int]]:
+def _local(source: str, strict: bool = False) -> Iterator[tuple[Any, ...]]:
+    """`strict` adds the time of the last change, which no copy keeps and no program can set back."""
     root = Path(source)
     if root.is_dir():
         walk = os.walk(root, followlinks=True)
@@ -124,7 +125,7 @@ def _local(source: str) -> Iterator[tuple[str, int, int]]:
         files = [root, *filter(Path.is_file, sidecars)]
     for path in files:
         status = path.stat()
-        yield os.path.relpath(path, root), status.st_size, status.st_mtime_ns
+        yield os.path.relpath(path, root), status.st_size, status.st_mtime_ns, *[status.st_ctime_ns] * strict
 
 
 def _remote(url: str) -> Iterator[tuple[str, ...]]:

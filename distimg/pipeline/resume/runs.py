@@ -24,8 +24,7 @@ def resumable(
 ) -> Iterator[CheckpointStore | None]:
     """The store in an output's workspace, whose lock the caller holds. None if the inputs are no files.
 
-    It outlives a run that is killed or stopped, or that fails for want of room. Whatever puts the output in
-    place removes it.
+    It outlives a run that is killed, is stopped or fails. Whatever puts the output in place removes it.
     """
     if (mine := run_fingerprint(inputs, options)) is None:
         yield None
@@ -39,6 +38,8 @@ def resumable(
         # A refusal, such as of too little memory, must not cost the work of the runs before.
         if not (resumed or (_holds_work(folder) and not isinstance(error, InputError))):
             shutil.rmtree(folder, ignore_errors=True)
+        else:
+            log.info("The same command resumes from %s; delete that to give up the run", workspace)
         raise
 
 
