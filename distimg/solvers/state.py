@@ -22,6 +22,7 @@ _SCALARS = {
 }
 _MODELS = {"model": "sky", "before": "before", "settled": "settled"}
 _IMAGES = ("psf", "response")
+PSFS = "-psfs"  # ends the name of a checkpoint of wide PSFs
 
 
 @dataclass(eq=False)
@@ -112,7 +113,7 @@ class Progress:
         if self.checkpoints is None or not (arrays := self.checkpoints.load(self.name)):
             return None
         state = State.from_arrays(arrays, given)
-        for key, psf in (self.checkpoints.load(f"{self.name}-psfs") or {}).items():
+        for key, psf in (self.checkpoints.load(self.name + PSFS) or {}).items():
             weight, term = key.split()
             state.wide_psfs[float(weight), int(term)] = psf
         self._psfs = set(state.wide_psfs)
@@ -122,10 +123,10 @@ class Progress:
         if self.checkpoints is None:
             return
         try:
-            # They are large and seldom change. Made again under later gains or filters, they would differ.
-            if self._psfs != set(state.wide_psfs):
+            # They are large, and made again they differ only if the gains or filters have changed since.
+            if state.settled is None and self._psfs != set(state.wide_psfs):
                 psfs = {f"{float(weight)!r} {term}": psf for (weight, term), psf in state.wide_psfs.items()}
-                self.checkpoints.save(f"{self.name}-psfs", psfs)
+                self.checkpoints.save(self.name + PSFS, psfs)
                 self._psfs = set(state.wide_psfs)
         finally:  # a run that was asked to pause does so in any save
             self.checkpoints.save(self.name, state.to_arrays())
@@ -134,7 +135,7 @@ class Progress:
         """Once what it led to is saved."""
         if self.checkpoints is not None:
             self.checkpoints.discard(self.name)
-            self.checkpoints.discard(f"{self.name}-psfs")
+            self.checkpoints.discard(self.name + PSFS)
 
 
 def _model_arrays(model: SkyModel) -> dict[str, Array]:

@@ -23,7 +23,7 @@ from distimg.io.streaming import Unwritable, workspace_of
 from distimg.io.transmitters import transmitters_csv
 from distimg.pipeline.convert.commands import Destination
 from distimg.pipeline.convert.filtering import Filtering, Outcome, plan_filtering
-from distimg.pipeline.convert.pieces import discard_pieces, saving_pieces
+from distimg.pipeline.convert.pieces import PIECE, saving_pieces
 from distimg.pipeline.convert.summary import combined
 from distimg.pipeline.imaging.run import prior_knowledge
 from distimg.pipeline.output.beside import TRANSMITTERS, check_beside, write_beside
@@ -77,7 +77,7 @@ def filter_inputs(
                 return _filter(inputs, run, destination)
             except Unwritable as error:
                 # Free space says nothing of a quota, so the pieces may have taken the output's room.
-                if store is None or not discard_pieces(store):
+                if store is None or not store.make_room(PIECE):
                     raise
                 log.warning("%s. Trying again without checkpoints of the filtered data", error)
             return _filter(inputs, replace(run, saves_pieces=False), destination)

@@ -19,6 +19,7 @@ from distimg.pipeline.resume.records import packed, recall
 # Bytes per visibility, at most: of a piece, with its weight and their factor; and of an output, where a cube
 # holds both halves of each matrix in double precision.
 PIECE_BYTES, OUTPUT_BYTES = 24, 32
+PIECE = "piece-"
 
 
 def saving_pieces(filtered: Blocked, store: CheckpointStore | None, prefix: str, copied: int = 0) -> Blocked:
@@ -38,14 +39,6 @@ def saving_pieces(filtered: Blocked, store: CheckpointStore | None, prefix: str,
     return replace(filtered, whole=saved)
 
 
-def discard_pieces(store: CheckpointStore) -> bool:
-    """Give their room back. Says whether there were any."""
-    paths = list(store.folder.glob("*piece-*"))
-    for path in paths:
-        path.unlink(missing_ok=True)
-    return bool(paths)
-
-
 @dataclass(frozen=True, eq=False)
 class _Saved:
     whole: Observation
@@ -58,7 +51,9 @@ class _Saved:
         return self.whole.header
 
     def name(self, integrations: slice, channels: slice) -> str:
-        return f"{self.prefix}piece-{integrations.start}-{integrations.stop}-{channels.start}-{channels.stop}"
+        return (
+            f"{self.prefix}{PIECE}{integrations.start}-{integrations.stop}-{channels.start}-{channels.stop}"
+        )
 
     def loader(self, integrations: slice, channels: slice) -> Loader:
         load = self.whole.loader(integrations, channels)

@@ -35,6 +35,7 @@ class CheckpointStore:
     folder: Path
     run: str  # digest of the input, the options and the grid
     stopping: threading.Event | None = None
+    skipped: tuple[str, ...] = ()  # the ends of the names of sets that are not worth their room
     _saved: float = field(default_factory=time.time, init=False)
 
     def load(self, name: str, keys: Collection[str] | None = None) -> dict[str, Array] | None:
@@ -53,6 +54,8 @@ class CheckpointStore:
 
     def save(self, name: str, state: dict[str, Array]) -> None:
         """Replace the set atomically. A run that was asked to stop does so here, having lost nothing."""
+        if name.endswith(self.skipped):
+            return
         path = self._path(name)
         partial = path.with_suffix(f".{uuid.uuid4().hex}.partial")  # a task may run twice at once
         try:
@@ -76,6 +79,13 @@ class CheckpointStore:
 
     def discard(self, name: str) -> None:
         self._path(name).unlink(missing_ok=True)
+
+    def make_room(self, kind: str) -> bool:
+        """Discard the sets that have `kind` in their names. Says whether there were any."""
+        paths = list(self.folder.glob(f"*{kind}*"))
+        for path in paths:
+            path.unlink(missing_ok=True)
+        return bool(paths)
 
     def clear(self) -> None:
         """Remove every checkpoint, once the products are safe."""

@@ -18,6 +18,7 @@ from distimg.pipeline.imaging.run import command_line, image_observation, output
 from distimg.pipeline.output.staging import SUMMARY, writing
 from distimg.pipeline.resume.checkpoints import CheckpointStore, flush
 from distimg.pipeline.resume.fingerprint import Fingerprint, digest
+from distimg.solvers.state import PSFS
 
 
 @dataclass(frozen=True)
@@ -114,7 +115,9 @@ def image_subband(
     """Image a subband from its last checkpoint. Its summary.json appears last, with the fingerprint."""
     started, inputs = time.perf_counter(), [subband.source]
     run = digest([subband.fingerprint, options.size, options.scale])
-    store = CheckpointStore(state / "checkpoints" / subband.name, run, stopping)
+    # Wide PSFs would treble the checkpoints of many subbands at once, and hardly change but with the gains.
+    skipped = (PSFS,) if options.selfcal == "none" else ()
+    store = CheckpointStore(state / "checkpoints" / subband.name, run, stopping, skipped)
     runtime = replace(runtime, label=subband.name, checkpoints=store)
     # Finished output that still counts never gets here: this is the remains of a set that lost a file.
     overwrite = overwrite or (subband.folder / SUMMARY).exists()
