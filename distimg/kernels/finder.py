@@ -5,18 +5,19 @@ make distinct sources, the compact ones are measured against their background, a
 summed. So a blend of points is several sources, and a shell or a jet is one.
 """
 
-import dataclasses
 from dataclasses import dataclass, replace
-from itertools import combinations
+from itertools import combinations, compress
 
 import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.kernels.compact import compact_sources
+from distimg.kernels.confusion import Noise
 from distimg.kernels.multiscale import fraction_seen, seen
 from distimg.kernels.regions import regions
 from distimg.kernels.restoring import robust_rms
-from distimg.kernels.scales import FWHM, lattice, profiles, smoothed
+from distimg.kernels.rivals import Common, widening
+from distimg.kernels.scales import FWHM
 from distimg.kernels.shapes import Deconvolved, Fitted, Patch, covariance, restored, sizes
 
 # Regions reach down to this many σ, so that they hold the wings. The model has no noise.
@@ -39,8 +40,8 @@ CONTRAST = 0.5
 EXTRAPOLATION = 0.02
 # The local noise is measured within so many beams, to 5%. It replaces the image's if it is clearly higher.
 NOISE_BEAMS, NOISIER = 12, 1.2
-# Three to a width, these make a hundred independent samples, which give a noise to a tenth.
-FEWEST_ACROSS = 30
+# Most sizes are noticed in sources of so many times the threshold.
+BRIGHT = 3.0
 # Artefacts come in both signs. A source is this many times as high as any hole within NEAR beams.
 OVER_HOLES, NEAR = 1.5, 3
 
@@ -56,18 +57,9 @@ class Field(Deconvolved):
     mask: Array | None = None  # where sources are sought
     rough: bool = False  # its residual is more than noise
 
-    _ripples: dict[float, float] = dataclasses.field(default_factory=dict, init=False)
-
-    def ripple(self, width: float) -> float:
-        """The noise in a Gaussian's flux, over what white noise would give. Faint sources raise it."""
-        width = float(2 ** max(np.round(np.log2(width)), 1))
-        if width not in self._ripples:
-            places, response = lattice(len(self.residual), width), seen(self.psf, np.sqrt(2) * width)
-            self._ripples[width] = 1.0
-            if len(places) >= FEWEST_ACROSS and response > 0 and self.rms > 0:
-                means = smoothed(self.residual, profiles(len(self.residual), places, width))
-                self._ripples[width] = max(robust_rms(means, means != 0) / np.sqrt(response) / self.rms, 1.0)
-        return self._ripples[width]
+    def threshold_at(self, rms: float) -> float:
+        """Where the local noise is `rms`."""
+        return self.threshold * (rms / self.rms if rms > self.rms else 1)
 
     @property
     def beam_area(self) -> float:
@@ -85,7 +77,7 @@ class Found:
     height: float  # its flux as the best filter sees it, which has the noise `rms`
     profile: Array  # its brightness at its region's pixels
     probe: Array  # weights on those, with which its flux is read in other images
-    doubt: float = 0.0  # the flux that it may have beyond, if it is not a point after all
+    widening: Array | float = 1.0  # of its errors, by its `rivals`
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +88,7 @@ class Region:
     x: Array
     sources: list[Found]
     patch: Patch | None = None  # if points and Gaussians describe all that it holds
+    fit: Fitted | None = None  # and they
 
     @property
     def only_points(self) -> bool:
@@ -105,8 +98,7 @@ class Region:
         """Of its flux, y and x. Noise also changes a faint peak's curvature, and so its shift and size."""
         kurtosis = 3.0 if self.patch is None else min(self.patch.kurtosis, 10)
         wider = np.sqrt(1 + 3 * kurtosis * (source.rms / max(source.height, 3 * source.rms)) ** 2)
-        flux = source.errors[0] * wider if source.row[3:].any() else np.hypot(source.errors[0], source.doubt)
-        return np.array([flux, *source.errors[1:] * wider])
+        return source.errors * source.widening * [wider if source.row[3:].any() else 1, wider, wider]
 
     def amounts(self, sky: Deconvolved) -> Array:
         """Each source's flux in another image, but for a factor that is the same in all images."""
@@ -121,45 +113,76 @@ class Region:
         )[0]
 
 
-def find_sources(field: Field) -> list[Region]:
-    """The regions that may hold sources, brightest first. `is_real` says which of their sources to list."""
-    level, found = max(LEVEL * field.rms, 1e-6 * float(field.smooth.max())), []
+def find_sources(field: Field) -> tuple[list[Region], Noise]:
+    """The regions that may hold sources, brightest first, and the noise that their errors rest on.
+
+    `is_real` says which of their sources to list.
+    """
+    level, fitted = max(LEVEL * field.rms, 1e-6 * float(field.smooth.max())), []
     for y, x in regions(field.smooth, level, OVERLAP):
         if field.smooth[y, x].sum() / field.beam_area + field.residual[y, x].max() < 0.8 * field.threshold:
             continue
         rms = _local_rms(field, y, x)
-        threshold = field.threshold * (rms / field.rms if rms > field.rms else 1)
-        patch = Patch(y, x, field, field.psf, field.beam, field.rough)
+        threshold, patch = field.threshold_at(rms), Patch(y, x, field, field.psf, field.beam, field.rough)
         fit = patch.explain(rms, threshold) if patch.usable else None
         if fit is not None and _describes(fit, patch.left_over(fit.left), field, y, x, threshold):
-            sources = [
-                _of_row(row, rms * np.sqrt(v[:3]), field, y, x, rms)
-                for row, v in zip(fit.rows, fit.variances, strict=True)
-            ]
-            sources = [
-                replace(each, doubt=doubt)
-                for each, doubt in zip(sources, patch.doubts(fit, rms), strict=True)
-            ]
-            shapes, image = (
-                np.array([each.profile for each in sources]),
-                field.smooth[y, x] + field.residual[y, x],
-            )
-            shown = np.linalg.lstsq(shapes.T, image)[0] > SHOWN
-            found.append(
-                Region(y, x, [each for each, real in zip(sources, shown, strict=True) if real], patch)
-            )
-        elif sources := _compact_and_extended(field, y, x, rms, threshold, level):
-            found.append(Region(y, x, sources))
-    return [region for region in found if region.sources]
+            fitted.append(Region(y, x, _shown(fit, field, y, x, rms), patch, fit))
+        else:
+            fitted.append(Region(y, x, _compact_and_extended(field, y, x, rms, threshold, level)))
+    if not any(region.sources for region in fitted):
+        return [], Noise(1.0, field.psf)
+    listed = [each for region in fitted for each in region.sources if is_real(each, field)]
+    rows, heights = (
+        np.reshape([each.row for each in listed], (-1, 6)),
+        np.array([each.height for each in listed]),
+    )
+    common = Common.among(rows, heights > BRIGHT * field.threshold, field.beam)
+    noise = Noise.of(
+        field.residual,
+        field.psf,
+        field.rms,
+        [(each.patch, each.fit) for each in fitted if each.patch and each.fit],
+    )
+    return [_with_errors(region, field, noise, common) for region in fitted if region.sources], noise
+
+
+def _shown(fit: Fitted, field: Field, y: Array, x: Array, rms: float) -> list[Found]:
+    """A fit's sources, without those that the restored image does not show."""
+    sources = [
+        _of_row(row, rms * np.sqrt(own[:3]), field, y, x, rms)
+        for row, own in zip(fit.rows, fit.variances, strict=True)
+    ]
+    shapes, image = np.array([each.profile for each in sources]), field.smooth[y, x] + field.residual[y, x]
+    return list(compress(sources, np.linalg.lstsq(shapes.T, image)[0] > SHOWN))
+
+
+def _with_errors(region: Region, field: Field, noise: Noise, common: Common) -> Region:
+    """With what only the whole list shows: the noise on each scale, and how common each rival is."""
+    patch, fit, sources = region.patch, region.fit, region.sources
+    if patch is None or fit is None:
+        sources = [
+            replace(each, errors=each.errors * noise.of_gaussian(field.psf, _width(each.row, field)))
+            for each in sources
+        ]
+        return replace(region, sources=sources)
+    rms = sources[0].rms
+    errors, factors = (
+        rms * noise.errors(patch, fit),
+        widening(patch, fit, rms, field.threshold_at(rms), common),
+    )
+    numbers = [fit.rows.tolist().index(each.row.tolist()) for each in sources]
+    sources = [
+        replace(each, errors=errors[n], widening=factors[n]) for each, n in zip(sources, numbers, strict=True)
+    ]
+    return replace(region, sources=sources)
 
 
 def is_real(source: Found, field: Field) -> bool:
     """Whether it is in the mask, above the threshold, and above the artefacts around it."""
     reach = NEAR * FWHM * np.sqrt(np.diag(field.beam))
     hole = -field.smooth[_box(source.row[1:3], source.row[1:3], reach)].min(initial=0)
-    threshold = field.threshold * (source.rms / field.rms if source.rms > field.rms else 1)
     sought = field.mask is None or field.mask[_box(source.row[1:3], source.row[1:3], np.ones(2))].any()
-    return bool(sought and source.height > threshold and source.peak > OVER_HOLES * hole)
+    return bool(sought and source.height > field.threshold_at(source.rms) and source.peak > OVER_HOLES * hole)
 
 
 def _box(low: Array, high: Array, reach: Array) -> tuple[slice, ...]:
@@ -211,7 +234,6 @@ def _describes(fit: Fitted, left: Array, field: Field, y: Array, x: Array, thres
 
 def _of_row(row: Array, errors: Array, field: Field, y: Array, x: Array, rms: float) -> Found:
     profile, peak = restored(row, field.beam, y, x), float(restored(row, field.beam, row[1:2], row[2:3])[0])
-    errors = errors * (field.ripple(_width(row, field)) if row[3:].any() else 1)
     return Found(row, errors, peak, rms, _height(row, field), profile, profile)
 
 

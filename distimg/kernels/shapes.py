@@ -17,10 +17,9 @@ MAX_SOURCES, MAX_CELLS = 8, 4000
 LEFT_OUT = 1e-3
 # Noise gives a point a positive size that lowers χ² by this much in one case of 700.
 RESOLVED = 14.0
-# And by this much in one case of 50. Such a source is listed as a point, with an error that covers its size.
-DOUBTFUL = 8.0
-# Two points must fit better than one Gaussian by 2σ.
-SPLIT = 4.0
+# Two points must fit better than one Gaussian by 2σ. That is tried if its least variance, over the beam's,
+# is under the second.
+SPLIT, NARROW = 4.0, 0.5
 # The PSF changes over the image, and smearing and gain errors change it too. A source is so allowed to
 # differ from its model by this fraction of its flux.
 PSF_ERROR = 0.01
@@ -51,6 +50,22 @@ def sizes(row: Array, beam: Array) -> Array:
     return np.sort(np.linalg.eigvals(np.linalg.solve(beam, covariance(row))).real)
 
 
+def halves(row: Array) -> Array:
+    """Two points with a Gaussian's flux and length."""
+    variances, axes = np.linalg.eigh(covariance(row))
+    step = np.array([0, *axes[:, 1] * np.sqrt(variances[1]), 0, 0, 0])
+    return row * [0.5, 1, 1, 0, 0, 0] + [step, -step]
+
+
+def inverse(curvature: Array) -> Array:
+    """The covariance of a fit's parameters, which is finite even if two of them do the same."""
+    return np.linalg.inv(curvature + np.diag(1e-9 * np.abs(np.diag(curvature)) + np.finfo(float).tiny))
+
+
+def _free(resolved: Array) -> Array:
+    return (np.arange(6) < 3) | resolved[:, None]
+
+
 @dataclass(frozen=True, eq=False)
 class Deconvolved:
     """One Stokes parameter and spectral term."""
@@ -79,6 +94,11 @@ class Fitted:
     @property
     def resolved(self) -> Array:
         return np.any(self.rows[:, 3:], axis=1)
+
+    @property
+    def free(self) -> Array:
+        """Which entries of the rows were fitted."""
+        return _free(self.resolved)
 
 
 class Patch:
@@ -145,16 +165,19 @@ class Patch:
         left = self._residual - self._weight * change
         return units, left, -float(np.vdot(change, self._residual + left).real)
 
-    def fit(self, rows: Array, resolved: Array, enough: float) -> Fitted:
-        """By Levenberg-Marquardt steps, until one lowers the cost by less than `enough`."""
-        free = np.column_stack([np.ones((len(rows), 3), bool), np.repeat(resolved[:, None], 3, axis=1)])
+    def _derivatives(self, rows: Array, units: Array, free: Array) -> tuple[Array, Array]:
+        """(parameter, cell) of the visibilities, and the curvature of the cost."""
+        slopes = np.concatenate([units[:, None], (rows[:, :1] * units)[:, None] * self._slopes], axis=1)[free]
+        return slopes, (slopes.conj() * self._weight @ slopes.T).real
+
+    def fit(self, rows: Array, resolved: Array, rms: float) -> Fitted:
+        """By Levenberg-Marquardt steps, until one gains little against the noise or the PSF's errors."""
+        free, enough = _free(resolved), 0.05 * rms**2 + (0.01 * PSF_ERROR * rows[:, 0].max()) ** 2
         rows, damping = rows * free, 1e-4
         units, left, cost = self._state(rows)
         for _ in range(30):
-            slopes = np.concatenate([units[:, None], (rows[:, :1] * units)[:, None] * self._slopes], axis=1)[
-                free
-            ]
-            score, curvature = (slopes.conj() @ left).real, (slopes.conj() * self._weight @ slopes.T).real
+            slopes, curvature = self._derivatives(rows, units, free)
+            score = (slopes.conj() @ left).real
             scale = np.diag(np.abs(np.diag(curvature)) + np.finfo(float).tiny)
             while damping < 1e4:
                 trial = rows.copy()
@@ -168,8 +191,37 @@ class Patch:
             if gain < enough:
                 break
         variances = np.zeros(rows.shape)
-        variances[free] = np.abs(np.diag(np.linalg.inv(curvature + 1e-9 * scale)))
+        variances[free] = np.abs(np.diag(inverse(curvature)))
         return Fitted(rows, cost, left, variances)
+
+    def stepped(self, rows: Array, resolved: Array) -> Fitted:
+        """After one Gauss-Newton step, as that predicts. Only the `resolved` rows change their shapes."""
+        free, (units, left, cost) = _free(resolved), self._state(rows)
+        slopes, curvature = self._derivatives(rows, units, free)
+        score, spread = (slopes.conj() @ left).real, inverse(curvature)
+        step, variances = np.zeros((2, *rows.shape))
+        step[free], variances[free] = spread @ score, np.abs(np.diag(spread))
+        return Fitted(
+            rows + step, cost - score @ step[free], left - self._weight * (step[free] @ slopes), variances
+        )
+
+    def overlaps(self, fit: Fitted) -> tuple[Array, Array]:
+        """The curvature between the parameters and a point's flux at each pixel, and among themselves."""
+        slopes, curvature = self._derivatives(fit.rows, self._units(fit.rows), fit.free)
+        return self.left_over(self._weight * slopes), curvature
+
+    def sandwich(self, fit: Fitted, correlation: Array) -> tuple[Array, Array]:
+        """The inverse of the curvature, and the covariance of the score under noise with a `correlation`.
+
+        That is laid out as the PSF, which is the correlation of thermal noise under natural weights.
+        """
+        slopes, curvature = self._derivatives(fit.rows, self._units(fit.rows), fit.free)
+        power = self._transform(correlation, np.full(2, len(correlation) // 2)).real[self._cells]
+        return inverse(curvature), (slopes.conj() * power @ slopes.T).real
+
+    def variance(self, fit: Fitted, rms: float) -> float:
+        """The change of cost that is one unit of χ², allowing for errors of the PSF."""
+        return (self._resolved * rms**2 + (PSF_ERROR * fit.rows[:, 0].max()) ** 2) / RESOLVED
 
     def _possible(self, rows: Array, resolved: Array) -> bool:
         """A size may be a little negative, which keeps the fluxes of small sources unbiased."""
@@ -181,11 +233,11 @@ class Patch:
         return bool((rows[:, 0] > 0).all() and bounded and within.all() and narrow.all() and shaped)
 
     def left_over(self, left: Array) -> Array:
-        """The dirty image of some weighted visibilities, at the region's pixels."""
-        cells = np.zeros(self._cells.shape, complex)
-        cells[self._cells] = left
+        """The dirty images of weighted visibilities (..., cell), at the region's pixels."""
+        cells = np.zeros(left.shape[:-1] + self._cells.shape, complex)
+        cells[..., self._cells] = left
         return np.fft.irfft2(cells / self._twice, self._shape)[
-            self._y - self._centre[0], self._x - self._centre[1]
+            ..., self._y - self._centre[0], self._x - self._centre[1]
         ]
 
     def explain(self, rms: float, threshold: float) -> Fitted | None:
@@ -194,7 +246,7 @@ class Patch:
         best = Fitted(nothing, *self._state(nothing)[:0:-1], nothing)
         for _ in range(3 * MAX_SOURCES):
             tried = [
-                (self.fit(rows, resolved, _enough(rms, rows)), price)
+                (self.fit(rows, resolved, rms), price)
                 for rows, resolved, price in self._moves(best, rms, threshold)
             ]
             gains = [best.cost - fit.cost - price if self._sound(fit, rms) else 0 for fit, price in tried]
@@ -202,18 +254,6 @@ class Patch:
                 break
             best = tried[int(np.argmax(gains))][0]
         return best if len(best.rows) else None
-
-    def doubts(self, fit: Fitted, rms: float) -> Array:
-        """The flux that each point would gain from a size which is likely, but not proved."""
-        result, least = np.zeros(len(fit.rows)), DOUBTFUL / RESOLVED * self._resolved * rms**2
-        for n in np.flatnonzero(~fit.resolved):
-            if self._size_gain(fit.rows[n], fit.left) > least / 4:
-                wider = self.fit(
-                    fit.rows, fit.resolved | (np.arange(len(result)) == n), _enough(rms, fit.rows)
-                )
-                if fit.cost - wider.cost > least and self._sound(wider, rms):
-                    result[n] = wider.rows[n, 0] - fit.rows[n, 0]
-        return result
 
     @property
     def kurtosis(self) -> float:
@@ -249,18 +289,9 @@ class Patch:
             slack, own = (PSF_ERROR * row[0]) ** 2, np.arange(len(rows)) == n
             if not resolved[n] and self._size_gain(row, fit.left) > (self._resolved * rms**2 + slack) / 4:
                 moves.append((rows, resolved | own, self._resolved * rms**2 + slack))
-            if resolved[n] and room:
-                variances, axes = np.linalg.eigh(covariance(row))
-                step = np.array([0, *axes[:, 1] * np.sqrt(variances[1]), 0, 0, 0])
-                halves = row * [0.5, 1, 1, 0, 0, 0] + [step, -step]
-                if sizes(row, self.beam)[0] < 0.5:
-                    moves.append(
-                        (
-                            np.vstack([rows[~own], halves]),
-                            np.append(resolved[~own], [False] * 2),
-                            SPLIT * rms**2,
-                        )
-                    )
+            if resolved[n] and room and sizes(row, self.beam)[0] < NARROW:
+                split = np.vstack([rows[~own], halves(row)])
+                moves.append((split, np.append(resolved[~own], [False] * 2), SPLIT * rms**2))
             if resolved[n] and len(rows) > 1 and sizes(row, self.beam)[1] < 1:
                 moves.append((rows, resolved & ~own, -0.9 * (self._resolved * rms**2 + slack)))
         return moves
@@ -270,7 +301,3 @@ class Patch:
         slopes = self._units(row[None]) * np.vstack([np.ones(len(left)), self._slopes[2:]])
         score, curvature = (slopes.conj() @ left).real, (slopes.conj() * self._weight @ slopes.T).real
         return float(score @ np.linalg.lstsq(curvature, score)[0])
-
-
-def _enough(rms: float, rows: Array) -> float:
-    return 0.05 * rms**2 + (0.01 * PSF_ERROR * rows[:, 0].max()) ** 2

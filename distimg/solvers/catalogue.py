@@ -13,6 +13,7 @@ from distimg.core.products import ROUGH
 from distimg.core.sky import Source
 from distimg.equation.data import Data
 from distimg.equation.solution import Solution
+from distimg.kernels.confusion import Noise
 from distimg.kernels.finder import Field, Found, Region, find_sources, is_real
 from distimg.kernels.scales import pixels_of
 from distimg.kernels.shapes import Deconvolved, covariance, restored
@@ -45,7 +46,7 @@ def clean_sources(data: Data, at: Solution, images: Restored, objective: str) ->
 
     All else stays in the model as it is meanwhile.
     """
-    field, regions = images.field, find_sources(images.field)
+    field, (regions, noise) = images.field, find_sources(images.field)
     # A taper hides sizes that the fit, with its natural weights, would see.
     chosen = [] if data.setup.taper else _replaceable(regions, at.sky, images)
     start = _with_points(at.sky, [regions[n] for n in chosen], images, data.header.centre)
@@ -53,16 +54,16 @@ def clean_sources(data: Data, at: Solution, images: Restored, objective: str) ->
     if objective != "likelihood":
         fit.errors = _with_own_noise(fit, data.contents.samples / np.nan_to_num(fit.overstated, nan=1.0))
     points = unbiased(fit, data, at, objective == "likelihood")
-    fit.errors = fit.errors * _confusion(field, images.scatter)
+    fit.errors = fit.errors * _confusion(field, noise, images.scatter)
     first = np.cumsum([0, *(len(regions[n].sources) for n in chosen)])
     for n, offset in zip(chosen, first, strict=False):
         own = (fit.kept >= offset) & (fit.kept < offset + len(regions[n].sources))
-        noise = regions[n].sources[0].rms
-        fitted = point_region(points[own], fit.errors[own], regions[n].y, regions[n].x, images, noise)
-        doubts = [regions[n].sources[number - offset].doubt for number in fit.kept[own]]
+        rms = regions[n].sources[0].rms
+        fitted = point_region(points[own], fit.errors[own], regions[n].y, regions[n].x, images, rms)
+        factors = [regions[n].sources[number - offset].widening for number in fit.kept[own]]
         regions[n] = replace(
             regions[n],
-            sources=[replace(each, doubt=doubt) for each, doubt in zip(fitted.sources, doubts, strict=True)],
+            sources=[replace(each, widening=own) for each, own in zip(fitted.sources, factors, strict=True)],
         )
     sources = [
         source
@@ -73,12 +74,12 @@ def clean_sources(data: Data, at: Solution, images: Restored, objective: str) ->
     return sources, fit
 
 
-def _confusion(field: Field, scatter: float) -> float:
+def _confusion(field: Field, noise: Noise, scatter: float) -> float:
     """By which sources under the threshold raise the noise. They are too few to show in the visibilities."""
     independent = np.count_nonzero(field.residual) / float(np.vdot(field.psf, field.psf))
     # Three standard errors of a median's rms. A rough image has other faults, and a warning.
     raised = (1 + 3.5 / np.sqrt(max(independent, 1))) * scatter < field.rms < ROUGH * scatter
-    return field.rms / scatter if raised and not field.rough else 1.0
+    return noise.crowding * field.rms / scatter if raised and not field.rough else 1.0
 
 
 def _replaceable(regions: list[Region], sky: SkyModel, images: Restored) -> list[int]:

@@ -24,7 +24,7 @@ def listed(pixels=0.0 * Y, points=(), rms=1e-3):
         gaussian_filter(pixels, SIGMA, truncate=6) + sum(blob(*each, SIGMA) for each in points)
     ) * PSF.sum()
     field = Field(pixels, points, smooth, 0.0 * Y, PSF, SIGMA**2 * np.eye(2), rms, 5 * rms)
-    rows = [each.row for region in find_sources(field) for each in region.sources if is_real(each, field)]
+    rows = [each.row for region in find_sources(field)[0] for each in region.sources if is_real(each, field)]
     return np.array(sorted(rows, key=lambda row: -row[0]))
 
 
