@@ -98,6 +98,13 @@ class Kinds:
             ]
         return result
 
+    def beam(self, kind: int, row: int, column: int) -> Array:
+        """The heights (row, column) in a kind, of one of its components that has a height of 1."""
+        (tables, table_of), places = self.tables(), self._lattices[self.kinds[kind][0]]
+        table = np.pad(tables[table_of[kind, kind]], 1) / self.norms[kind] ** 2
+        y, x = ((places - places[at] + len(table) // 2).clip(0, len(table) - 1) for at in (row, column))
+        return table[np.ix_(y, x)]
+
     def _pairs(self) -> list[tuple[tuple[int, int], Array]]:
         return [((k, l), self._psfs[k][l]) for k in range(self.terms) for l in range(k + 1)]
 

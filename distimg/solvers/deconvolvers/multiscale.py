@@ -43,14 +43,15 @@ class MultiScale:
 
     def peaks(self, images: Images, sky: SkyModel) -> tuple[float, float]:
         kinds = self._kinds_for(images, sky)
-        heights, support = np.abs(kinds.heights(images.planes)), _support(kinds, images, sky)
+        heights, support = kinds.heights(images.planes), _support(kinds, images, sky)
         free = _free(kinds, images, heights, support)
+        heights = np.abs(heights)
         return float(heights.max(initial=0, where=free)), float(heights.max(initial=0, where=support))
 
     def step(self, images: Images, sky: SkyModel, floor: float, iterations: int) -> Step:
         kinds, residuals = self._kinds_for(images, sky), images.planes.astype(np.float32)
         support = _support(kinds, images, sky)
-        free = _free(kinds, images, np.abs(kinds.heights(residuals)), support)
+        free = _free(kinds, images, kinds.heights(residuals), support)
         done = clean(kinds, residuals, free, support, images.floors(floor), self.gain, iterations)
         sky = replace(
             sky,
@@ -84,19 +85,28 @@ def _support(kinds: Kinds, images: Images, sky: SkyModel) -> Array:
 def _free(kinds: Kinds, images: Images, heights: Array, support: Array) -> Array:
     """The components that may be taken: those in the mask, of the kinds that show more than their own ripple.
 
-    Calibration errors and RFI make stripes, which stand higher in some kinds than in the pixels.
+    Calibration errors and RFI make stripes, which stand higher in some kinds than in the pixels. The
+    sidelobes of a kind's peak are no ripple, though at the widest few baselines make them as high.
     """
     free, noise = (
         kinds.within(images.grid.visible() & (True if images.mask is None else images.mask)),
         robust_rms(images.planes[0], images.grid.visible()),
     )
-    for kind, *own in zip(kinds.kinds, *map(kinds.by_kind, (free, heights, support)), strict=True):
-        allowed, sizes, found = own
-        if any(kind) and not found.any() and allowed.any():
-            stride = 1 + len(sizes) // 200
-            ripple = 1.4826 * np.median(sizes[::stride, ::stride])
-            allowed &= sizes[allowed].max() * noise > images.threshold * ripple
+    for kind, (allowed, own, found) in enumerate(
+        zip(*map(kinds.by_kind, (free, heights, support)), strict=True)
+    ):
+        if any(kinds.kinds[kind]) and not found.any() and allowed.any():
+            peak = np.unravel_index(np.abs(own * allowed).argmax(), own.shape)
+            most = abs(own[peak]) * noise / images.threshold
+            allowed &= _ripple(own) < most or (
+                noise < most and _ripple(own - own[peak] * kinds.beam(kind, *peak)) < most
+            )
     return free
+
+
+def _ripple(heights: Array) -> float:
+    stride = 1 + len(heights) // 200
+    return float(1.4826 * np.median(np.abs(heights[::stride, ::stride])))
 
 
 def _layers(kinds: Kinds, images: Images, flux: Array) -> list[Layer]:
