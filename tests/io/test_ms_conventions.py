@@ -188,10 +188,14 @@ def test_any_scale_of_weights_gives_the_same_source(tmp_path, runtime, weight):
 
 @pytest.fixture(scope="module")
 def compressed(tmp_path_factory):
+    return plain_and_compressed(tmp_path_factory, SCENE)
+
+
+def plain_and_compressed(tmp_path_factory, scene):
     """A plain file, and the same with DP3's default Dysco."""
     paths = [tmp_path_factory.mktemp("dysco") / "a.ms" for _ in range(2)]
     for path in paths:
-        write_ms(simulate(Scene.parse(SCENE)), path)
+        write_ms(simulate(Scene.parse(scene)), path)
     spec = {"dataBitCount": 10, "weightBitCount": 12, "normalization": "AF", "studentTNu": 0.0}
     spec |= {"distribution": "TruncatedGaussian", "distributionTruncation": 2.5}
     with edit(paths[1]) as main:
@@ -208,6 +212,15 @@ def test_dysco_gives_the_plain_file_s_image(compressed, runtime, method, error):
     """MVDR and AAR add the noise power over 14, which the scatter gives to a few per cent."""
     plain, packed = (distimg.image(path, method=method, **GRID).image.values for path in compressed)
     assert np.abs(packed - plain).max() < error and plain.max() > 0.099
+
+
+def test_aar_reads_a_source_right_where_dysco_rounds_a_transmitter(tmp_path_factory, runtime):
+    """The rounding noise is above the thermal, and differs between the antennas as the RFI does."""
+    paths = plain_and_compressed(
+        tmp_path_factory, SCENE | {"samples": 1000, "interferers": [{"inr": 10, "amplitude_spread": 0.5}]}
+    )
+    plain, packed = (distimg.image(path, method="aar", **GRID).image.values for path in paths)
+    assert packed.max() - np.median(packed) == pytest.approx(plain.max() - np.median(plain), rel=0.02)
 
 
 def test_clipped_autocorrelations_stay_unread_in_copies(compressed, tmp_path, runtime):
