@@ -20,7 +20,7 @@ from distimg.kernels.restoring import fit_beam
 from distimg.solvers.clean import unfiltered_psf
 from distimg.solvers.cycles import DEFAULT_SIGMAS, Measured, measure
 from distimg.solvers.images import Gridded
-from distimg.solvers.refine import MAX_SOURCES, Fit, Refiner, power_ceiling
+from distimg.solvers.refine import MAX_SOURCES, Fit, Refiner, power_ceiling, separations
 from distimg.solvers.selfcal import refine_gains
 from distimg.solvers.state import State
 
@@ -76,12 +76,24 @@ class MaximumLikelihood:
         new = self.propose(state, residual, floor, room)
         if not len(new) and not self._unconverged(state):
             return "threshold"
-        model = replace(state.sky, points=state.sky.points + new)
         # What the fit leaves must not pass for a source in the next cycle.
         tolerance = max(PEAK_LEFT * floor, 5 * residual.gridded.noise) / 2
-        fit = self._refiner(state).fit(model, self._least_sigmas(residual), tolerance)
-        state.sky, state.expected = replace(model, points=fit.points), floor
+        old, refiner, sigmas = state.sky.points, self._refiner(state), self._least_sigmas(residual)
+        points = refiner.fit(state.sky, sigmas, tolerance).points if self._left_over(state, new) else old
+        if np.array_equal(points.table, old.table):
+            points = refiner.fit(replace(state.sky, points=old + new), sigmas, tolerance).points
+        state.sky, state.expected = replace(state.sky, points=points), floor
         return None
+
+    def _left_over(self, state: State, new: Points) -> bool:
+        """Whether all that is `new` may be the errors of points that were fitted under earlier filters.
+
+        Two points on one source take many steps to become one.
+        """
+        old, grown = state.sky.points, [cycle.components for cycle in state.cycles[-2:]]
+        if not (len(old) and len(new) and state.counts.rank and grown[0] < grown[-1]):
+            return False
+        return bool((separations(new + old, self._beam(state))[: len(new), len(new) :].min(axis=1) < 1).all())
 
     def _unconverged(self, state: State) -> bool:
         """Whether a given model has yet to be fitted, or self-calibration may still lower the noise."""

@@ -59,6 +59,23 @@ def test_a_pair_within_the_beam():
     assert abs(east + 9) > 10 * rows[0, 4]
 
 
+def test_what_new_filters_leave_of_a_point_is_not_fitted_as_a_second(monkeypatch):
+    observation, options = simulate(four_sources(samples=100_000)), {"method": "aml"} | SMALL
+    right, fitted, climb = solved(observation, **options), [], Refiner.climb
+    method = MaximumLikelihood(local_data(observation, **options), ImageOptions.parse(options), None)
+    lmn = observation.header.centre.to_lmn(*np.array([[each.ra, each.dec] for each in right.sources]).T)
+    flux = np.array([each.flux for each in right.sources])
+    state = State(Solution(SkyModel(points=Points.of(0.9 * flux, *lmn.T[:2]))))
+    state.cycles += [right.planes[0].cycles[0], right.planes[0].cycles[-1]]
+    monkeypatch.setattr(
+        Refiner,
+        "climb",
+        lambda self, model, *rest: fitted.append(len(model.points)) or climb(self, model, *rest),
+    )
+    assert method.minor_cycle(state, method.residual(state, True)) is None
+    assert fitted == [4] and state.sky.points.flux == pytest.approx(flux, rel=0.01)
+
+
 def test_the_gridded_score_picks_what_the_full_search_picks():
     """The paper's table, with every pixel tried: C takes in each source, and Δ = R̂ − C.
 
