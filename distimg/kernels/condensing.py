@@ -18,6 +18,7 @@ REACH, APART = 3.2, 2.2
 # point, so it keeps its components.
 MISS = 0.1
 MAX_POINTS = 500
+NUDGE = 1e-4  # pixels, for the slope of a point's response
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,21 +101,29 @@ class Condenser:
     ) -> tuple[Array, float]:
         """Move and scale the seed to explain the image. Also gives the peak that is left."""
         lines = [np.arange(-TAPS, TAPS + 1) + round(at) for at in seed[1:]]
-        beams = self._beam(rows - lines[0][:, None, None], columns - lines[1][None, :, None])[..., near]
+        down, across = (
+            np.arange(len(each))[:, None] + np.arange(2 * TAPS, -1, -1) for each in (rows, columns)
+        )
+        around = (
+            np.arange(each[0] - line[-1], each[-1] - line[0] + 1)
+            for each, line in zip((rows, columns), lines, strict=True)
+        )
+        beams = self._beam(*around)[down].transpose(0, 2, 1).astype(float)
 
-        def response(y: float, x: float) -> Array:
-            return sinc_taps(lines[1] - x) @ np.tensordot(sinc_taps(lines[0] - y), beams, 1)
+        def responses(place: Array) -> Array:
+            """(pixel, 3) of a unit point there, and of the same a nudge further in y and in x."""
+            taps = sinc_taps(np.array(lines)[..., None] - place[:, None, None] - [0, NUDGE])
+            return np.tensordot((beams @ taps[0])[:, across][near], taps[1], (1, 0))[:, [0, 1, 0], [0, 0, 1]]
 
-        point, target = seed.copy(), image[near] + seed[0] * response(*seed[1:])
+        point, units = seed.copy(), responses(seed[1:])
+        target = image[near] + seed[0] * units[:, 0]
         point[0] = target.max()
         for _ in range(4):
-            unit = response(*point[1:])
-            slopes = [
-                (response(*(point[1:] + nudge)) - unit) * (point[0] / 1e-4) for nudge in 1e-4 * np.eye(2)
-            ]
-            step = np.linalg.lstsq(np.column_stack([unit, *slopes]), target - point[0] * unit)[0]
+            slopes = (units[:, 1:] - units[:, :1]) * (point[0] / NUDGE)
+            step = np.linalg.lstsq(np.column_stack([units[:, 0], slopes]), target - point[0] * units[:, 0])[0]
             point += step
             point[1:] = point[1:].clip(seed[1:] - 1.5, seed[1:] + 1.5)
+            units = responses(point[1:])
             if np.abs(step[1:]).max() < 1e-3:
                 break
-        return point, float(np.abs(target - point[0] * response(*point[1:])).max())
+        return point, float(np.abs(target - point[0] * units[:, 0]).max())
