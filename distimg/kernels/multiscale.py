@@ -14,12 +14,17 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.kernels.scales import FWHM, add_components, lattice, profiles, smoothed
 
+# The baselines that see a usable Gaussian see at least this fraction of its flux. The rest is a guess.
+LEAST_SEEN = 0.15
+# None that is usable ranks under this, or narrower ones would fit a halo with a negative rim.
+LEAST_BIAS = 0.35
 MAX_ACTIVE = 3000
 # A round lowers the peak to no less than this fraction, as the components outside it are not followed.
 ROUND_LEFT = 0.15
 MAX_ROUNDS = 100
 # The PSFs between all the kinds take at most so many bytes, and are at most so many pixels wide.
 TABLE_BYTES, WIDEST_TABLE = 200e6, 1024
+FAINTEST_TAPER = 1e-9  # far under the rounding of single precision
 
 
 class Kinds:
@@ -34,7 +39,8 @@ class Kinds:
         self.starts = np.cumsum([0] + [len(self._lattices[width]) ** 2 for width, _ in self.kinds])
         self.norms = np.sqrt([max(seen(psfs[t][t], np.sqrt(2) * w), 1e-12) for w, t in self.kinds])
         # Otherwise wide components take the flux of compact sources, and add flux that no baseline checks.
-        self.biases = np.array([fraction_seen(psfs[0][0], width) for width, _ in self.kinds]).clip(1e-3, 1)
+        fractions = np.array([fraction_seen(psfs[0][0], width) for width, _ in self.kinds])
+        self.biases = fractions.clip(np.where(fractions > LEAST_SEEN, LEAST_BIAS, 1e-3), 1)
         self._tables: tuple[Array, Array] | None = None
         self._transforms: dict[tuple[int, int], Array] = {}
 
@@ -119,10 +125,15 @@ class Kinds:
             side = min(max(fits // 64, 1) * 64, WIDEST_TABLE, len(self._psfs[0][0]))
             transforms = {pair: _transform(psf, side) for pair, psf in self._pairs()}
             tables = np.empty((len(distinct), side, side), np.float32)
+            centring = np.exp(-2j * np.pi * (side // 2) * fft.fftfreq(side)).astype(np.complex64)
             for (width, k, l), n in distinct.items():
                 taper = np.exp(-2 * (np.pi * width / FWHM * fft.fftfreq(side)) ** 2).astype(np.float32)
-                spectrum = transforms[k, l] * taper[:, None] * taper[: side // 2 + 1]
-                tables[n] = fft.fftshift(fft.irfft2(spectrum, (side, side)))
+                # A wide Gaussian leaves few columns to transform.
+                kept = np.count_nonzero(taper[: side // 2 + 1] > FAINTEST_TAPER)
+                spectrum = (
+                    transforms[k, l][:, :kept] * (taper * centring)[:, None] * (taper * centring)[:kept]
+                )
+                tables[n] = fft.irfft(fft.ifft(spectrum, axis=0, overwrite_x=True), side)
             self._tables = tables, np.array([[distinct[key] for key in row] for row in keys])
         return self._tables
 
@@ -169,17 +180,22 @@ def clean(
     floors: tuple[float, float],
     gain: float,
     most: int,
+    heights: Array | None = None,
 ) -> Cleaned:
     """Clean the `free` components to the first floor, then those and the `support` to the second.
 
-    A term's support holds that of the term before. `residuals` are changed in place.
+    A term's support holds that of the term before. `residuals` are changed in place. Their `heights` may be
+    at hand.
     """
     result = Cleaned(np.zeros(kinds.starts[-1], np.float32), np.zeros(kinds.starts[-1], bool))
-    _descend(kinds, residuals, np.flatnonzero(free | support), floors[0], gain, most, result)
+    heights = kinds.heights(residuals) if heights is None else heights
+    heights = _descend(
+        kinds, residuals, heights, np.flatnonzero(free | support), floors[0], gain, most, result
+    )
     result.found = result.flux != 0
     if floors[1] < floors[0]:
         deep = np.flatnonzero(with_next_terms(kinds, support | result.found))
-        _descend(kinds, residuals, deep, floors[1], gain, most, result)
+        _descend(kinds, residuals, heights, deep, floors[1], gain, most, result)
     return result
 
 
@@ -194,16 +210,23 @@ def with_next_terms(kinds: Kinds, chosen: Array) -> Array:
 
 
 def _descend(
-    kinds: Kinds, residuals: Array, among: Array, floor: float, gain: float, most: int, result: Cleaned
-) -> None:
+    kinds: Kinds,
+    residuals: Array,
+    heights: Array,
+    among: Array,
+    floor: float,
+    gain: float,
+    most: int,
+    result: Cleaned,
+) -> Array:
+    """Gives the heights that are left."""
     from distimg.kernels.minor import pursue  # numba is slow to import
 
     for _ in range(MAX_ROUNDS):
-        heights = kinds.heights(residuals)
         numbers = among[np.abs(heights if len(among) == len(heights) else heights[among]) > 0.7 * floor]
         sizes = np.abs(heights[numbers])
         if result.iterations >= most or not sizes.max(initial=0) > 1.1 * floor:
-            return
+            break
         ranks = sizes * kinds.biases[np.searchsorted(kinds.starts, numbers, side="right") - 1]
         level = ROUND_LEFT * ranks.max()
         if len(numbers) > MAX_ACTIVE:
@@ -217,8 +240,10 @@ def _descend(
         # The tables are cut short and ignore the image's edges, so the step's length is checked.
         pull, stiffness = (float(np.vdot(model.astype(float), each)) for each in (residuals, change))
         if not (pull > 0 and stiffness > 0):
-            return
+            break
         length = np.float32(min(pull / stiffness, 1))
         residuals -= length * change
         result.flux[numbers] += length * flux
         result.iterations += used
+        heights = kinds.heights(residuals)
+    return heights

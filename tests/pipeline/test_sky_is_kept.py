@@ -45,6 +45,22 @@ def test_a_maser(written):
     assert_untouched(written("maser.ms", lambda scenes: scenes.maser()), size=256, scale="15arcsec")
 
 
+@pytest.mark.parametrize(
+    ("core", "error", "warned"), [(50, 0.02, False), (70, 0.02, False), (100, 0.15, True)]
+)
+def test_a_halo_keeps_its_flux_or_the_run_says_that_it_is_too_wide(written, core, error, warned):
+    """The widest fringe is 1250″, and a quarter of the flux is seven times as wide as the core."""
+    rows = [[86, 324, flux] for flux in (0.002, 0.0105, 0.024, 0.0135)]
+
+    def halo(scenes):
+        empty = replace(scenes.vla(102), dec=29, sources=np.zeros((0, 3)), epochs=48, freqs=np.array([1.4e9]))
+        return scenes.with_gaussians(empty, rows, np.outer([1, 2, 4, 7], [core, core, 0]))
+
+    products = solved(written("halo.ms", halo), size=256, scale="20arcsec", filter="none")
+    assert products.planes[0].images["model"].sum() == pytest.approx(0.05, rel=error)
+    assert any("extrapolated" in text for text in products.summary["warnings"]) == warned
+
+
 def test_a_gaussian_that_only_a_compact_core_sees(written):
     observation = written("core.ms", lambda scenes: scenes.compact_core())
     assert_untouched(observation, size=256, scale="3arcsec", weight="briggs:0", nmiter=4)

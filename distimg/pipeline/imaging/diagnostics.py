@@ -9,6 +9,7 @@ from distimg.core.arrays import Array
 from distimg.core.geometry import lmn_from
 from distimg.core.observation import Header
 from distimg.core.products import ROUGH, Diagnostics, Gains, Track
+from distimg.core.text.units import ARCSEC
 from distimg.equation.data import Data
 from distimg.equation.filters.scans import FEWEST_ANTENNAS
 from distimg.equation.statistics.diagnostics import FilterStatistics
@@ -26,6 +27,7 @@ from distimg.pipeline.imaging.noise import (
 )
 from distimg.pipeline.imaging.transmitters import merge_tracks
 from distimg.solvers.cycles import UNDECIDED
+from distimg.solvers.deconvolvers.multiscale import extrapolated
 from distimg.solvers.images import without_sky
 from distimg.solvers.solve import Outcome
 from distimg.solvers.state import State
@@ -33,6 +35,8 @@ from distimg.solvers.state import State
 # With less of the weight, the noise is half way to rough, and whole scans may be missing from the PSF.
 WEIGHT_KEPT = 1 / ROUGH
 HOT = 5.0
+# With under this share of their flux in the widest Gaussians, simulated haloes keep it to 2%.
+EXTRAPOLATED = 0.2
 BRIGHTEST = 8
 KEPT = "so both were kept. If the image shows RFI, set --rank, with the bright sources in --sky-model."
 STOP_WARNINGS = {
@@ -145,6 +149,7 @@ class RunDiagnostics:
                 state.gains, unpack(data.contents.baseline_weight).any(axis=-1) & ~self.references
             )
         self._note_sky_model(outcome)
+        self._note_wide_emission(state, data.setup.grid.scale)
         self.noise.append(measure_noise(data, outcome, rms))
         if state.counts.rank > UNDECIDED * state.counts.matrices and self.noise[-1].cancels:
             self.warn(LINE_WARNING)
@@ -188,6 +193,15 @@ class RunDiagnostics:
         if method == "aml" and any(source.major for source in outcome.state.sky.sources):
             self.warn(
                 "--method aml fits points only: the sky model's Gaussians are listed as they were given."
+            )
+
+    def _note_wide_emission(self, state: State, scale: float) -> None:
+        share, width = (0, 0) if state.psf is None else extrapolated(state.sky, state.psf)
+        if share > EXTRAPOLATED:
+            self.warn(
+                f"Some emission is over {width * scale / ARCSEC:,.0f}″ wide, where the shortest baselines "
+                "miss much of it. Its total flux is extrapolated, and may be low by 10% or more, which is "
+                "beyond its listed error."
             )
 
     def note_antennas(self) -> None:

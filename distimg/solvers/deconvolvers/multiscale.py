@@ -6,16 +6,16 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.core.model import Layer, Points, SkyModel, merged_layers
-from distimg.kernels.multiscale import Kinds, clean, fraction_seen, seen
+from distimg.kernels.multiscale import LEAST_SEEN, Kinds, clean, fraction_seen, seen
 from distimg.kernels.restoring import fit_beam, robust_rms
 from distimg.kernels.scales import lattice, pixels_of
 from distimg.solvers.deconvolvers.base import Images, Step
 from distimg.solvers.deconvolvers.clark import condensed
 
-# The baselines that see a usable Gaussian see at least this fraction of its flux. The rest is a guess.
-LEAST_SEEN = 0.15
-# And they have this fraction of the weight, which is well above the errors of the PSF.
+# The baselines that see a usable Gaussian have this fraction of the weight, well above the PSF's errors.
 LEAST_WEIGHT = 2e-4
+# A filled uv plane sees half. Under this, the hole in its middle makes a source's flux depend on its width.
+PARTLY_SEEN = 0.45
 
 
 def _is_seen(psf: Array, width: float) -> bool:
@@ -23,14 +23,46 @@ def _is_seen(psf: Array, width: float) -> bool:
 
 
 def automatic_widths(images: Images) -> list[float]:
-    """Powers of two pixels, from about the beam's width up to what the shortest baselines see."""
+    """Powers of two pixels, from about the beam's width up to what the shortest baselines see.
+
+    The last are half an octave apart, as too wide a Gaussian there adds flux that no baseline checks.
+    """
     beam, widths = fit_beam(images.psf, 1.0), []
     width = 2.0 ** max(np.floor(np.log2(np.sqrt(beam.major * beam.minor))), 1)
     # The PSF must reach well beyond a Gaussian, or its response to that is not known.
-    while width <= min(images.grid.size / 4, len(images.psf) / 6) and _is_seen(images.psf, width):
+    widest = min(images.grid.size / 4, len(images.psf) / 6)
+    while width <= widest and _is_seen(images.psf, width):
         widths.append(float(width))
+        between = float(round(np.sqrt(2) * width))
+        if (
+            between <= widest
+            and _is_seen(images.psf, between)
+            and fraction_seen(images.psf, between) < PARTLY_SEEN
+        ):
+            widths.append(between)
         width *= 2
     return widths
+
+
+def extrapolated(sky: SkyModel, psf: Array) -> tuple[float, float]:
+    """The share of a model's flux in Gaussians that the baselines see only partly, and their least width."""
+    layers = [layer for layer in sky.image if not layer.term]
+    wide = [layer for layer in layers if layer.width and fraction_seen(psf, layer.width) < PARTLY_SEEN]
+    total = sum(np.abs(each.flux).sum() for each in (sky.points, *(layer.pixels for layer in layers)))
+    share = sum(layer.pixels.flux.sum() for layer in wide) / (total or 1)
+    return float(share), min((layer.width for layer in wide), default=0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """The components among which a minor cycle chooses, for one residual and model."""
+
+    residual: Array
+    sky: SkyModel
+    kinds: Kinds
+    heights: Array
+    support: Array
+    free: Array
 
 
 @dataclass(eq=False)
@@ -40,29 +72,37 @@ class MultiScale:
     gain: float
     widths: list[float]  # in pixels; 0 is a point
     _kept: tuple[list[float], list[Array], Kinds] | None = field(default=None, init=False)
+    _last: Choice | None = field(default=None, init=False)
 
     def peaks(self, images: Images, sky: SkyModel) -> tuple[float, float]:
-        kinds = self._kinds_for(images, sky)
-        heights, support = kinds.heights(images.planes), _support(kinds, images, sky)
-        free = _free(kinds, images, heights, support)
-        heights = np.abs(heights)
-        return float(heights.max(initial=0, where=free)), float(heights.max(initial=0, where=support))
+        self._last = choice = self._choice(images, sky)
+        sizes = np.abs(choice.heights)
+        return float((sizes * choice.free).max(initial=0)), float(sizes[choice.support].max(initial=0))
 
     def step(self, images: Images, sky: SkyModel, floor: float, iterations: int) -> Step:
-        kinds, residuals = self._kinds_for(images, sky), images.planes.astype(np.float32)
-        support = _support(kinds, images, sky)
-        free = _free(kinds, images, kinds.heights(residuals), support)
-        done = clean(kinds, residuals, free, support, images.floors(floor), self.gain, iterations)
+        choice, self._last = self._choice(images, sky), None
+        kinds, residuals, floors = choice.kinds, images.planes.astype(np.float32), images.floors(floor)
+        done = clean(
+            kinds, residuals, choice.free, choice.support, floors, self.gain, iterations, choice.heights
+        )
         sky = replace(
             sky,
             image=merged_layers(*sky.image, *_layers(kinds, images, done.flux)),
             support=merged_layers(*sky.support, *_layers(kinds, images, done.flux * done.found)),
         )
         # On the grid, a bright point would go on taking components of every width.
-        sky = condensed(sky, images, residuals[0], np.zeros((0, 3)), images.floors(floor)[1])
+        sky = condensed(sky, images, residuals[0], np.zeros((0, 3)), floors[1])
         return Step(
             sky, done.iterations, float(np.abs(residuals[0]).max(initial=0, where=images.residual != 0))
         )
+
+    def _choice(self, images: Images, sky: SkyModel) -> Choice:
+        """A step mostly follows `peaks` on the same images."""
+        kinds, last = self._kinds_for(images, sky), self._last
+        if last and last.kinds is kinds and last.residual is images.residual and last.sky is sky:
+            return last
+        heights, support = kinds.heights(images.planes), _support(kinds, images, sky)
+        return Choice(images.residual, sky, kinds, heights, support, _free(kinds, images, heights, support))
 
     def _kinds_for(self, images: Images, sky: SkyModel) -> Kinds:
         """Their tables are slow to make, so they are kept while the PSFs stay the same."""
