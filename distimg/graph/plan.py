@@ -27,6 +27,8 @@ FILTER_PER_ANTENNA = 32  # of a matrix
 # Each group pays for its own FFTs, so groups are large. Their number does not depend on the threads,
 # which keeps the rounding the same.
 GROUP_VISIBILITIES = 8_000_000
+# From this size on, up to two visibilities a pixel make one group with all the threads, for half the FFTs.
+LARGE_IMAGE = 2048
 # A file's tiles often hold whole spectra, so a chunk does too, up to this many visibilities.
 LARGEST_CHUNK = 2**22
 
@@ -101,16 +103,17 @@ def make_plan(header: Header, bands: list[Band], runtime: Runtime, client: Clien
         chunk = min(largest(count), max(CHUNK_ENTRIES, long * header.baselines * channels), LARGEST_CHUNK)
         reading = chunk * READING_PER_ENTRY * len(header.pols)
         running = min(count, runtime.threads)
-        passing = (
-            min(count, tasks) * (canvas + gridding) + (runtime.threads if at_once else running) * scratch
-        )
+        busy = runtime.threads if at_once or (count == 1 and setup.grid.size >= LARGE_IMAGE) else running
+        passing = min(count, tasks) * (canvas + gridding) + busy * scratch
         return max(passing, running * reading)
+
+    alone = 2 * setup.grid.size**2 if setup.grid.size >= LARGE_IMAGE else SMALL_VISIBILITIES
 
     def wanted(visibilities: int) -> int:
         """Groups, if memory allows."""
         if at_once:  # more would only repeat the FFTs, which cost a pixel about as much as a visibility
             return tasks * ceil(visibilities / max(GROUP_VISIBILITIES, setup.grid.size**2) / tasks)
-        count = 1 if visibilities <= SMALL_VISIBILITIES else 2 * ceil(visibilities / GROUP_VISIBILITIES / 2)
+        count = 1 if visibilities <= alone else 2 * ceil(visibilities / GROUP_VISIBILITIES / 2)
         return max(count, min(runtime.workers, visibilities // SMALL_VISIBILITIES))
 
     # What the client may come to need takes up to half of what smaller groups could free.

@@ -9,11 +9,14 @@ from ducc0 import wgridder
 from distimg.core.arrays import Array
 from distimg.core.geometry import LIGHT_SPEED
 from distimg.core.grid import Grid
+from distimg.kernels.thinning import thin
 
 # ducc0 needs double precision for smaller errors.
 SINGLE_LIMIT = 1e-5
 # Where 1 − n rounds to nothing, ducc0's w planes are NaN. This much turns no phase on Earth by 10⁻³ radians.
 LEAST_SAG = 1e-14
+# Thinning adds so much of the gridder's own error. Finding its weights pays from so many rows on.
+THINNING_ERROR, FEWEST_THINNED = 0.2, 10_000
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,13 @@ class Gridder:
             **self._arguments(baselines, frequencies),
         )
         return image[window, window]
+
+    def thin(self, baselines: Array, frequencies: Array, visibilities: Array) -> None:
+        """Change visibilities into fewer that have the same image. ducc0 passes over the zeros."""
+        if len(baselines) >= FEWEST_THINNED and self.accuracy >= SINGLE_LIMIT:
+            half = (self.grid.size + 1) / 2 * self.grid.scale
+            delays = np.abs(baselines) @ [half, half, sag(self.grid)] / LIGHT_SPEED
+            thin(visibilities, delays, frequencies, THINNING_ERROR * self.accuracy)
 
     def predict(self, baselines: Array, frequencies: Array, image: Array) -> Array:
         """The visibilities of an image of point fluxes."""

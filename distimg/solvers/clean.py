@@ -12,6 +12,7 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.options import ImageOptions
 from distimg.equation.data import Data
+from distimg.equation.setup import COARSE, FINE
 from distimg.equation.statistics.images import Psf, ResidualImage
 from distimg.solvers.cycles import DEFAULT_SIGMAS, UNDECIDED, Measured, measure
 from distimg.solvers.deconvolvers import choose_deconvolver
@@ -53,19 +54,25 @@ class Clean:
     data: Data
     options: ImageOptions
     mask: Array | None
-    first: Gridded | None = None  # the residual of the starting model, if it is at hand and needs no filter
+    bare: Gridded | None = None  # the first residual, if it had no model, gains or nulls
 
     def __post_init__(self) -> None:
         self._deconvolver = choose_deconvolver(self.options)
         self._spectra = Spectra.of(self.data, self.options)
 
     def residual(self, state: State, search: bool) -> Measured:
-        what = ResidualImage(terms=slice(len(state.sky.terms)), probes=self._spectra.probes(state))
+        # The first may serve as the dirty image too.
+        bare = not (len(state.sky) or state.gains or state.cycles) and state.solution.stokes == "I"
+        what = ResidualImage(
+            FINE if bare else COARSE, slice(len(state.sky.terms)), self._spectra.probes(state)
+        )
         if search:
             state.solution, sums = self.data.search(state.solution, what)
             gridded = Gridded.of(sums)
         else:
-            gridded, self.first = self.first or Gridded.of(self.data.reduce(what, state.solution)), None
+            gridded = Gridded.of(self.data.reduce(what, state.solution))
+        if bare and not state.counts.rank:
+            self.bare = gridded
         update_response(self.data, state)
         measured = measure(gridded, state, self.data.setup.grid, self.mask, self.options, DEFAULT_SIGMAS)
         have, wanted = len(gridded.terms), self._spectra.wanted(state, measured)

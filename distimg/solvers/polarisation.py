@@ -38,7 +38,7 @@ def _cycles_of(total: Outcome, stokes: str) -> MajorCycles:
 
 
 def _deconvolve(cycles: MajorCycles) -> Outcome:
-    return Outcome(cycles, *cycles.run(), None)
+    return Outcome(cycles, *cycles.run())
 
 
 def _go_on(cycles: MajorCycles) -> Outcome:

@@ -118,14 +118,11 @@ def _correction(response: Array | None) -> Array | float:
 def _dirty_and_psf(
     data: Data, outcome: Outcome, options: ImageOptions, correction: Array | float
 ) -> dict[str, Array]:
-    state, unfiltered = outcome.state, outcome.unfiltered
+    state, dirty = outcome.state, outcome.bare
     changed = bool(state.counts.rank or state.counts.abandoned or state.gains)
-    reusable = unfiltered is not None and options.filter == "none" and not changed
-    dirty = (
-        unfiltered
-        if unfiltered is not None and reusable
-        else residual_image(data, without_sky(state.solution), FINE)
-    )
+    unfiltered = dirty if options.filter == "none" else None
+    if dirty is None or changed or dirty.weight != outcome.residual.gridded.weight:
+        dirty = residual_image(data, without_sky(state.solution), FINE)
     images = {"dirty": dirty.image * correction if state.counts.rank else dirty.image}
     if state.counts.rank:
         psf = psf_image(data, state.solution, (0.0, 0.0))

@@ -12,13 +12,12 @@ from distimg.core.sky import Source
 from distimg.core.table import SourceTable
 from distimg.equation.data import Data
 from distimg.equation.residual import cached
-from distimg.equation.setup import FINE
 from distimg.equation.solution import Solution
 from distimg.solvers.aml import MaximumLikelihood
 from distimg.solvers.clean import Clean
 from distimg.solvers.cycles import MajorCycles, Measured, Method
 from distimg.solvers.given import given_model
-from distimg.solvers.images import Gridded, residual_image
+from distimg.solvers.images import Gridded
 from distimg.solvers.refine import MAX_SOURCES
 from distimg.solvers.selfcal import calibrate, gain_sums, model_scale, on_intervals
 from distimg.solvers.state import Progress, State, scaled
@@ -35,12 +34,16 @@ class Outcome:
     cycles: MajorCycles
     residual: Measured
     stop_reason: str
-    unfiltered: Gridded | None  # the image of the data as they came, if it was made on the way
     faint: SourceTable | None = None  # the sources in the model's backdrop
 
     @property
     def state(self) -> State:
         return self.cycles.state
+
+    @property
+    def bare(self) -> Gridded | None:
+        """See `Clean.bare`."""
+        return self.cycles.method.bare if isinstance(self.cycles.method, Clean) else None
 
     @cached
     def thermal(self) -> float:
@@ -68,7 +71,6 @@ def solve(
     stored = progress.load(given.sky)
     state = stored or State(Solution(given.sky))
     cycles = MajorCycles(data, method, options, state, progress.save, label)
-    unfiltered = None
     if stored:
         prefix = f"{label}: " if label else ""
         log.info("%sresuming from a checkpoint after cycle %d", prefix, len(state.cycles) - 1)
@@ -76,7 +78,7 @@ def solve(
     elif continuum is not None:
         _start_from(continuum, cycles)
     else:
-        unfiltered = _start(cycles)
+        _start(cycles)
     residual, reason = cycles.run(lambda: _enough(cycles))
     if state.nulled and not state.counts.rank and options.method == "clean" and options.selfcal == "none":
         # All that was nulled has proved to be sky. CLEAN's path would still show that it had been.
@@ -95,7 +97,7 @@ def solve(
         if continuum is not None:
             _start_from(continuum, cycles)
         residual, reason = cycles.run()
-    return Outcome(cycles, residual, reason, unfiltered, given.faint)
+    return Outcome(cycles, residual, reason, given.faint)
 
 
 def _start_from(continuum: State, cycles: MajorCycles) -> None:
@@ -116,8 +118,8 @@ def _start_from(continuum: State, cycles: MajorCycles) -> None:
     )
 
 
-def _start(cycles: MajorCycles) -> Gridded | None:
-    """Bring an input sky model and the data to one scale. Gives the unfiltered image, if that was made."""
+def _start(cycles: MajorCycles) -> None:
+    """Bring an input sky model and the data to one scale."""
     data, state, options = cycles.data, cycles.state, cycles.options
     given, chosen = state.sky, data.setup.filter
     if len(given):
@@ -129,10 +131,6 @@ def _start(cycles: MajorCycles) -> Gridded | None:
             _match(cycles, given)
         else:
             _check(cycles, given)
-    elif isinstance(cycles.method, Clean) and not chosen:
-        cycles.method.first = residual_image(data, state.solution, FINE)
-        return cycles.method.first
-    return None
 
 
 def _check(cycles: MajorCycles, given: SkyModel) -> None:

@@ -3,7 +3,7 @@ import pytest
 
 from distimg.core.geometry import lmn_from
 from distimg.core.grid import Grid
-from distimg.kernels.gridding import Gridder
+from distimg.kernels.gridding import FEWEST_THINNED, Gridder
 from distimg.kernels.matrices import baseline_antennas, pack, unpack
 from distimg.kernels.steering import point_visibilities, steering
 from distimg.kernels.weighting import cell_count, cell_weights, uv_cells
@@ -72,3 +72,17 @@ def test_briggs_weights_between_the_limits(robust):
     assert weights / weights[0] == pytest.approx(
         (1 + f_squared) / (1 + np.array([1, 2, 7]) * f_squared), rel=1e-6
     )
+
+
+@pytest.mark.parametrize("accuracy", [1e-4, 2e-3])
+@pytest.mark.parametrize("channels", [np.arange(12), np.arange(70), np.r_[0:9, 0, 0, 30:41]])
+def test_thinned_visibilities_are_fewer_and_give_the_direct_sum_in_the_corners(channels, accuracy):
+    random, grid, frequencies = np.random.default_rng(1), Grid(64, 2e-4), 1.2e9 + 1e6 * channels
+    baselines = random.normal(size=(FEWEST_THINNED, 3)) * np.geomspace(1, 300, FEWEST_THINNED)[:, None]
+    values = oracles.normal(random, len(baselines), len(channels)).astype(np.complex64)
+    Gridder(grid, accuracy).thin(baselines, frequencies, thinned := values.copy())
+    assert np.count_nonzero(thinned) < values.size / 2
+    for l, m in np.array([[1, 1], [1, -1], [0, 0], [0.3, 0.7]]) * 32 * grid.scale:
+        turns = np.outer(baselines @ (lmn_from(l, m) - [0, 0, 1]), frequencies / 299_792_458)
+        error = ((thinned - values) * np.exp(-2j * np.pi * turns)).sum(axis=1)
+        assert np.linalg.norm(error) < accuracy / 2 * np.linalg.norm(values)

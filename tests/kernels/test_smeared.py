@@ -5,13 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from distimg.kernels.descent import minimise
 from distimg.kernels.projection import project_out
 from distimg.kernels.smeared.fit import Problem
 from distimg.kernels.smeared.identify import fits_better
 from distimg.kernels.smeared.model import Transmitter, smearing_of
 from distimg.kernels.smeared.scan import Scan, SlowSky
+from distimg.kernels.smeared.start import Starter
 from distimg.kernels.smeared.surfaces import Freedom
-from distimg.kernels.smeared.wavefront import best_plane, best_sphere, spherical_path
+from distimg.kernels.smeared.wavefront import best_plane, best_sphere, neighbour_sums, spherical_path
 from tests.oracles import normal
 
 ANTENNAS, INTEGRATIONS, CHANNELS = 9, 10, 3
@@ -136,3 +138,58 @@ def test_the_wave_from_a_near_mast_is_found(distance, azimuth):
     product = np.exp(2j * np.pi * per_metre * (paths[first] - paths[second]))
     slope = best_plane(product, places, 1.5 * per_metre)[0] / per_metre
     assert np.ptp(best_sphere(product, places, slope, per_metre) - paths) < 1
+
+
+def in_single(scan):
+    return replace(scan, values=scan.values.astype(np.complex64), weight=scan.weight.astype(np.float32))
+
+
+def test_single_precision_gives_the_misfit_and_the_gradient_of_double():
+    random = np.random.default_rng(5)
+    scan, both = noise_scan(random), [transmitter(random), transmitter(random)]
+    power, found = random.uniform(0, 5, (2, len(FIRST))), []
+    for each in (scan, in_single(scan)):
+        problem = Problem(each, SlowSky(each).modes(power), 1, both, Freedom.whole(ANTENNAS))
+        found.append(problem.evaluate(problem.start))
+    (cost, pull), (single_cost, single_pull) = found
+    assert single_pull.dtype == np.float32 and single_cost == pytest.approx(cost, rel=1e-5)
+    assert np.linalg.norm(single_pull - pull) < 1e-4 * np.linalg.norm(pull)
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_the_sums_over_neighbours_are_the_plain_ones(axis):
+    scan = noise_scan(np.random.default_rng(6))
+    values = np.moveaxis(scan.values * scan.weight[:, :, None], axis, 0)
+    products = values[1:] * values[:-1].conj()
+    real, imag = neighbour_sums(scan.values, scan.weight, axis).sum(axis=0)[:2]
+    assert real + 1j * imag == pytest.approx(products.sum(axis=(0, 1, 2)))
+
+
+def test_descent_finds_the_bottom_of_a_narrow_valley():
+    random = np.random.default_rng(7)
+    matrix, target = random.normal(size=(60, 30)) * np.geomspace(1, 30, 30), random.normal(size=60)
+
+    def evaluate(point):
+        return float(np.sum((target - matrix @ point) ** 2)), matrix.T @ (target - matrix @ point)
+
+    found = minimise(evaluate, lambda pull: pull / (matrix**2).sum(axis=0), np.zeros(30), 1e-13, 100)[0]
+    assert found == pytest.approx(np.linalg.lstsq(matrix, target)[0], abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_first_guess_never_has_the_rate_of_one_transmitter_and_the_delay_of_another(seed):
+    random, count = np.random.default_rng(seed), 24
+    places, (first, second) = random.uniform(-100, 100, (count, 2)), np.triu_indices(count, 1)
+    seconds, frequencies = 4.0 * np.arange(12), 1.4e9 + 1e5 * np.arange(4)
+    rates, delays = places @ [[0, 1e-4], [0, 5e-5]], places @ [[0.9, -0.5], [0.3, 0.4]]
+    paths = delays + seconds[:, None, None, None] * rates
+    signatures = np.exp(2j * np.pi * paths * frequencies[:, None, None] / 299_792_458)
+    values = (signatures[:, :, first] * signatures[:, :, second].conj()).sum(axis=-1)[:, :, None]
+    uvw = np.tile(np.c_[places, np.zeros(count)], (len(seconds), 1, 1))
+    scan = Scan(values, np.ones(values[:, :, 0].shape), seconds, 4, frequencies, 1e5, uvw, 0.01)
+    guess = Starter(scan).steady_guess(values, values, 1e-3)
+    by_rate, by_delay = (
+        np.std(truth - found[:, None], axis=0).argmin()
+        for truth, found in ((rates, guess.rate), (delays, guess.delay))
+    )
+    assert by_rate == by_delay

@@ -1,20 +1,22 @@
 """Whole commands, Measurement Set to FITS, against WSClean on the same cores. Linux, on an idle machine.
 
-    python workflows/benchmarks/speed.py [--repeats 3] [--only main,small,all-sky,aml,mvdr,start]
-        [--release CHECKOUT]
+    python workflows/benchmarks/speed.py [--repeats 3] [--release CHECKOUT]
+        [--only main,meerkat,filter,threads,extended,small,all-sky,aml,mvdr,start]
 
 The commands of a scene take turns, and each figure is the median of its repeats. WSClean grids to the same
-accuracy as distimg, and cleans to the same threshold.
+accuracy as distimg, and cleans to the same threshold. `meerkat` and `extended` come from the simulator that
+is kept beside the checkout.
 """
 
 import argparse
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
@@ -33,6 +35,7 @@ from distimg.pipeline.cluster.budget import single_threaded_blas
 from distimg.simulate import Scene, simulate
 
 CHECKOUT = Path(__file__).resolve().parents[2]
+SIMULATOR = CHECKOUT.parent / "shared" / "scenes"
 # distimg's gridding accuracy for a dirty image alone, and in a deconvolution.
 DIRTY_ACCURACY, CLEAN_ACCURACY = 1e-4, 2e-3
 THREADS = len(os.sched_getaffinity(0))
@@ -78,6 +81,7 @@ SCENES["aml"] = (
     1024,
     "2.5asec",
 )
+SCENES |= {"meerkat": (None, 2048, "2asec"), "extended": (None, 512, "10asec")}
 
 
 @dataclass
@@ -86,10 +90,13 @@ class Command:
     residual: Path | None = None
     summary: Path | None = None
     checkout: Path | None = None  # of distimg; none for another program
+    before: object = None  # what to call first, outside the time
     times: list = field(default_factory=list)
     peaks: list = field(default_factory=list)
 
     def run(self):
+        if self.before:
+            self.before()
         started = time.perf_counter()
         environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
         if self.checkout:
@@ -111,7 +118,7 @@ class Command:
             at = words.index("-o") + 1
             words[at] = output = Path(f"{words[at]}-release")
         files = (path and output / path.name for path in (self.residual, self.summary))
-        return Command(words, *files, checkout)
+        return Command(words, *files, checkout, self.before)
 
     @property
     def seconds(self):
@@ -142,7 +149,22 @@ def measurement_sets(folder, name):
     return paths
 
 
+def write_independent_scene(folder, name):
+    sys.dont_write_bytecode = True
+    sys.path.insert(0, str(SIMULATOR))
+    import observe
+    import scenes
+
+    scene = getattr(scenes, name)()
+    if name == "meerkat":
+        scene = replace(scene, epochs=240, freqs=scene.freqs[0] + scene.width * np.arange(16))
+    for label, version in (("clean", replace(scene, transmitters=())), ("rfi", scene)):
+        observe.write_ms(folder / f"{name}-{label}.ms", version)
+
+
 def write_scene(folder, name):
+    if SCENES[name][0] is None:
+        return write_independent_scene(folder, name)
     scene = Scene.parse(COMMON | SCENES[name][0])
     for label, version in (("clean", scene.twin()), ("rfi", scene)):
         write_ms(simulate(version), folder / f"{name}-{label}.ms", overwrite=True)
@@ -200,12 +222,81 @@ def floor(path, size, scale):
     print(f"  floor: reading {reading:.1f} s, one gridding {time.perf_counter() - started:.1f} s")
 
 
-def against_wsclean(folder, name, args):
-    clean, rfi = measurement_sets(folder, name)
-    # WSClean's -auto-threshold may stop among the sidelobes, so it gets the flux at which ours stops: 5σ.
+def print_floor(folder, name):
+    subprocess.run([sys.executable, __file__, "--folder", folder, "--floor", name], check=True)
+
+
+def as_deep(folder, name, clean):
+    """WSClean's -auto-threshold may stop among the sidelobes, so it gets the flux at which ours stops: 5σ."""
     trial = ours(folder, name, "trial", clean, "--filter", "none")
     trial.run()
-    deconvolve = f"-niter 100000 -nmiter 30 -threshold {5 * trial.noise:.3g} -mgain 0.9"
+    return f"-niter 100000 -nmiter 30 -threshold {5 * trial.noise:.3g} -mgain 0.9"
+
+
+def aoflagger(folder, path):
+    """On a fresh copy, as it writes its flags into the file."""
+    copy = folder / "flagged.ms"
+    fresh = partial(shutil.copytree, path, copy, dirs_exist_ok=True)
+    return Command(["aoflagger", "-j", THREADS, copy], before=fresh)
+
+
+def meerkat(folder, args):
+    """The peers work on the twin, as they would flag nearly all of the data that have the transmitters."""
+    clean, rfi = measurement_sets(folder, "meerkat")
+    flag, image = (
+        aoflagger(folder, clean),
+        wsclean(folder, "meerkat", "ws", clean, CLEAN_ACCURACY, as_deep(folder, "meerkat", clean)),
+    )
+    both = ours(folder, "meerkat", "filtered", rfi)
+    race({"aoflagger": flag, "wsclean": image, "defaults with RFI": both}, args)
+    print_floor(folder, "meerkat")
+    ratios = both.seconds / (flag.seconds + image.seconds), both.noise / image.noise
+    print("  defaults with RFI / AOFlagger + WSClean: time {:.2f}, residual noise {:.2f}".format(*ratios))
+
+
+def filtering(folder, args):
+    rfi = measurement_sets(folder, "meerkat")[1]
+    words = [
+        sys.executable,
+        "-m",
+        "distimg",
+        "filter",
+        rfi,
+        "-o",
+        folder / "filtered.ms",
+        "--overwrite",
+        "-q",
+    ]
+    commands = {"aoflagger": aoflagger(folder, rfi), "filter": Command(words, checkout=CHECKOUT)}
+    race(commands, args)
+    compare("filter / AOFlagger", commands["filter"], commands["aoflagger"])
+    with table(str(rfi), ack=False) as rows:
+        count = rows.nrows() * rows.getcell("FLAG", 0).size
+    print(f"  {count / commands['filter'].seconds / THREADS:.3g} visibilities a second and core")
+
+
+def threads(folder, args):
+    rfi = measurement_sets(folder, "meerkat")[1]
+    commands = {f"--threads {n}": ours(folder, "meerkat", f"t{n}", rfi, "--threads", n) for n in (1, 2)}
+    race(commands, args)
+    compare("one thread / two", *commands.values())
+
+
+def extended(folder, args):
+    clean = measurement_sets(folder, "extended")[0]
+    flags = "-niter 1000000 -mgain 0.9 -multiscale -auto-mask 4 -auto-threshold 1"
+    commands = {
+        "wsclean multi-scale": wsclean(folder, "extended", "ws", clean, CLEAN_ACCURACY, flags),
+        "defaults": ours(folder, "extended", "defaults", clean),
+    }
+    race(commands, args)
+    print_floor(folder, "extended")
+    compare("defaults / WSClean", commands["defaults"], commands["wsclean multi-scale"])
+
+
+def against_wsclean(folder, name, args):
+    clean, rfi = measurement_sets(folder, name)
+    deconvolve = as_deep(folder, name, clean)
     if SCENES[name][0].get("all_sky"):
         # WSClean diverges if it may clean near the horizon.
         deconvolve += " -horizon-mask 30deg"
@@ -219,7 +310,7 @@ def against_wsclean(folder, name, args):
         "defaults with RFI": ours(folder, name, "filtered", rfi),
     }
     race(commands, args)
-    subprocess.run([sys.executable, __file__, "--folder", folder, "--floor", name], check=True)
+    print_floor(folder, name)
     compare("dirty / WSClean", commands["dirty"], commands["wsclean dirty"])
     for label in ("no filter", "defaults", "defaults with RFI"):
         compare(f"{label} / WSClean", commands[label], commands["wsclean clean"])
@@ -270,7 +361,7 @@ def start(folder, args):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--only", default="start,main,small,all-sky,aml,mvdr")
+    parser.add_argument("--only", default="start,main,meerkat,filter,threads,extended,small,all-sky,aml,mvdr")
     parser.add_argument("--folder", type=Path, help="keeps the Measurement Sets for another run")
     parser.add_argument("--snapshot", help='a LOFAR station file with its options: "FILE --caltable TABLE"')
     parser.add_argument("--release", type=Path, help="another checkout, to run each of our commands too")
@@ -283,16 +374,15 @@ def main():
         return write_scene(args.folder, args.write)
     if args.floor:
         return floor(args.folder / f"{args.floor}-clean.ms", *SCENES[args.floor][1:])
+    races = {each.__name__: each for each in (start, aml, meerkat, threads, extended)} | {"filter": filtering}
     sys.stdout.reconfigure(line_buffering=True)
     with tempfile.TemporaryDirectory() as scratch:
         folder = args.folder or Path(scratch)
         folder.mkdir(parents=True, exist_ok=True)
         for name in args.only.split(","):
             print(f"{name}:")
-            if name == "start":
-                start(folder, args)
-            elif name == "aml":
-                aml(folder, args)
+            if name in races:
+                races[name](folder, args)
             elif name == "mvdr":
                 mvdr(args.repeats)
             else:

@@ -13,9 +13,12 @@ from distimg.equation.filters.tracks import Where
 from distimg.equation.residual import Residual
 from distimg.kernels import filters
 from distimg.kernels.detection import Rfi
-from distimg.kernels.matrices import baseline_product, ratio, squared, unpack
+from distimg.kernels.matrices import baseline_product, squared, unpack
 from distimg.kernels.projection import project_out
 from distimg.kernels.steering import phasors
+
+# So many visibilities of random phase give the loss of a scan to 0.2% of the flux, or better.
+PROBED_ENTRIES = 2**14
 
 
 def find_smeared(
@@ -139,14 +142,27 @@ class Smeared:
         return basis
 
     def even_loss(self, weight: Array) -> Array:
-        """Measured on visibilities of random phase, which stand for a source in any direction."""
+        """Measured on visibilities of random phase, which stand for a source in any direction.
+
+        It changes little within a scan, so a few matrices stand for all that have the same transmitters.
+        """
         loss = np.zeros(len(self.rfi.rank))
         for fit in self.fits:
-            weights = self._weight(weight, fit)
+            weights, heard = self._weight(weight, fit), fit.signatures.any(axis=-1)
+            kinds = (heard @ 2 ** np.arange(heard.shape[1])) * weights.any(axis=-1)
+            members = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds[kinds > 0])]
+            count = max(PROBED_ENTRIES // weights.shape[1], 1)
+            samples = [each[:: -(-len(each) // count) | 1] for each in members]
+            if not members:
+                continue
+            some, own = np.concatenate(samples), np.zeros(len(kinds))
+            weights, turns = weights[some], fit.turns[some // self.shape[2]]
             probe = phasors(np.random.default_rng(0).random(weights.shape, np.float32), np.complex64)
-            left = project_out(probe, weights[:: self.shape[2]], fit.signatures, fit.turns)
-            kept = ratio((squared(left) * weights).sum(axis=-1), weights.sum(axis=-1).astype(float))
-            loss[_of(np.arange(len(loss)), self.shape, fit.where)] = (1 - np.sqrt(kept)) * (kept > 0)
+            left = project_out(probe, weights, fit.signatures[some], turns)
+            own[some] = 1 - np.sqrt((squared(left) * weights).sum(axis=-1) / weights.sum(axis=-1))
+            for each, sample in zip(members, samples, strict=True):
+                own[np.setdiff1d(each, sample)] = own[sample].mean()
+            loss[_of(np.arange(len(loss)), self.shape, fit.where)] = own
         return loss
 
     def freedom(self) -> Array:

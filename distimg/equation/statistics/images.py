@@ -53,15 +53,18 @@ def grid(
         rows.of_block(visibilities, residual.block)[...], sums = work(residual)
         return sums
 
-    def image(factors: Array | None) -> Array:
-        same = factors is None or (factors == 1).all()
-        values = visibilities if same else visibilities * factors.astype(visibilities.real.dtype)  # type: ignore[union-attr]
+    def image(values: Array) -> Array:
+        gridder.thin(rows.baselines, rows.frequencies, values)
         return gridder.image(rows.baselines, rows.frequencies, values)
 
     sums, gridder = blocks.sum(place), replace(gridder, threads=blocks.group.threads)
-    return replace(
-        sums, image=image(None) if spectra is None else np.array([*map(image, spectra(rows.frequencies))])
-    )
+    if spectra is None:
+        return replace(sums, image=image(visibilities))
+    *others, last = spectra(rows.frequencies).astype(visibilities.real.dtype)
+    images = [image(visibilities * factors) for factors in others]
+    if (last != 1).any():
+        visibilities *= last
+    return replace(sums, image=np.array([*images, image(visibilities)]))
 
 
 def _weighted(values: Array, weight: Array, factors: Array) -> tuple[Array, ImageSum]:

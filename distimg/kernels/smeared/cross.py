@@ -3,12 +3,13 @@
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.kernels.matrices import adjoint, baseline_antennas, diagonal
+from distimg.kernels.matrices import baseline_antennas, conjugate_gradient, diagonal, squared
 from distimg.kernels.smeared.scan import Scan, SlowSky
 
 # The sky's power is measured anew between fits, as the RFI leaves it.
 ROUNDS = 3
-TOLERANCE, STEPS = 1e-6, 100
+# Each round goes on from the last, and leaves this fraction of its error.
+TOLERANCE = 1e-2
 
 
 class _Pairs:
@@ -27,7 +28,7 @@ class _Pairs:
 
     def pull(self, values: Array) -> Array:
         """The adjoint of `visibilities`."""
-        return ((self.x.conj() * values[:, :, :, None]) @ adjoint(self.y)).sum(axis=2)
+        return ((self.x * values[:, :, :, None].conj()) @ self.y.swapaxes(3, 4)).sum(axis=2).conj()
 
     def inverse_grams(self, weight: Array) -> Array:
         """Of each matrix by itself, with no sky."""
@@ -35,9 +36,9 @@ class _Pairs:
         for x, y, own in zip(self.x, self.y, weight, strict=True):
             terms = (x[:, :, :, None] * y[:, :, None]).reshape(*x.shape[:2], -1, x.shape[-1])
             grams.append((terms.conj() * own[:, None, None] @ terms.swapaxes(2, 3)).sum(axis=1))
-        result = np.array(grams)
-        diagonal(result)[...] += 1e-9 * diagonal(result) + (diagonal(result) == 0)
-        return np.linalg.inv(result)
+        result = np.array(grams, complex)
+        diagonal(result)[...] += 100 * np.finfo(weight.dtype).eps * diagonal(result) + (diagonal(result) == 0)
+        return np.linalg.inv(result).astype(self.x.dtype)
 
 
 def cross_hand_rfi(scan: Scan, signatures: Array, smear: Array) -> Array:
@@ -48,23 +49,26 @@ def cross_hand_rfi(scan: Scan, signatures: Array, smear: Array) -> Array:
     signals are: wholly for a polarised transmitter. One whose feeds leak was found as two, so each
     transmitter in X is paired with each in Y.
     """
-    from scipy.sparse.linalg import LinearOperator, cg
-
-    slow, pairs, values = SlowSky(scan), _Pairs(signatures, smear), _second_conjugated(scan.values)
+    # Single precision holds the squares of visibilities of about 1.
+    unit = float(squared(signatures).mean(dtype=float))
+    values, real = _second_conjugated(scan.values) * (1 / unit), scan.weight.dtype
+    slow, pairs = SlowSky(scan), _Pairs((signatures / unit**0.5).astype(values.dtype), smear.astype(real))
     inverse, shape = pairs.inverse_grams(scan.weight), (*smear.shape[:3], smear.shape[2])
-    amounts, modes = np.zeros(np.prod(shape), complex), slow.free
+    left, modes = values, slow.free
 
     def pull(visibilities: Array) -> Array:
-        return pairs.pull(slow.without_sky(visibilities, modes) * scan.weight[:, :, None]).ravel()
+        return pairs.pull(slow.without_sky(visibilities, modes) * scan.weight[:, :, None]).reshape(1, -1, 1)
 
-    square = len(amounts), len(amounts)
-    normal = LinearOperator(square, lambda x: pull(pairs.visibilities(x.reshape(shape))), dtype=complex)
-    alone = LinearOperator(square, lambda x: (inverse @ x.reshape(*shape[:2], -1, 1)).ravel(), dtype=complex)
-    for _ in range(ROUNDS):
-        amounts = cg(normal, pull(values), amounts, rtol=TOLERANCE, maxiter=STEPS, M=alone)[0]
-        found = pairs.visibilities(amounts.reshape(shape))
-        modes = slow.modes_of(values - found)
-    return _second_conjugated(found)
+    def alone(amounts: Array) -> Array:
+        return (inverse @ amounts.reshape(*shape[:2], -1, 1)).reshape(1, -1, 1)
+
+    def model(amounts: Array) -> Array:
+        return pairs.visibilities(amounts.reshape(shape))
+
+    for done in range(ROUNDS):
+        modes = slow.modes_of(left) if done else modes
+        left = left - model(conjugate_gradient(lambda x: pull(model(x)), pull(left), alone, TOLERANCE))
+    return _second_conjugated(values - left) * unit
 
 
 def _second_conjugated(values: Array) -> Array:

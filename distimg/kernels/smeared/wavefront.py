@@ -22,7 +22,8 @@ def neighbour_sums(values: Array, factor: Array, axis: int) -> Array:
     from distimg.kernels.loops import waves
 
     sums = np.zeros((2, 4, values.shape[3] + LANES), values.real.dtype)
-    waves.neighbour_sums(values, factor.astype(values.dtype, copy=False), 1 - axis, axis, sums)
+    values, factor = np.ascontiguousarray(values), np.ascontiguousarray(factor, values.dtype)
+    waves.neighbour_sums(values, factor, 1 - axis, axis, sums)
     return sums[..., :-LANES].astype(float)
 
 

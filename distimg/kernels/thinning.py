@@ -1,0 +1,53 @@
+"""Fewer visibilities that give the same image: averaging in frequency, with no smearing.
+
+Within the image, a short baseline's fringe turns so slowly over the band that a few channels determine it in
+all. The visibilities of the others are moved onto those few with the weights of that interpolation.
+"""
+
+import numpy as np
+
+from distimg.core.arrays import Array
+
+# Longer runs of channels save little more, and cost more to move.
+LONGEST_RUN = 32
+# Baselines share their channels if their delays are within this factor.
+STEP = 2**0.5
+# Moving costs about a tenth of gridding.
+WORTH = 0.8
+ROWS_AT_ONCE = 2**13
+
+
+def interpolation(frequencies: Array, delay: float, error: float) -> tuple[Array, Array]:
+    """Some channels, and the weights (channel, those) that give from them any fringe of up to `delay`.
+
+    `error` is the rms over the delays. The channel that is known worst joins next: a pivoted Cholesky factor.
+    """
+    covariance = np.sinc(2 * delay * np.subtract.outer(frequencies, frequencies))
+    left, kept = covariance.copy(), []
+    while left[(worst := left.diagonal().argmax()), worst] > error**2:
+        kept.append(worst)
+        left -= np.outer(left[worst], left[worst] / left[worst, worst])
+    return np.array(kept), np.linalg.solve(covariance[np.ix_(kept, kept)], covariance[kept]).T
+
+
+def thin(visibilities: Array, delays: Array, frequencies: Array, error: float) -> None:
+    """Make zeros of most visibilities (row, channel), given each row's largest delay in the image."""
+    if not (span := np.ptp(frequencies)):
+        return
+    # Under this delay, one channel stands for all.
+    least = error / span
+    steps = np.ceil(np.log(np.maximum(delays / least, 1)) / np.log(STEP)).astype(int)
+    classes = [
+        (least * STEP**step, np.flatnonzero(steps == step)) for step in np.flatnonzero(np.bincount(steps))
+    ]
+    for run in np.array_split(np.arange(len(frequencies)), -(-len(frequencies) // LONGEST_RUN)):
+        part = visibilities[:, run[0] : run[-1] + 1]
+        for delay, rows in classes:
+            kept, weights = interpolation(frequencies[run], delay, error)
+            if len(kept) > WORTH * len(run):
+                break
+            move = np.zeros((len(run), len(run)), part.dtype)
+            move[:, kept] = weights
+            for start in range(0, len(rows), ROWS_AT_ONCE):
+                some = rows[start : start + ROWS_AT_ONCE]
+                part[some] = part[some] @ move
