@@ -58,14 +58,6 @@ def given(args: argparse.Namespace, group: type[Options]) -> dict[str, object]:
     return {name: value for name, value in vars(args).items() if name in group.model_fields}
 
 
-def flag_words(name: str, value: object) -> list[str]:
-    """The words that give an option its value."""
-    flag = name.replace("_", "-")
-    if isinstance(value, bool):
-        return [f"--{flag}" if value else f"--no-{flag}"]
-    return [f"--{flag}={value}"] if str(value).startswith("-") else [f"--{flag}", str(value)]
-
-
 def parse_options(args: argparse.Namespace, group: type[Group]) -> Group:
     """The checked options of a group."""
     return group.parse(given(args, group))

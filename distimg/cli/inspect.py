@@ -7,9 +7,9 @@ from itertools import count
 from typing import TYPE_CHECKING, Any
 
 from distimg.cli.display import pasteable, print_facts, print_warnings, say
-from distimg.cli.flags import add_options, flag_words, given, parse_options
+from distimg.cli.flags import add_options, given, parse_options
 from distimg.cli.parser import CommandParser
-from distimg.core.options import ReadOptions
+from distimg.core.options import ReadOptions, flag_words
 
 if TYPE_CHECKING:
     from distimg.core.arrays import Array

@@ -13,7 +13,9 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.geometry import Direction, zenith
 
-PARALLEL_HANDS = ("XX", "YY", "RR", "LL", "I")
+# The parallel hands of linear feeds, of circular ones, and of data that hold only Stokes I.
+FEEDS = (("XX", "YY"), ("RR", "LL"), ("I",))
+PARALLEL_HANDS = tuple(pol for feeds in FEEDS for pol in feeds)
 CROSS_HANDS = ("XY", "YX", "RL", "LR")
 # By their names in FITS (SPECSYS), in the order of casacore's codes.
 FREQUENCY_FRAMES = (

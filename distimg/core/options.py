@@ -297,6 +297,14 @@ class Resources(Options):
     scheduler: str | None = Field(None, description="address of a running Dask scheduler")
 
 
+def flag_words(name: str, value: object) -> list[str]:
+    """The words that give an option its value."""
+    flag = name.replace("_", "-")
+    if isinstance(value, bool):
+        return [f"--{flag}" if value else f"--no-{flag}"]
+    return [f"--{flag}={value}"] if str(value).startswith("-") else [f"--{flag}", str(value)]
+
+
 def resolve_range(text: str | None, length: int, what: str, name: str) -> slice:
     """The slice that a range option selects from an axis of `length`, in the file `name`."""
     if text is None:

@@ -35,6 +35,10 @@ class Gains:
     times: Array  # (interval,) centres in UTC MJD seconds
     solint: int  # integrations per interval
 
+    def pols(self, header: Header) -> tuple[str, ...]:
+        """The names along the polarisation axis. One solution for both hands is called I."""
+        return header.pols[: header.polarisations] if self.values.shape[1] == header.polarisations else ("I",)
+
 
 @dataclass(frozen=True)
 class Track:

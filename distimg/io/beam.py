@@ -1,22 +1,21 @@
 """Primary beams from FITS images."""
 
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from astropy import wcs
 from astropy.coordinates import SkyCoord
-from astropy.io import fits
 from scipy.ndimage import map_coordinates
 
 from distimg.core.arrays import Array
 from distimg.core.errors import InputError
 from distimg.core.geometry import Direction
-from distimg.io.mask import check_size
+from distimg.io.images import first_image
 
 # A power beam peaks at 1. Another image, or one in decibels or per cent, does not.
 LOWEST_PEAK, HIGHEST_PEAK = 0.1, 1.2
+_OTHER_KINDS = ". The other kinds are none, auto, meerkat, airy:13.5m and gaussian:50arcmin"
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,32 +47,23 @@ class BeamImage:
 
 def read_beam(path: Path, pointing: Direction) -> BeamImage:
     """The first Stokes plane of an image or cube. Axes that are not on the sky are offsets in degrees."""
-    try:
-        with warnings.catch_warnings(action="ignore"), fits.open(path, memmap=False) as hdus:
-            image = next((hdu for hdu in hdus if hdu.is_image and len(hdu.shape) >= 2), None)
-            if image is None or not {"CDELT1", "CD1_1"} & set(image.header):
-                raise ValueError("it holds no image with a pixel size")
-            check_size(image, path)
-            axes, sky = wcs.WCS(image.header), wcs.WCS(image.header, naxis=2)
-            kinds = [str(image.header.get(f"CTYPE{n}", "")) for n in range(len(image.shape), 2, -1)]
-            if any(
-                size > 1 and not kind.startswith(("FREQ", "STOKES"))
-                for size, kind in zip(image.shape, kinds, strict=False)
-            ):
-                raise ValueError("its further axes must be FREQ or STOKES")
-            index = tuple(slice(None) if kind.startswith("FREQ") else 0 for kind in kinds)
-            planes = np.nan_to_num(image.data[index].astype(np.float32)).reshape(-1, *image.shape[-2:])
-            frequencies = (
-                axes.spectral.wcs_pix2world(np.arange(len(planes)), 0)[0] if len(planes) > 1 else np.zeros(1)
-            )
-            if "CHANNELS" in hdus:
-                frequencies = hdus["CHANNELS"].data["FREQ"]
-    except (OSError, EOFError, ValueError, TypeError, KeyError, fits.VerifyError) as error:
-        cause = getattr(error, "strerror", None) or str(error).strip().split(". ")[0]
-        raise InputError(
-            f"{path}: cannot read the primary beam as a FITS image: {cause}. "
-            "The other kinds are none, auto, meerkat, airy:13.5m and gaussian:50arcmin"
-        ) from None
+    with first_image(path, "primary beam", _OTHER_KINDS) as (image, hdus):
+        if not {"CDELT1", "CD1_1"} & set(image.header):
+            raise ValueError("it holds no image with a pixel size")
+        axes, sky = wcs.WCS(image.header), wcs.WCS(image.header, naxis=2)
+        kinds = [str(image.header.get(f"CTYPE{n}", "")) for n in range(len(image.shape), 2, -1)]
+        if any(
+            size > 1 and not kind.startswith(("FREQ", "STOKES"))
+            for size, kind in zip(image.shape, kinds, strict=False)
+        ):
+            raise ValueError("its further axes must be FREQ or STOKES")
+        index = tuple(slice(None) if kind.startswith("FREQ") else 0 for kind in kinds)
+        planes = np.nan_to_num(image.data[index].astype(np.float32)).reshape(-1, *image.shape[-2:])
+        frequencies = (
+            axes.spectral.wcs_pix2world(np.arange(len(planes)), 0)[0] if len(planes) > 1 else np.zeros(1)
+        )
+        if "CHANNELS" in hdus:
+            frequencies = hdus["CHANNELS"].data["FREQ"]
     if not LOWEST_PEAK < planes.max() < HIGHEST_PEAK:
         raise InputError(
             f"{path}: a primary beam is the power over that at its peak, but this peaks at {planes.max():.3g}"

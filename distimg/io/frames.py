@@ -85,8 +85,8 @@ def _conversion(frame: str, equinox: float | None, time: float) -> tuple[Convers
     date = (erfa.DJM0, time / DAY)
     match frame:
         case "B1950" | "B1950_VLA" | "FK4":
-            integration = 1979.9 if frame == "B1950_VLA" else 1950.0
-            return (lambda ra, dec: erfa.fk45z(ra, dec, integration)), "FK5"
+            epoch = 1979.9 if frame == "B1950_VLA" else 1950.0
+            return (lambda ra, dec: erfa.fk45z(ra, dec, epoch)), "FK5"
         case "FK5" if equinox is not None:
             return _from_date(erfa.bp06(*erfa.epj2jd(equinox))[1]), "FK5"
         case "GALACTIC":

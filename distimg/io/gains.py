@@ -23,9 +23,6 @@ def gains_dataset(products: Products) -> xr.Dataset:
     )
     planes = [plane.gains or unsolved for plane in products.planes]
     header, axes = products.header, ("frequency", "time", "pol", "antenna")
-    polarisations = (
-        header.pols[: header.polarisations] if first.values.shape[1] == header.polarisations else ("I",)
-    )
     return xr.Dataset(
         {
             "gain": (axes, np.stack([gains.values for gains in planes])),
@@ -35,7 +32,7 @@ def gains_dataset(products: Products) -> xr.Dataset:
         coords={
             "frequency": ("frequency", [plane.frequency for plane in products.planes], {"units": "Hz"}),
             "time": to_datetime(first.times),
-            "pol": np.array(polarisations, object),
+            "pol": np.array(first.pols(header), object),
             "antenna": np.array(header.antennas, object),
         },
         attrs={

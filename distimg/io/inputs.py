@@ -11,7 +11,7 @@ from distimg.core.observation import Observation
 from distimg.core.options import ReadOptions
 from distimg.io.cube.dataset import from_dataset
 from distimg.io.cube.store import is_url, is_zarr, open_cube
-from distimg.io.ms.read import open_ms
+from distimg.io.ms import open_ms
 from distimg.io.parts import assemble
 from distimg.io.selection import (
     choose_fields,

@@ -9,7 +9,15 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.errors import InputError
 from distimg.core.geometry import antenna_uvw
-from distimg.core.observation import CROSS_HANDS, PARALLEL_HANDS, Header, Loader, Observation, Visibilities
+from distimg.core.observation import (
+    CROSS_HANDS,
+    FEEDS,
+    PARALLEL_HANDS,
+    Header,
+    Loader,
+    Observation,
+    Visibilities,
+)
 from distimg.core.text.units import format_angle
 from distimg.io.antennas import with_common_names
 from distimg.io.frames import SAME_CENTRE
@@ -118,9 +126,7 @@ def _names(headers: Sequence[Header]) -> tuple[str, ...]:
 
 def _pols(headers: Sequence[Header]) -> tuple[str, ...]:
     for header in headers:
-        if not any(
-            {header.pols[0], headers[0].pols[0]} <= feeds for feeds in ({"XX", "YY"}, {"RR", "LL"}, {"I"})
-        ):
+        if not any(header.pols[0] in feeds and headers[0].pols[0] in feeds for feeds in FEEDS):
             raise InputError(
                 f"{header.name}: its polarisations ({', '.join(header.pols)}) do not match those of "
                 f"{headers[0].name} ({', '.join(headers[0].pols)})"

@@ -1,7 +1,5 @@
 """CLEAN masks from FITS images."""
 
-import math
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,10 +13,8 @@ from distimg.core.arrays import Array
 from distimg.core.errors import InputError
 from distimg.core.geometry import Direction
 from distimg.core.grid import Grid
-from distimg.core.text.units import format_bytes
+from distimg.io.images import first_image
 
-MAX_PIXELS = 2**30  # of a plane: 32768 on a side
-MAX_VALUES = 2**33  # in all planes
 _ROWS = 256  # of the grid or the mask at a time, to bound the memory of the coordinate arrays
 
 
@@ -91,29 +87,9 @@ class Mask:
 
 def read_mask(path: Path) -> Mask:
     """Read a mask. A pixel is allowed if it is finite and not zero in any plane."""
-    try:
-        with warnings.catch_warnings(action="ignore"), fits.open(path, memmap=False) as hdus:
-            image = next((hdu for hdu in hdus if hdu.is_image and len(hdu.shape) >= 2), None)
-            if image is None:
-                raise ValueError("it holds no image")
-            check_size(image, path)
-            allowed = _allowed(image)
-            sky = wcs.WCS(image.header, naxis=2)
-    except (OSError, EOFError, ValueError, TypeError, KeyError, fits.VerifyError) as error:
-        cause = getattr(error, "strerror", None) or str(error).strip().split(". ")[0]
-        raise InputError(f"{path}: cannot read the mask as a FITS image: {cause}") from None
+    with first_image(path, "mask") as (image, _):
+        allowed, sky = _allowed(image), wcs.WCS(image.header, naxis=2)
     return Mask(str(path), allowed, sky if sky.has_celestial else None)
-
-
-def check_size(image: fits.ImageHDU, path: Path) -> None:
-    """Before any memory is taken on the header's word."""
-    claim = f"its header claims {' × '.join(map(str, image.shape[::-1]))} pixels"
-    with Path(path).open("rb") as file:
-        packed = file.read(6) != b"SIMPLE" or isinstance(image, fits.CompImageHDU)
-    if not packed and image.size > Path(path).stat().st_size - image.fileinfo()["datLoc"]:
-        raise ValueError(f"{claim} ({format_bytes(image.size)}), which the file does not hold")
-    if math.prod(image.shape[-2:]) > MAX_PIXELS or math.prod(image.shape) > MAX_VALUES:
-        raise ValueError(f"{claim}, and the limits are {MAX_PIXELS:,} in a plane and {MAX_VALUES:,} in all")
 
 
 def _allowed(image: fits.ImageHDU) -> Array:

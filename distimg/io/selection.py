@@ -6,40 +6,32 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 from distimg.core.errors import InputError
-from distimg.core.observation import Header, Loader, Observation, Selection, Visibilities
+from distimg.core.observation import FEEDS, Header, Loader, Observation, Selection, Visibilities
 from distimg.core.options import ReadOptions, resolve_range, stokes_of
 from distimg.core.text.units import format_angle
 from distimg.equation.stokes import cross_hands_of, in_cross_hands
 from distimg.io.frames import SAME_CENTRE, Field, spread
 
 _CHOOSE = "choose one with --field"
-_FEEDS = (("XX", "YY"), ("RR", "LL"), ("I",))
 
 
 def choose_pols(available: Collection[str], pol: str, cross_hands: bool, name: str) -> tuple[str, ...]:
     """The polarisations that --pol asks for, then both cross-hands if they are wanted and there."""
     listed = ", ".join(available)
-    families = [
-        polarisations
-        for feeds in _FEEDS
-        if (polarisations := tuple(polarisation for polarisation in feeds if polarisation in available))
-    ]
+    families = [own for feeds in FEEDS if (own := tuple(each for each in feeds if each in available))]
     if not families:
         raise InputError(f"{name}: only cross-hands ({listed}); imaging needs XX, YY, RR, LL or Stokes I")
     if (stokes := stokes_of(pol)) not in ("", "I"):
         return _for_stokes(stokes, families[0], available, name)
     if pol.upper() != "I":
-        offered = [polarisation for polarisations in families for polarisation in polarisations]
+        offered = [each for family in families for each in family]
         if pol.upper() not in offered:
             choices = ", ".join(dict.fromkeys(["I", *offered]))
             raise InputError(f"{name}: --pol {pol} is not one of {choices} or IQUV; the file has {listed}")
         return (pol.upper(),)
-    polarisations = families[0]
-    cross = (polarisations[0][0] + polarisations[-1][0], polarisations[-1][0] + polarisations[0][0])
+    parallel, cross = families[0], cross_hands_of(families[0])
     return (
-        polarisations + cross
-        if cross_hands and len(polarisations) == 2 and set(cross) <= set(available)
-        else polarisations
+        parallel + cross if cross_hands and len(parallel) == 2 and set(cross) <= set(available) else parallel
     )
 
 

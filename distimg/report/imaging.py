@@ -136,10 +136,7 @@ def _gains(products: Products) -> list[Chart]:
     )
     if gains.flagged.any():
         caption += f" Grey cells ({gains.flagged.mean():.1%}) could not be solved."
-    polarisations = (
-        header.pols[: header.polarisations] if gains.values.shape[1] == header.polarisations else ("I",)
-    )
-    for polarisation, pol in enumerate(polarisations):
+    for polarisation, pol in enumerate(gains.pols(header)):
         for phase in (True,) if np.allclose(np.abs(gains.values), 1) else (True, False):
             plot = charts.gain_plot(gains, polarisation, header.antennas, phase=phase)
             figures.append(Chart(f"Gain {'phases' if phase else 'amplitudes'}, {pol}", caption, plot))

@@ -55,7 +55,7 @@ def _result(products: Products) -> facts.Facts:
         ("Common beam", facts.beam_text(plane.beam) if plane.beam else "none"),
         ("Combined rms", facts.flux_text(plane.rms, products.header.unit, "/beam")),
         ("Flagged", f"{summary['flagged_fraction']:.1%} of the data"),
-        ("RFI", f"{summary['mean_rank']:.2f} dimensions nulled per matrix, on average"),
+        *facts.rfi_facts(summary),
     ]
 
 

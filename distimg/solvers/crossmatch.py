@@ -81,10 +81,10 @@ def _partners(new: Array, known: Array, radius: float) -> dict[int, int]:
     from scipy.spatial import KDTree
 
     chord = 2 * np.sin(min(radius, np.pi) / 2)
-    baselines = KDTree(new).sparse_distance_matrix(KDTree(known), chord, output_type="ndarray")
+    pairs = KDTree(new).sparse_distance_matrix(KDTree(known), chord, output_type="ndarray")
     partners: dict[int, int] = {}
     taken = set()
-    for i, j, _ in np.sort(baselines, order=("v", "i", "j")).tolist():
+    for i, j, _ in np.sort(pairs, order=("v", "i", "j")).tolist():
         if i not in partners and j not in taken:
             partners[i] = j
             taken.add(j)

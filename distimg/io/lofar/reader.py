@@ -74,12 +74,11 @@ def _survey(paths: list[Path], setup: Setup, antennas: Antennas) -> tuple[dict[P
         count = count_matrices(path, size, setup.station.name)
         # Each matrix is checked again as it is loaded; this finds the files that are wrong throughout.
         probes = np.unique(((np.arange(_PROBES) + 0.5) * count / _PROBES).astype(int))
-        polarisations = (
-            read_matrix(path, n, size)[np.ix_(polarisation, polarisation)]
+        causes = [
+            fault(read_matrix(path, n, size)[np.ix_(rows, rows)])
             for n in probes
-            for polarisation in antennas.receivers
-        )
-        causes = list(map(fault, polarisations))
+            for rows in antennas.receivers
+        ]
         if all(causes):
             faults[path] = f"it is no covariance matrix: {causes[0]}"
         else:

@@ -101,17 +101,17 @@ class Station:
         return Antennas(numbers, positions[numbers], np.array([feeds[pol] for pol in pols])[:, numbers], pols)
 
     def _members(self, antenna_set: str, count: int) -> Array:
-        baseline = np.arange(48)  # a pair of receivers has inner antenna k and outer antenna 48 + k
+        pair = np.arange(48)  # a pair of receivers has inner antenna k and outer antenna 48 + k
         outer = {
             "LBA_INNER": 0,
             "LBA_OUTER": 1,
-            "LBA_SPARSE_EVEN": baseline % 2,
-            "LBA_SPARSE_ODD": 1 - baseline % 2,
+            "LBA_SPARSE_EVEN": pair % 2,
+            "LBA_SPARSE_ODD": 1 - pair % 2,
         }
         if self.dutch and antenna_set in outer:
-            return baseline + 48 * np.asarray(outer[antenna_set])
+            return pair + 48 * np.asarray(outer[antenna_set])
         if self.kind == "core" and antenna_set.startswith(("HBA_ZERO", "HBA_ONE")):
-            return baseline[:24] if "ZERO" in antenna_set else baseline[24:]
+            return pair[:24] if "ZERO" in antenna_set else pair[24:]
         if self.kind == "remote" and antenna_set.startswith("HBA") and antenna_set.endswith("_INNER"):
             return _INNER_TILES
         return np.arange(count)

@@ -11,7 +11,7 @@ from distimg.core.observation import FREQUENCY_FRAMES, Header
 from distimg.core.version import __version__
 from distimg.io.ms.tables import STOKES, casacore
 
-_UNIX_INTEGRATION = 40587 * DAY
+_UNIX_EPOCH = 40587 * DAY
 # Other programs need a dish size even where none is known. The keyword tells ours not to believe it.
 NOMINAL_DIAMETER, UNKNOWN_DIAMETER = 25.0, "DISH_DIAMETER_IS_NOMINAL"
 
@@ -42,7 +42,7 @@ def fill_subtables(folder: Path, header: Header, correlations: tuple[str, ...]) 
 def add_history(folder: Path, message: str) -> None:
     """Add a row to the HISTORY table, which a few writers leave out."""
     row = {
-        "TIME": time.time() + _UNIX_INTEGRATION,
+        "TIME": time.time() + _UNIX_EPOCH,
         "MESSAGE": message,
         "PRIORITY": "NORMAL",
         "ORIGIN": f"distimg {__version__}",

@@ -25,7 +25,7 @@ class Submission:
 
 
 def submit_survey(
-    workflow: Workflow, site: Site, *, overwrite: bool, dry_run: bool, wait: bool, command: str = ""
+    workflow: Workflow, site: Site, *, overwrite: bool, dry_run: bool, wait: bool
 ) -> Submission:
     """Queue a self-contained job, or run the survey here on worker jobs."""
     if site.mode == "job":
@@ -40,7 +40,7 @@ def submit_survey(
     if site.mode == "login":
         import_jobqueue()
         cluster = partial(worker_jobs, workflow, site)
-        summary = run_survey(workflow, cluster, overwrite=overwrite, command=command)
+        summary = run_survey(workflow, cluster, overwrite=overwrite)
         return Submission(script, status=SOME_FAILED if summary["failed"] else 0, summary=summary)
     # What the job would refuse is better heard now than after hours in the queue.
     check_output(workflow, overwrite)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from distimg.core.observation import Observation
-from distimg.core.options import ImageOptions, Options
+from distimg.core.options import ImageOptions, Options, flag_words
 from distimg.core.products import Products
 from distimg.core.progress import collected_warnings
 from distimg.core.runtime import Runtime
@@ -119,9 +119,5 @@ def command_line(verb: str, inputs: Inputs, output: str | Path, options: Options
     """The shell command that does the same run."""
     words = ["distimg", verb, *map(str, inputs), "-o", str(output)]
     for name, value in options.model_dump(mode="json", exclude_defaults=True).items():
-        flag = name.replace("_", "-")
-        if isinstance(value, bool):
-            words.append(f"--{flag}" if value else f"--no-{flag}")
-        else:
-            words += [f"--{flag}", str(value)]
+        words += flag_words(name, value)
     return shlex.join(words)

@@ -40,7 +40,6 @@ def run_survey(
     cluster: Cluster,
     *,
     overwrite: bool = False,
-    command: str = "",
     pause: Event | None = None,
 ) -> dict[str, Any]:
     """Run or resume a survey, and return its summary. `cluster` is opened only if a subband needs it."""
@@ -62,7 +61,7 @@ def run_survey(
         if len(failures) == len(subbands):
             raise InputError(_all_failed(workflow, failures))
         _withdraw(workflow)
-        command = command or shlex.join(["distimg", "run", str(workflow.path)])
+        command = shlex.join(["distimg", "run", str(workflow.path)])
         summary = publish(workflow, subbands, failures, command, started)
         if not failures:
             shutil.rmtree(workflow.state / "checkpoints", ignore_errors=True)
