@@ -1,9 +1,10 @@
 """The subbands' images as a cube on a common beam, and as one noise-weighted image."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from statistics import median_low
+from typing import Any
 
 import numpy as np
 
@@ -12,11 +13,16 @@ from distimg.core.grid import Beam, Grid
 from distimg.core.observation import Header
 from distimg.core.products import Plane, stokes_name
 from distimg.core.progress import step
+from distimg.core.runtime import Runtime
+from distimg.equation.sums import add
+from distimg.graph.tree import Call, Submitter
 from distimg.io.fits import write_fits
-from distimg.io.stack import read_plane
 from distimg.kernels.restoring import robust_rms
-from distimg.kernels.smoothing import common_beam, recentre, smooth
+from distimg.kernels.smoothing import common_beam
+from distimg.pipeline.cluster.pool import Pool, PoolClient
 from distimg.pipeline.imaging.primary import corrected_images
+from distimg.pipeline.survey.marks import Mark
+from distimg.pipeline.survey.planes import BYTES_PER_PIXEL, Aligned, SubbandPlane, take
 from distimg.pipeline.survey.subband import Record
 
 Band = tuple[float, float]  # centre and width in Hz
@@ -85,11 +91,23 @@ def layers_of(records: Mapping[str, Record], missing: Sequence[Band], unknown: i
     return sorted(layers, key=lambda layer: layer.frequency)
 
 
+@dataclass(frozen=True)
+class Crew:
+    """Those who align the planes: workers that see the `mark`, or else one thread of this process."""
+
+    runtime: Runtime = field(default_factory=lambda: Runtime(PoolClient(Pool(1, "")), 1, 1, 0))
+    mark: Mark | None = None
+
+    def task(self, function: Callable[..., Any], *arguments: Any) -> tuple[Call]:
+        return (Call(self.mark.guard, function, *arguments) if self.mark else Call(function, *arguments),)
+
+
 @dataclass
 class Stack:
     """Streams the layers into the cube and the weighted sum, so that it holds a few images at most."""
 
     output: Path
+    spool: Path  # a folder for planes on their way to the cube
     records: Mapping[str, Record]
     layers: list[Layer]
     header: Header
@@ -97,12 +115,12 @@ class Stack:
     smoothed: bool  # false for images whose resolution no beam describes
     stokes: str = "I"  # the subbands' files have these. The first sets the weights.
 
-    def write(self, stage: Path, command: str) -> Plane:
+    def write(self, stage: Path, command: str, crew: Crew) -> Plane:
         """Write cube.fits and image.fits, fill in the layers' noise and weight, and return the image."""
         beam = common_beam([self._beam(layer) for layer in self.layers if layer.subband])
         planes = [Plane(layer.frequency, layer.bandwidth, {}, beam, np.nan, "") for layer in self.layers]
         means: dict[str, Array] = {}
-        images = self._images(beam, means)
+        images = self._images(beam, means, crew)
         write_fits(stage / "cube.fits", "image", self.header, self.grid, planes, "", self.stokes, images)
         total = sum(layer.weight for layer in self.layers)
         for layer in self.layers:
@@ -118,51 +136,44 @@ class Stack:
             write_fits(stage / f"{name}.fits", name, self.header, self.grid, [plane], command, self.stokes)
         return plane
 
-    def _images(self, beam: Beam, means: dict[str, Array]) -> Iterator[Array]:
-        """Each layer's image, added as it passes to the weighted means."""
+    def _images(self, beam: Beam, means: dict[str, Array], crew: Crew) -> Iterator[Array]:
+        """Each layer's image. The weighted means of a Stokes parameter follow its last one."""
         with step("Combining subbands", len(self.layers) * len(self.stokes)) as advance:
             for number, stokes in enumerate(self.stokes):
                 sums: dict[str, Array] = {}
+                files = self._aligned(beam, number, sums, crew)
                 for layer in self.layers:
-                    image = self._read(layer, "image", beam, number)
-                    if layer.subband:
-                        images = {stokes_name("image", stokes): image} | (
-                            {} if number else self._weigh(layer, image, beam)
-                        )
-                        known = np.all(np.isfinite(list(images.values())), axis=0)
-                        for name, term in (images | {"weight": known}).items():
-                            sums.setdefault(name, np.zeros(known.shape))[known] += (
-                                np.float64(layer.weight) * term[known]
-                            )
                     advance()
-                    yield image
+                    if layer.subband:
+                        yield take(next(files), self.grid)
+                    else:
+                        yield np.full((self.grid.size, self.grid.size), np.nan, np.float32)
+                weight, sums[stokes_name("image", stokes)] = sums.pop("weight"), sums.pop("image")
                 with np.errstate(invalid="ignore"):
-                    means |= {
-                        name: total / sums["weight"] for name, total in sums.items() if name != "weight"
-                    }
+                    means |= {name: np.divide(total, weight, out=total) for name, total in sums.items()}
 
-    def _weigh(self, layer: Layer, image: Array, beam: Beam) -> dict[str, Array]:
-        """Set a layer's noise and weight, and give its other images."""
-        folder = self.output / (layer.subband or "")
-        images = {
-            "residual": self._read(layer, "residual", beam) if (folder / "residual.fits").exists() else image
-        }
-        if (folder / "primary_beam.fits").exists():
-            images["primary_beam"] = self._read(layer, "primary_beam", None)
-        layer.rms = robust_rms(images["residual"])
-        # An image without noise is still uncertain by its rounding.
-        rounding = np.finfo(np.float32).eps * float(np.nanmax(np.abs(image)))
-        layer.weight = float(np.fmax(layer.rms, rounding) or 1.0) ** -2
-        return images
+    def _aligned(self, beam: Beam, stokes: int, sums: dict[str, Array], crew: Crew) -> Iterator[Path]:
+        """The files of the subbands' layers, made as many at a time as the cluster holds."""
+        runtime, layers = crew.runtime, [layer for layer in self.layers if layer.subband]
+        width = max(min(runtime.threads, runtime.memory // (BYTES_PER_PIXEL * self.grid.size**2) - 1), 1)
+        for first in range(0, len(layers), width):
+            batch = layers[first : first + width]
+            tasks = [
+                crew.task(self._plane(each, beam).aligned, stokes, (each.rms, each.weight), self.spool)
+                for each in batch
+            ]
+            done: Aligned = Submitter(runtime).tree("combine", tasks).result()
+            for layer, noise in zip(batch, done.noise, strict=True):
+                layer.rms, layer.weight = noise
+            while done.sums:
+                name, term = done.sums.popitem()
+                sums[name] = add(sums.get(name), term)
+            yield from done.files
 
-    def _read(self, layer: Layer, name: str, beam: Beam | None, stokes: int = 0) -> Array:
-        if not layer.subband:
-            return np.full((self.grid.size, self.grid.size), np.nan, np.float32)
-        image = read_plane(self.output / layer.subband / f"{name}.fits", layer.index, stokes)
-        if self.smoothed and beam:
-            image = smooth(image, self.grid, self._beam(layer), beam)
-        centre = self.records[layer.subband].centre
-        return recentre(image, self.grid, centre, self.header.centre)
+    def _plane(self, layer: Layer, beam: Beam) -> SubbandPlane:
+        name, beams = layer.subband or "", (self._beam(layer), beam) if self.smoothed else None
+        centres = self.records[name].centre, self.header.centre
+        return SubbandPlane(self.output / name, layer.index, self.grid, beams, centres)
 
     def _beam(self, layer: Layer) -> Beam:
         beam = self.records[layer.subband or ""].planes[layer.index].beam

@@ -1,7 +1,6 @@
 """A survey from start to finish: find what is left to do, do it, and combine the results."""
 
 import os
-import shlex
 import shutil
 import time
 from collections.abc import Callable, Collection
@@ -21,12 +20,13 @@ from distimg.pipeline.output.staging import SUMMARY, holding_folder, writing
 from distimg.pipeline.resume.checkpoints import Paused
 from distimg.pipeline.resume.fingerprint import difference, fingerprint, settings_of
 from distimg.pipeline.survey import plan
+from distimg.pipeline.survey.combine import Crew
 from distimg.pipeline.survey.dispatch import Dispatcher, cause_of
 from distimg.pipeline.survey.drivers import Drivers
 from distimg.pipeline.survey.lock import locked
 from distimg.pipeline.survey.marks import Mark, shared_mark
 from distimg.pipeline.survey.results import Failure, current_summary, publish
-from distimg.pipeline.survey.shares import Needs, Shares
+from distimg.pipeline.survey.shares import Needs, Shares, with_workers
 from distimg.pipeline.survey.subband import Outline, Subband, image_subband, is_foreign, outline, read_record
 from distimg.pipeline.survey.workflow import FILES, Workflow
 
@@ -53,16 +53,18 @@ def run_survey(
             return summary
         log.info("%d of %d subbands to image", len(pending), len(subbands))
         failures: dict[str, Failure] = {}
+        crew = Crew()
         if pending:
             runtime = stack.enter_context(cluster())
             _withdraw(workflow)
             mark = shared_mark(workflow, runtime.client)
             failures = _image(workflow, pending, grid, runtime, mark, overwrite, pause or Event())
+            if mark and (workers := len(runtime.client.nthreads())):
+                crew = Crew(with_workers(runtime, workers), mark)
         if len(failures) == len(subbands):
             raise InputError(_all_failed(workflow, failures))
         _withdraw(workflow)
-        command = shlex.join(["distimg", "run", str(workflow.path)])
-        summary = publish(workflow, subbands, failures, command, started)
+        summary = publish(workflow, subbands, failures, started, crew)
         if not failures:
             shutil.rmtree(workflow.state / "checkpoints", ignore_errors=True)
         return summary
@@ -136,7 +138,7 @@ def _image(
     options = plan.with_one_beam(options, outlines.values(), filter(None, finished))
     by_name = {subband.name: subband for subband in pending}
     remote = mark is not None and not runtime.client.scheduler.address.startswith("inproc:")
-    shares = Shares(Needs.of(outlines.values(), grid), remote)
+    shares = Shares(Needs.of(outlines.values(), grid, options), remote)
 
     def work(name: str, now: Runtime, ways: int) -> None:
         image = partial(image_subband, by_name[name], options, workflow.state, overwrite)

@@ -1,6 +1,8 @@
 """The products of a survey as a whole, made from the subbands' files alone."""
 
 import json
+import shlex
+import shutil
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
@@ -19,7 +21,16 @@ from distimg.pipeline.output.files import plain, write_summary
 from distimg.pipeline.output.staging import SUMMARY, staged_folder, writing
 from distimg.pipeline.resume.checkpoints import flush
 from distimg.pipeline.resume.fingerprint import digest
-from distimg.pipeline.survey.combine import Band, Layer, Stack, coarseness, layers_of, misfit, reference_of
+from distimg.pipeline.survey.combine import (
+    Band,
+    Crew,
+    Layer,
+    Stack,
+    coarseness,
+    layers_of,
+    misfit,
+    reference_of,
+)
 from distimg.pipeline.survey.subband import Record, Subband, read_record
 from distimg.pipeline.survey.workflow import FILES, Workflow
 from distimg.solvers.crossmatch import merge_catalogues
@@ -52,14 +63,19 @@ def publish(
     workflow: Workflow,
     subbands: Sequence[Subband],
     failures: Mapping[str, Failure],
-    command: str,
     started: float,
+    crew: Crew,
 ) -> dict[str, Any]:
     """Write the survey's own files, summary.json last, and return the summary."""
     records = {s.name: _finished(s) for s in subbands if s.name not in failures}
+    command = shlex.join(["distimg", "run", str(workflow.path)])
     with staged_folder(workflow.output, FILES, overwrite=True) as stage, writing(workflow.output):
         stack, warnings = _stack(workflow, records, failures)
-        plane = stack.write(stage, command)
+        stack.spool.mkdir(exist_ok=True)
+        try:
+            plane = stack.write(stage, command, crew)
+        finally:
+            shutil.rmtree(stack.spool, ignore_errors=True)
         assert plane.beam is not None
         sources = _sources(workflow, {name: records[name] for name in stack.records}, plane.beam)
         if sources is not None:
@@ -122,10 +138,9 @@ def _stack(
     header = open_observation([workflow.subbands[name]], options).header
     header = replace(header, centre=reference.centre, pointing=header.centre)
     layers = layers_of(fitting, missing, unknown)
-    smoothed = options.method not in _UNSMOOTHED
-    return Stack(
-        workflow.output, fitting, layers, header, reference.grid, smoothed, options.stokes or "I"
-    ), warnings
+    smoothed, stokes = options.method not in _UNSMOOTHED, options.stokes or "I"
+    spool = workflow.state / "planes"
+    return Stack(workflow.output, spool, fitting, layers, header, reference.grid, smoothed, stokes), warnings
 
 
 def _passed_on(records: Mapping[str, Record]) -> list[str]:

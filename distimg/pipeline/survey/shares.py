@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 from math import ceil
 
 from distimg.core.grid import Grid
+from distimg.core.options import MAX_TERMS, ImageOptions
 from distimg.core.runtime import Runtime
-from distimg.graph.plan import CLIENT_PER_PIXEL, PLANE_PER_PIXEL, TASK_PER_PIXEL, TASK_SCRATCH
+from distimg.graph.plan import TASK_PER_PIXEL, TASK_SCRATCH
 from distimg.pipeline.cluster import budget
+from distimg.pipeline.imaging.memory import client_needs
 from distimg.pipeline.survey.subband import Outline
 
 # What one subband holds when nothing is spilled. An underestimate costs time, never the result.
@@ -16,7 +18,7 @@ BYTES_PER_VISIBILITY = 48
 SUBBANDS_PER_CLIENT_THREAD = 4
 # The threads that one scheduler keeps busy with passes: the time of a group's task, over the
 # scheduler's time for it and its sums. Both are from workflows/benchmarks/costs.py.
-SCHEDULER_THREADS = 1000
+SCHEDULER_THREADS = 500
 
 
 @dataclass(frozen=True)
@@ -27,12 +29,11 @@ class Needs:
     driver: int
 
     @classmethod
-    def of(cls, outlines: Collection[Outline], grid: Grid) -> "Needs":
+    def of(cls, outlines: Collection[Outline], grid: Grid, options: ImageOptions) -> "Needs":
         visibilities = max(outline.visibilities for outline in outlines)
-        planes = max(len(outline.bands) for outline in outlines)
         return cls(
             TASK_SCRATCH + BYTES_PER_VISIBILITY * visibilities + TASK_PER_PIXEL * grid.size**2,
-            (CLIENT_PER_PIXEL + PLANE_PER_PIXEL * (planes - 1)) * grid.size**2,
+            client_needs(grid, options, channels=MAX_TERMS).least,  # enough for any spectral terms
         )
 
 

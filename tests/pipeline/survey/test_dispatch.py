@@ -18,6 +18,7 @@ from distimg.pipeline.survey import plan
 from distimg.pipeline.survey.dispatch import ATTEMPTS, Dispatcher
 from distimg.pipeline.survey.drivers import WorkerLost
 from distimg.pipeline.survey.shares import SUBBANDS_PER_CLIENT_THREAD, Needs, Shares
+from distimg.pipeline.survey.subband import Outline
 
 
 def dispatch(runtime, work, names):
@@ -94,6 +95,13 @@ def test_the_client_limits_only_the_drivers_that_it_runs():
         assert not shares.on_workers(runtime) and not shares.whole(runtime, 256)
         assert shares.at_a_time(runtime) <= SUBBANDS_PER_CLIENT_THREAD * os.cpu_count()
     assert not Shares(Needs(10**11, 10**9), True).whole(runtime, 200)
+
+
+def test_a_driver_of_four_stokes_parameters_counts_as_the_larger():
+    grid = Grid(4096, 1e-5)
+    outlines, runtime = [Outline(grid, 10**6, [(1e9, 1e6)])], Runtime(None, 2, 8, 2 * 4 * 10**9)
+    plain, polarised = (Needs.of(outlines, grid, ImageOptions.parse({"pol": pol})) for pol in ("I", "IQUV"))
+    assert Shares(plain, True).on_workers(runtime) and not Shares(polarised, True).on_workers(runtime)
 
 
 def test_the_common_grid_has_the_finest_pixels_and_the_widest_field():

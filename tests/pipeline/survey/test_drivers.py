@@ -79,7 +79,7 @@ def test_every_place_of_the_drivers_gives_the_same_survey(client, few, tmp_path,
     assert_same(tmp_path / "out", few.products)
     names = {task["key"].partition("-")[0] for task in stream.data}
     assert ("drive:sb1" in names, "filter:sb1" in names) == (place != "client", place != "whole")
-    assert ("cannot write to" in caplog.text) == (place == "client")
+    assert ("cannot write to" in caplog.text) == ("combine" not in names) == (place == "client")
 
 
 def test_a_folder_of_the_same_name_on_another_disk_is_not_the_output(tmp_path):

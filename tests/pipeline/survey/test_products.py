@@ -10,14 +10,20 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from distimg.cli.main import main
+from distimg.core.runtime import Runtime
 from distimg.core.text.units import ARCSEC
 from distimg.io.cube.dataset import from_dataset, to_dataset
 from distimg.io.cube.store import write_cube
 from distimg.io.ms.write import write_ms
 from distimg.io.skymodel import read_sky_model
+from distimg.pipeline.cluster.pool import Pool, PoolClient
 from distimg.pipeline.survey import run
+from distimg.pipeline.survey.combine import Crew
+from distimg.pipeline.survey.driver import subbands_of
+from distimg.pipeline.survey.results import publish
+from distimg.pipeline.survey.workflow import read_workflow
 from distimg.simulate import simulate
-from tests.surveys import EXAMPLE, GRID, summary_of, write_workflow
+from tests.surveys import EXAMPLE, GRID, NO_REPORT, summary_of, write_workflow
 
 TRUTH = simulate(EXAMPLE["subband"](0)).truth.sources
 FREQUENCIES = 1.2e9 + 50e6 * np.arange(8)
@@ -41,7 +47,7 @@ def test_every_subband_has_its_own_products(reference):
         summary = summary_of(reference / f"sb{number}")
         assert {"image.fits", "sources.csv", "report.html"} <= set(summary["files"])
         assert summary["mean_rank"] == pytest.approx(number % 2, abs=0.1)
-    assert not list(reference.rglob("*.npz"))
+    assert not list(reference.rglob("*.npz")) and not list(reference.rglob("planes"))
 
 
 def test_the_cube_has_one_beam_and_the_true_spectra(reference):
@@ -63,6 +69,18 @@ def test_the_image_is_the_noise_weighted_mean(reference):
     assert image[0, 0] == pytest.approx(expected, abs=1e-7)
     assert header["CRVAL3"] == pytest.approx(weights @ FREQUENCIES)
     assert summary["residual_rms"] < rms.min() / 2  # √8 for independent noise
+
+
+def test_the_batches_in_which_planes_are_combined_change_nothing(subbands, reference, tmp_path):
+    shutil.copytree(reference, tmp_path / "out")
+    workflow = read_workflow(write_workflow(tmp_path, subbands / "*.zarr", NO_REPORT))
+    for threads in (1, 3, 8):
+        crew = Crew(Runtime(PoolClient(Pool(2, "")), 1, threads, 10**9))
+        summary = publish(workflow, subbands_of(workflow), {}, 0, crew)
+        assert summary["planes"] == summary_of(reference)["planes"]
+        for name in ("cube.fits", "image.fits"):
+            expected = fits.getdata(reference / name)
+            np.testing.assert_allclose(fits.getdata(tmp_path / "out" / name), expected, 1e-6)
 
 
 def test_sources_are_matched_and_have_their_spectral_indices(reference):
