@@ -1,1 +1,1 @@
-"""Whole runs: one image, a survey, checkpoints and the cluster."""
+"""Whole runs, by job: imaging, conversion, inspection and surveys, with their cluster and output."""

@@ -135,7 +135,7 @@ def _worker(site: Site) -> list[object]:
     ]
 
 
-def _environment() -> dict[str, object]:
+def job_environment() -> dict[str, object]:
     # Unlike on a workstation, a worker near its limit is restarted: the system would kill the whole job.
     settings = SETTINGS | {"distributed.worker.memory.terminate": 0.95, "logging.distributed": "warning"}
     names = {key: "DASK_" + key.upper().replace(".", "__").replace("-", "_") for key in settings}
@@ -161,7 +161,7 @@ def _render(template: str, workflow: Workflow, site: Site, **values: Any) -> str
         job=Job.of(workflow, site),
         python=site.python or sys.executable,
         workers_by_hostname=not (_on_loopback(site) or site.interface),
-        environment=_environment(),
+        environment=job_environment(),
         umask=_umask(),
         output=workflow.output,
         state=workflow.state,
