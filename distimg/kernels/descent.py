@@ -40,6 +40,7 @@ class _History:
         return self._scale * preconditioned + amounts.ravel() @ self._known()
 
 
+@np.errstate(over="ignore", invalid="ignore")  # a step that overflows is turned down as any poor one is
 def minimise(
     evaluate: Callable[[Array], tuple[float, Array]],
     precondition: Callable[[Array], Array],

@@ -179,7 +179,7 @@ def test_descent_finds_the_bottom_of_a_narrow_valley():
 @pytest.mark.parametrize("seed", range(4))
 def test_a_first_guess_never_has_the_rate_of_one_transmitter_and_the_delay_of_another(seed):
     random, count = np.random.default_rng(seed), 24
-    places, (first, second) = random.uniform(-100, 100, (count, 2)), np.triu_indices(count, 1)
+    places, (first, second) = random.uniform(-1000, 1000, (count, 2)), np.triu_indices(count, 1)
     seconds, frequencies = 4.0 * np.arange(12), 1.4e9 + 1e5 * np.arange(4)
     rates, delays = places @ [[0, 1e-4], [0, 5e-5]], places @ [[0.9, -0.5], [0.3, 0.4]]
     paths = delays + seconds[:, None, None, None] * rates
