@@ -1,6 +1,8 @@
 """The `distimg` command. Only the chosen command's module is imported, so `--help` is instant."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import os
 import shlex
@@ -16,11 +18,16 @@ from distimg.core.errors import InputError, did_you_mean
 from distimg.core.version import __version__
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+# Before the first full one, in place of 10. The imports make under a hundred.
+YOUNG_COLLECTIONS = 200
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit status."""
     if argv is None:
+        # Searching the imported modules for cycles, again and again and then at exit, would take a second.
+        gc.set_threshold(*gc.get_threshold()[:2], YOUNG_COLLECTIONS)
+        atexit.register(gc.freeze)
         sys.excepthook = lambda _, error, __: _fail(
             "".join(traceback.format_exception(error)).rstrip(), FAILED
         )
