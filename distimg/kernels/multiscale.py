@@ -22,6 +22,7 @@ MAX_ACTIVE = 3000
 # A round lowers the peak to no less than this fraction, as the components outside it are not followed.
 ROUND_LEFT = 0.15
 MAX_ROUNDS = 100
+NARROWEST = 0.1  # a Gaussian of this width is one pixel
 # The PSFs between all the kinds take at most so many bytes, and are at most so many pixels wide.
 TABLE_BYTES, WIDEST_TABLE = 200e6, 1024
 FAINTEST_TAPER = 1e-9  # far under the rounding of single precision
@@ -106,10 +107,13 @@ class Kinds:
 
     def beam(self, kind: int, row: int, column: int) -> Array:
         """The heights (row, column) in a kind, of one of its components that has a height of 1."""
-        (tables, table_of), places = self.tables(), self._lattices[self.kinds[kind][0]]
-        table = np.pad(tables[table_of[kind, kind]], 1) / self.norms[kind] ** 2
-        y, x = ((places - places[at] + len(table) // 2).clip(0, len(table) - 1) for at in (row, column))
-        return table[np.ix_(y, x)]
+        width, term = self.kinds[kind]
+        psf, places = self._psfs[term][term], self._lattices[width]
+        down, across = (
+            profiles(len(psf), places - places[at] + len(psf) // 2, max(np.sqrt(2) * width, NARROWEST))
+            for at in (row, column)
+        )
+        return (across @ np.ascontiguousarray((down @ psf).T)).T / self.norms[kind] ** 2
 
     def _pairs(self) -> list[tuple[tuple[int, int], Array]]:
         return [((k, l), self._psfs[k][l]) for k in range(self.terms) for l in range(k + 1)]

@@ -43,6 +43,15 @@ def test_a_height_is_the_matched_filters_reading_over_its_noise():
     assert kinds.heights(residual.astype(np.float32))[number] == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.parametrize("kind", [1, 2, 3])
+def test_a_kind_s_beam_is_what_one_of_its_components_reads(kind):
+    kinds = Kinds(SIZE, PSFS, [0, 4.0])
+    number = kinds.numbers(kind, np.array([14]), np.array([17]))
+    heights = kinds.by_kind(kinds.heights(dirty(kinds.draw(number, np.ones(1)))))[kind]
+    peak = np.unravel_index(heights.argmax(), heights.shape)
+    assert kinds.beam(kind, *peak) == pytest.approx(heights / heights.max(), abs=5e-3)
+
+
 def test_a_gaussian_with_a_slope_and_a_point_are_cleaned_to_the_floor():
     sky = np.array([3 * gaussian(14.4, 17.2, 6), -gaussian(14.4, 17.2, 6)])
     sky[0, 22, 8] = 0.5
