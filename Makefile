@@ -6,7 +6,9 @@ BIN := .venv/bin
 demo: .venv/ready
 	$(BIN)/distimg demo -o distimg-demo --overwrite
 
+# Many tests start the command, which would compile itself each time where Python writes no bytecode.
 test: .venv/ready
+	$(BIN)/python -m compileall -q distimg
 	$(BIN)/pytest -n 2 --dist loadfile
 
 check: .venv/ready

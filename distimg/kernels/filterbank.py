@@ -7,6 +7,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from distimg.core.arrays import Array
 
+# Over so many, one dot product for each sum is faster than running across a short frame.
+MANY_TAPS = 32
+
 
 @dataclass(frozen=True)
 class FilterBank:
@@ -57,7 +60,11 @@ class FilterBank:
         weights = (self.prototype().reshape(self.taps, self.step) * per_tap[:, None]).astype(
             np.finfo(precision).dtype
         )
-        folded = np.einsum("...st,ts->...s", sliding_window_view(blocks, self.taps, axis=-2), weights)
+        if self.taps > max(self.step, MANY_TAPS):
+            series = sliding_window_view(np.ascontiguousarray(blocks.mT, precision), self.taps, axis=-1)
+            folded = np.vecdot(np.ascontiguousarray(weights.T, precision)[:, None], series).mT
+        else:
+            folded = np.einsum("...st,ts->...s", sliding_window_view(blocks, self.taps, axis=-2), weights)
         return fft.fft(folded * ramp.astype(precision), overwrite_x=True)[..., : self.channels]
 
 

@@ -53,7 +53,7 @@ def test_any_groups_in_memory_or_on_disk_give_the_local_image(runtime, monkeypat
 
 def test_the_cubes_chunks_and_the_plan_do_not_change_the_result(runtime):
     cube = to_dataset(simulate(four_sources().changed(channels=24, epochs=300))).compute()
-    cases = [(replace(runtime, workers=1), {}), (replace(runtime, workers=3), {"epoch": 7, "frequency": 5})]
+    cases = [(replace(runtime, workers=1), {}), (replace(runtime, workers=3), {"epoch": 47, "frequency": 5})]
     header = from_dataset(cube).header
     assert [len(make_plan(header, bands_of(header), each).reads) for each, _ in cases] == [2, 3]
     first, second = (

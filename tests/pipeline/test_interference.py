@@ -164,10 +164,10 @@ def test_a_real_sky_is_kept_with_a_warning(runtime, data, folder):
     assert brightest_two(default) == pytest.approx(brightest_two(plain), rel=0.1)
 
 
-@pytest.mark.parametrize("strength", [0.1, 10])
-@pytest.mark.parametrize("folder", CLEAN_FILES)
-def test_a_burst_in_one_of_ten_real_matrices_goes(runtime, data, folder, strength):
-    single, random = station(data, folder), np.random.default_rng(0)
+@pytest.fixture(scope="module", params=CLEAN_FILES)
+def ten_real_matrices(request, runtime, data):
+    """One real matrix ten times over with new noise, and its two brightest sources without a filter."""
+    single, random = station(data, request.param), np.random.default_rng(0)
     header, piece = single.header, load(single)
     header = replace(
         header,
@@ -177,15 +177,22 @@ def test_a_burst_in_one_of_ten_real_matrices_goes(runtime, data, folder, strengt
     piece = replace(
         piece, **{name: np.repeat(getattr(piece, name), 10, axis=0) for name in ("data", "weight", "power")}
     )
-    level, (first, second) = np.nanmedian(piece.power), np.triu_indices(len(header.antennas), 1)
+    level = np.nanmedian(piece.power)
     piece.data[...] += oracles.normal(random, *piece.data.shape) * level / np.sqrt(2e5) * (piece.weight > 0)
-    quiet = image(runtime, InMemory(header, piece), filter="none")
+    return header, piece, brightest_two(image(runtime, InMemory(header, piece), filter="none"))
+
+
+@pytest.mark.parametrize("strength", [0.1, 10])
+def test_a_burst_in_one_of_ten_real_matrices_goes(runtime, ten_real_matrices, strength):
+    header, piece, quiet = ten_real_matrices
+    piece = replace(piece, data=piece.data.copy(), power=piece.power.copy())
+    level, (first, second) = np.nanmedian(piece.power), np.triu_indices(len(header.antennas), 1)
     burst = oracles.steering(header.uvw[0], header.frequencies[0], 0.7, -0.6) * np.sqrt(strength * level)
     piece.data[3] += burst[first] * burst[second].conj() * (piece.weight[3] > 0)
     piece.power[3] += strength * level
     products = image(runtime, InMemory(header, piece))
     assert products.diagnostics.rank[:, 0].tolist() == [[int(epoch == 3)] * 2 for epoch in range(10)]
-    assert brightest_two(products) == pytest.approx(brightest_two(quiet), rel=0.1)
+    assert brightest_two(products) == pytest.approx(quiet, rel=0.1)
 
 
 def test_narrow_band_transmitters_in_real_data(runtime, data):
