@@ -6,8 +6,10 @@ Use an idle machine. --quick runs the same steps on small data, to check the scr
 """
 
 import argparse
+import itertools
 import json
 import os
+import re
 import runpy
 import subprocess
 import sys
@@ -28,10 +30,12 @@ from distimg.pipeline.imaging.run import image_to_folder
 from distimg.simulate import Scene, simulate
 
 EXAMPLE = Path(__file__).resolve().parents[1] / "survey" / "make_subbands.py"
-MEMORY, SIZE = "1.5GB", 1024
+MEMORY, SIZE = "1GB", 1024
 
 
-def measurement_set(folder: Path, epochs: int, antennas: int = 64, channels: int = 16) -> Path:
+def measurement_set(
+    folder: Path, epochs: int, antennas: int = 64, channels: int = 16, brightest: float = 0.02
+) -> Path:
     """Four correlations, with 30 sources and two transmitters."""
     scene = {
         "array": {"antennas": antennas, "radius": 2500},
@@ -40,24 +44,34 @@ def measurement_set(folder: Path, epochs: int, antennas: int = 64, channels: int
         "channels": channels,
         "hands": 2,
         "samples": 100000,
-        "population": {"count": 30, "brightest": 0.02, "decades": 2, "half_width": "15arcmin"},
+        "population": {"count": 30, "brightest": brightest, "decades": 2, "half_width": "15arcmin"},
         "interferers": [{"inr": 10}, {"inr": 0}],
     }
-    if not (path := folder / f"{antennas}x{epochs}x{channels}.ms").exists():
+    if not (path := folder / f"{antennas}x{epochs}x{channels}-{brightest:g}Jy.ms").exists():
         with connect(Resources()):
             write_ms(simulate(Scene.parse(scene)), path)
     return path
 
 
-def watch(*words: object) -> Iterator[int]:
+def resident(process: psutil.Process, peak: bool) -> int:
+    """Bytes now, or at their `peak` so far, which the kernel records. 0 once the process has ended."""
+    with suppress(OSError):
+        status = Path(f"/proc/{process.pid}/status").read_text()
+        if found := re.search(rf"{'VmHWM' if peak else 'VmRSS'}:\s*(\d+) kB", status):
+            return int(found[1]) * 1024
+    return 0
+
+
+def watch(*words: object, peak: bool = False) -> Iterator[int]:
     """Run distimg, and yield the resident bytes of all its processes fifty times a second."""
     process = psutil.Popen(
         [sys.executable, "-m", "distimg", *map(str, words), "-q"], stdout=subprocess.DEVNULL
     )
-    while process.poll() is None:
+    for sample in itertools.takewhile(lambda _: process.poll() is None, itertools.count()):
         with suppress(psutil.NoSuchProcess):
-            children = sum(child.memory_info().rss for child in process.children(recursive=True))
-            yield process.memory_info().rss + children
+            if sample % 50 == 0:  # finding them reads every process of the machine
+                children = process.children(recursive=True)
+            yield resident(process, peak) + sum(resident(child, peak) for child in children)
         time.sleep(0.02)
     if process.returncode:
         sys.exit(f"distimg {words[0]} ended with status {process.returncode}")
@@ -67,7 +81,7 @@ def image(path: Path, memory: str, *flags: object) -> tuple[float, float]:
     """Image within `memory`, and print how that went. Gives the seconds, and those of the CPUs."""
     with tempfile.TemporaryDirectory(dir=path.parent) as output:
         started, before = time.perf_counter(), os.times()
-        peak = max(watch("image", path, "-o", output, "--memory", memory, *flags))
+        peak = max(watch("image", path, "-o", output, "--memory", memory, *flags, peak=True))
         seconds, cpu = time.perf_counter() - started, sum(os.times()[2:4]) - sum(before[2:4])
         cycles = json.loads((Path(output) / "summary.json").read_text())["major_cycles"]
         sizes = f"{stored(path)} in, {stored(Path(output))} out"
@@ -82,7 +96,7 @@ def stored(folder: Path) -> str:
 
 def memory(folder: Path, quick: bool) -> None:
     """A Measurement Set larger than --memory, against a tenth of it."""
-    epochs, flags = 40 if quick else 1600, ["--size", SIZE, "--scale", "2.5arcsec", "--no-report"]
+    epochs, flags = 40 if quick else 640, ["--size", SIZE, "--scale", "2.5arcsec", "--no-report"]
     # The first run compiles the kernels, and is not counted.
     _, small, large = (
         image(measurement_set(folder, n), MEMORY, *flags) for n in (epochs // 10, epochs // 10, epochs)
@@ -92,16 +106,16 @@ def memory(folder: Path, quick: bool) -> None:
 
 
 def planes(folder: Path, quick: bool) -> None:
-    """A cube that is several times --memory, with a primary beam and the report."""
+    """A cube that is several times --memory. As in a line cube, only some planes have anything to clean."""
     count = 8 if quick else 256
     flags = ["--size", SIZE, "--scale", "2.5arcsec", "--channels-out", count, "--primary-beam", "airy:25m"]
-    image(measurement_set(folder, 48, 27, count), "2GB", *flags, "--weight", "briggs:0")
+    image(measurement_set(folder, 48, 27, count, brightest=4e-5), "2GB", *flags, "--weight", "briggs:0")
 
 
 def large(folder: Path, quick: bool) -> None:
     """An image of which the memory holds only one task, with the default options."""
     image(
-        measurement_set(folder, 16 if quick else 160),
+        measurement_set(folder, 16 if quick else 64),
         "8GB",
         "--size",
         2048 if quick else 8192,
