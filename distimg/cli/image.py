@@ -21,12 +21,12 @@ def execute_image(args: argparse.Namespace) -> int:
     options = parse_options(args, ImageOptions)
     resources, dashboard = parse_options(args, Resources), parse_options(args, DashboardOptions)
 
-    from distimg.pipeline.cluster.connect import connect
+    from distimg.pipeline.cluster.small import runtime_for
     from distimg.pipeline.imaging.run import image_to_folder
     from distimg.report.facts import result_facts
     from distimg.report.verdict import judged
 
-    with connect(resources, dashboard) as runtime:
+    with runtime_for(args.inputs, resources, dashboard) as runtime:
         products = image_to_folder(
             args.inputs, args.output, options, runtime, overwrite=args.overwrite, command=args.command_line
         )

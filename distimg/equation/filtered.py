@@ -66,7 +66,7 @@ def _filter(chunk: Chunk, within: tuple[slice, slice], setup: Setup, at: Solutio
     sky = GroupSky(at.skies, Group(setup, [InMemory(blocks)]))
     statistics, sums = FilterStatistics(probes=np.zeros((0, 3))), None
     for block in blocks:
-        residual = Residual(block, setup, sky.visibilities(block), at.gains)
+        residual = Residual(block, setup, sky.visibilities, at.gains)
         refill(residual, at.protected, *(array[_place(block, chunk)] for array in arrays))
         sums = add(sums, statistics.of_block(residual))
     if len(setup.pols) == 2:
@@ -119,7 +119,7 @@ def _filter_alone(
         if not (which := wanted[here]).any():
             continue
         results = [array[here].copy() for array in (single.data, single.weight, single.power)]
-        refill(Residual(block, setup, sky.visibilities(block), gains), at.protected, *results)
+        refill(Residual(block, setup, sky.visibilities, gains), at.protected, *results)
         for array, result in zip(arrays, results, strict=True):
             array[own][here][which] = result[which]
         # Without the other feed's filter, the RFI in the cross-hands of those baselines cannot be removed.

@@ -35,7 +35,7 @@ class Residuals:
         group = self.group
 
         def on_block(number: int, block: Block) -> T:
-            sky, nulls = None if self.crossed else self._sky.visibilities(block), self.nulls.get(number)
+            sky, nulls = None if self.crossed else self._sky.visibilities, self.nulls.get(number)
             residual = Residual(
                 block, group.setup, sky, self.at.gains, None if self._search else nulls, group.cell_weights
             )

@@ -39,12 +39,12 @@ class Residual:
         self,
         block: Block,
         setup: Setup,
-        sky: Array | None,
+        sky: Callable[[Block], Array | None] | None,
         gains: Gains | None = None,
         nulls: Nulls | None = None,
         cell_weights: Array | None = None,
     ) -> None:
-        self.block, self.setup, self.sky, self._cell_weights = block, setup, sky, cell_weights
+        self.block, self.setup, self._predict, self._cell_weights = block, setup, sky, cell_weights
         self.data, self.power, self.weight = block.data, block.power, block.weight
         if nulls is not None:
             self.data = self.data.astype(nulls.rfi.signatures.dtype, copy=False)
@@ -80,6 +80,11 @@ class Residual:
         """Matrices (matrix, p, p), from visibilities (integration, channel, polarisation or 1, baseline)."""
         matrices = unpack(values.reshape(-1, values.shape[-1]).astype(self.data.dtype, copy=False))
         return matrices if values.shape[2] == self.polarisations else matrices.repeat(self.polarisations, 0)
+
+    @cached
+    def sky(self) -> Array | None:
+        """The model's visibilities, as in `predict`; None if it is empty."""
+        return self._predict(self.block) if self._predict else None
 
     @cached
     def values(self) -> Array:

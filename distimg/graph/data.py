@@ -6,8 +6,6 @@ from functools import partial
 from operator import getitem
 from typing import Any, TypeVar
 
-from distributed import Future
-
 from distimg.core.observation import Header, Observation
 from distimg.core.runtime import Runtime, Stopwatch
 from distimg.equation.blocks import Band, Chunk, Contents
@@ -17,7 +15,7 @@ from distimg.equation.solution import Filters, Solution
 from distimg.equation.statistics.weights import imaging_weights, uv_density, with_weights
 from distimg.graph import store
 from distimg.graph.plan import Plan
-from distimg.graph.tree import Call, Submitter
+from distimg.graph.tree import Call, Future, Submitter
 from distimg.graph.turns import Turns
 
 T = TypeVar("T")

@@ -7,8 +7,6 @@ from contextlib import suppress
 from contextvars import ContextVar
 from pathlib import Path
 
-from distributed import get_worker
-
 from distimg.equation.blocks import Band, Block, Chunk, Contents
 from distimg.equation.groups import Group, InMemory, Outline, Shelf
 from distimg.equation.setup import Setup
@@ -16,6 +14,12 @@ from distimg.equation.sums import add
 
 # The worker's scratch folder, in threads that are not Dask's.
 scratch = ContextVar[str | None]("scratch", default=None)
+
+
+def _scratch_folder() -> str:
+    from distributed import get_worker
+
+    return scratch.get() or get_worker().local_directory
 
 
 class OnDisk:
@@ -29,9 +33,7 @@ class OnDisk:
         # Without room on disk, the input is read again on every pass.
         with (
             suppress(OSError),
-            tempfile.NamedTemporaryFile(
-                dir=scratch.get() or get_worker().local_directory, delete=False
-            ) as file,
+            tempfile.NamedTemporaryFile(dir=_scratch_folder(), delete=False) as file,
         ):
             weakref.finalize(self, Path(file.name).unlink, missing_ok=True)
             pickle.dump(blocks, file, protocol=5)

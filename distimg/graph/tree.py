@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 from operator import getitem
 from typing import Any
 
-from distributed import Future
-
 from distimg.core import progress
 from distimg.core.runtime import Runtime
 from distimg.equation.sums import add
+
+Future = Any  # Dask's, or a `PoolClient`'s
 
 
 class Call:

@@ -8,6 +8,9 @@ import numpy as np
 
 from distimg.core.arrays import Array
 
+# A compiled loop takes a sixth of NumPy's time, which repays loading it from so many products on.
+COMPILED_FROM = 2**16
+
 
 @cache
 def baseline_antennas(antennas: int) -> tuple[Array, Array]:
@@ -54,6 +57,12 @@ def live_antennas(weight: Array) -> Array:
 def baseline_product(values: Array) -> Array:
     """values[i] · conj(values[j]) for each pair, from (..., p)."""
     first, second = baseline_antennas(values.shape[-1])
+    if values.dtype == np.complex64 and values.size * len(first) > COMPILED_FROM * values.shape[-1]:
+        from distimg.kernels.loops.stacks import products
+
+        result = np.empty((*values.shape[:-1], len(first)), values.dtype)
+        products(np.array(values, order="C").reshape(-1, values.shape[-1]), result.reshape(-1, len(first)))
+        return result
     return np.take(values, first, axis=-1) * np.take(values.conj(), second, axis=-1)
 
 

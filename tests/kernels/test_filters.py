@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from distimg.kernels.filters import null_basis, project_cross_hands, subtract_powers, turn_down
-from distimg.kernels.matrices import pack, unpack
+from distimg.kernels.matrices import COMPILED_FROM, baseline_product, pack, unpack
 from distimg.kernels.projection import project_out
 from distimg.kernels.subspace import fit_tangent
 from tests.oracles import form, h, hermitian, normal
@@ -82,3 +82,10 @@ def test_cross_hands_lose_the_interferer_and_keep_the_rest():
     kept = np.vdot(sky, filtered).real / np.vdot(sky, sky * present).real
     assert kept == pytest.approx(1 - 2 / size, abs=0.03)
     assert np.abs(filtered).max() < 4
+
+
+@pytest.mark.parametrize("size", [2, 9, 14, 64])
+def test_the_compiled_products_of_antennas_are_the_plain_ones(size):
+    values = normal(np.random.default_rng(0), size, 4 * COMPILED_FROM // size**2 + 1).astype(np.complex64).T
+    first, second = np.triu_indices(size, 1)
+    assert np.allclose(baseline_product(values), values[:, first] * values[:, second].conj(), atol=1e-5)

@@ -60,3 +60,25 @@ def test_close_antennas_with_their_wide_beam_do_not_hide_a_mast_from_the_imager(
     )
     spoilt, twin = (solved(simulate(each), **GRID).summary for each in (scene, scene.twin()))
     assert spoilt["residual_rms"] < 1.4 * twin["residual_rms"]
+
+
+def test_unsteady_gains_do_not_cost_a_bright_line_its_weight():
+    line = {"frequency": 1.4e9 + 104.5e3, "width": 1e5, "flux": 0.05}
+    sources, gains = [{"flux": "5mJy", "east": "60arcsec", "lines": [line]}], {"phase": 3, "interval": 2}
+    scene = mast_scene(epochs=8, scans=1, sources=sources, gains=gains)
+    twin, found = (
+        solved(simulate(scene.twin()), filter="none", **GRID),
+        solved(simulate(scene), nmiter=3, **GRID),
+    )
+    assert found.planes[0].images["image"].max() == pytest.approx(
+        twin.planes[0].images["image"].max(), rel=0.02
+    )
+
+
+def test_a_mast_whose_signature_wanders_through_a_scan_of_an_hour_is_removed():
+    array = {"antennas": 12, "radius": "1km", "longitude": 21.44, "latitude": -30.71}
+    scene = mast_scene(array=array, epochs=450, scans=1, duration=3601, channels=1, channel_width="20kHz")
+    twin, found = solved(simulate(scene.twin()), filter="none", **GRID), solved(simulate(scene), **GRID)
+    # The mast's own noise and its null make 1.21.
+    assert found.planes[0].rms < 1.05 * 1.21 * twin.planes[0].rms and not found.summary["warnings"]
+    assert matched(found, simulate(scene))[0, 0] == pytest.approx(1, abs=0.01)

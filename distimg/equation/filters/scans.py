@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import pairwise, product
+from math import ceil
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from distimg.equation.blocks import Block
 from distimg.equation.filters.tracks import Where, track_of, where_heard
 from distimg.equation.residual import Residual
 from distimg.equation.setup import Field
+from distimg.equation.tiling import even_parts
 from distimg.kernels.matrices import baseline_product, ratio, squared
 from distimg.kernels.smeared import ladder
 from distimg.kernels.smeared.model import Transmitter, smearing_of
@@ -21,6 +23,9 @@ from distimg.kernels.smeared.search import Found, polish, search
 
 # Fringe rates change with frequency, so one fit spans at most this fraction of it.
 WIDEST = 0.02
+# Signatures wander and orbits bend, so a fit spans the USUAL integrations, twice those of a large array's
+# block. Where the ground's fringes then turn less on the median baseline than is ENOUGH, it spans more.
+USUAL, ENOUGH_CYCLES, LONGEST = 32, 20, 128
 # The sky is slow if it makes under so many cycles in an integration on half of the baselines.
 SLOW_CYCLES = 0.2
 # With fewer antennas a transmitter has as many unknowns as a matrix has numbers.
@@ -28,6 +33,8 @@ FEWEST_ANTENNAS = 4
 # The ladder starts where the transmitters add this fraction to the noise power, or to the variance.
 STRONG = 0.25
 OVERSTATED = 4.0
+# Gains that jump by 7° put this fraction of the sky's power in the fast part, so that much costs no weight.
+UNSTEADY = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,14 +75,17 @@ def scans_of(block: Block, radius: float) -> Iterator[Where]:
             or high > (1 + WIDEST) * block.frequencies[edges[-1]]
         ):
             edges.append(channel)
-    for scan in range(block.scans[-1] + 1):
-        k = slice(*np.searchsorted(block.scans, [scan, scan + 1]).tolist())
-        if k.stop - k.start < 2:
+    spans = [slice(*ends) for ends in pairwise([*edges, len(block.frequencies)])]
+    for start, stop in pairwise(np.searchsorted(block.scans, np.arange(block.scans[-1] + 2)).tolist()):
+        if stop - start < 2:
             continue
-        cycles = np.median(sky_cycles(block.uvw[k.start], block.frequencies[-1], radius))
-        if cycles * np.median(np.diff(block.times[k])) < SLOW_CYCLES:
-            spans = (slice(*ends) for ends in pairwise([*edges, len(block.frequencies)]))
-            yield from ((k, f) for f in spans if block.weight[k, f].any(axis=(1, 2)).sum() > 1)
+        step = np.median(np.diff(block.times[start:stop]))
+        cycles = float(np.median(sky_cycles(block.uvw[start], block.frequencies[-1], 1)) * step)
+        if cycles * radius < SLOW_CYCLES:
+            longest = max(ENOUGH_CYCLES / max(cycles, ENOUGH_CYCLES / LONGEST), USUAL)
+            for k, f in product(even_parts(slice(start, stop), ceil((stop - start) / longest)), spans):
+                if block.weight[k, f].any(axis=(1, 2)).sum() > 1:
+                    yield k, f
 
 
 def make_scan(block: Block, where: Where, values: Array, weight: Array, power: Array, field: Field) -> Scan:
@@ -147,17 +157,28 @@ def fit_scan(
     doubtful = found.doubtful
     noise = (power - sum(squared(each.signatures) for each in transmitters)).reshape(count, -1)
     fit = ScanFit(where, signatures, turns, basis, trust, noise, tracks, doubtful, found.outshone, fitted)
-    if sky is not None and transmitters:
-        fit = _climb_ladder(fit, scan, found, scan.values - sky, power.reshape(count, -1))
-    if not fit.basis.size and (found.transmitters or found.doubtful):
-        fit = _flag_the_rest(fit, scan, found, block.data[where] / unit, power, block.samples[where])
+    if found.transmitters or found.doubtful:
+        steady = _steady_power(scan, sky, None if raw or residual.sky is None else residual.sky[where] / unit)
+        if sky is not None and transmitters:
+            fit = _climb_ladder(fit, scan, found, scan.values - sky, power.reshape(count, -1), steady)
+        if not fit.basis.size:
+            fit = _flag_the_rest(fit, scan, found, steady, power, block.samples[where])
     fit = fit.scaled(np.full((count, antennas), np.sqrt(unit)))
     return replace(
         fit, basis=fit.basis / np.sqrt(unit)
     ), sky * unit if sky is not None and transmitters else None
 
 
-def _climb_ladder(fit: ScanFit, scan: Scan, found: Found, fast: Array, power: Array) -> ScanFit:
+def _steady_power(scan: Scan, slow: Array | None, model: Array | None) -> Array:
+    """The weighted power (integration, channel, baseline) of each baseline's mean, less any transmitters."""
+    sky, weight = scan.values if slow is None else slow, scan.weight[:, :, None]
+    mean = ratio(((sky if model is None else sky + model) * weight).sum(axis=0), weight.sum(axis=0))
+    return squared(mean).mean(axis=1) * scan.weight
+
+
+def _climb_ladder(
+    fit: ScanFit, scan: Scan, found: Found, fast: Array, power: Array, steady: Array
+) -> ScanFit:
     """Null more dimensions where that lowers the noise, and weight down what is then still noisy."""
     shape, smear = scan.values.shape[:3], fit.smear()
     weight = np.repeat(scan.weight.reshape(-1, scan.weight.shape[-1]), shape[2], axis=0)
@@ -178,25 +199,25 @@ def _climb_ladder(fit: ScanFit, scan: Scan, found: Found, fast: Array, power: Ar
         basis = np.zeros((len(left), *chosen.shape[1:]), chosen.dtype)
         basis[which] = chosen
     # The scan's weights allow for the RFI's own power, and the file's do not.
-    excess = (variance / found.quiet / own**2).reshape(shape).mean(axis=2, keepdims=True)
+    excess = (variance / own**2).reshape(shape).mean(axis=2, keepdims=True)
+    excess /= found.quiet + UNSTEADY * steady.mean(axis=-1, keepdims=True)
     trust = np.where(excess > ladder.LOUD, ratio(1.0, excess), 1) * np.ones(scan.weight.shape)
     return replace(fit, basis=basis, trust=trust.astype(np.float32) if (trust < 1).any() else None)
 
 
 def _flag_the_rest(
-    fit: ScanFit, scan: Scan, found: Found, data: Array, power: Array, samples: Array
+    fit: ScanFit, scan: Scan, found: Found, steady: Array, power: Array, samples: Array
 ) -> ScanFit:
     """Weight down what is loud in the fast part, unless unsteady gains on a steady sky could do that."""
     loudness, fraction = squared(found.fast).mean(axis=2) * scan.weight, found.fast_fraction
-    steady = squared(ratio((data * scan.weight[:, :, None]).sum(axis=0), scan.weight.sum(axis=0)[:, None]))
-    if not found.transmitters and (steady.mean(axis=1) * scan.weight).sum() > loudness.sum():
+    if not found.transmitters and steady.sum() > loudness.sum():
         return fit
     quiet = found.quiet
     if np.isfinite(power).any():
         # RFI may fill every baseline. Files overstate their samples, but not as much as this.
         stated = np.nanmedian(baseline_product(power.mean(axis=2)) * scan.weight / samples[..., None])
         quiet = min(quiet, OVERSTATED * stated) if stated > 0 else quiet
-    excess = ladder.loud_parts(loudness / quiet, fraction, scan.values.shape[2])
+    excess = ladder.loud_parts(loudness / (quiet + UNSTEADY * steady), fraction, scan.values.shape[2])
     if not (excess > 1).any():
         return fit
     return replace(fit, trust=((1 if fit.trust is None else fit.trust) / excess).astype(np.float32))

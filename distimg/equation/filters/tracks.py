@@ -11,6 +11,7 @@ from distimg.equation.blocks import Block
 from distimg.kernels.matrices import live_antennas, ratio, squared
 from distimg.kernels.smeared.direction import Place, could_be_celestial, locate
 from distimg.kernels.smeared.fit import signature_curvature
+from distimg.kernels.smeared.identify import held_power
 from distimg.kernels.smeared.model import Transmitter
 from distimg.kernels.smeared.scan import Scan
 from distimg.kernels.smeared.search import Found
@@ -27,8 +28,7 @@ Where = tuple[slice, slice]  # integrations and channels of a block
 def where_heard(transmitter: Transmitter, scan: Scan, variance: float) -> Transmitter:
     """With no signature in the matrices where it holds no more than fitted noise would."""
     antennas = live_antennas(scan.weight).sum(axis=-1)[:, :, None]
-    gain = (squared(transmitter.visibilities(scan)) * scan.weight[:, :, None]).sum(axis=-1) / variance
-    gain = ratio(gain, NOISE_FIT * antennas.astype(float))
+    gain = ratio(held_power(transmitter, scan) / variance, NOISE_FIT * antennas.astype(float))
     # One matrix scatters by a factor of two, so a weak transmitter needs its whole channel and integration.
     heard = (gain > 2) | (gain.mean(axis=(0, 2), keepdims=True) > 1) & (
         gain.mean(axis=(1, 2), keepdims=True) > 1

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.kernels.compiled import inlined, part
+from distimg.kernels.compiled import compiled, inlined, part
 from distimg.kernels.loops import LANES
-from distimg.kernels.loops.lanes import conj, if_less, join, load, load_pair, spread, store_pair
+from distimg.kernels.loops.lanes import conj, if_less, join, load, load_pair, read, spread, store_pair, write
 
 
 @inlined
@@ -23,6 +23,19 @@ def precision(array: Array) -> float:
 def reciprocal(x: Any) -> Any:
     """1 / x where that is positive, and 0 elsewhere."""
     return if_less(0, x, 1 / x, 0)
+
+
+@compiled
+def products(values: Array, result: Array) -> None:
+    """Fill result (n, baseline) with values[i] · conj(values[j]). Here the lanes are a row's baselines."""
+    antennas = values.shape[1]
+    for n in range(len(values)):
+        b = 0
+        for i in range(antennas - 1):
+            own = join(spread(values, values[n, i].real), spread(values, values[n, i].imag))
+            for j in range(i + 1, antennas, LANES):
+                write(result, (n, b + j - i - 1), own * conj(read(values, (n, j))))
+            b += antennas - i - 1
 
 
 @part

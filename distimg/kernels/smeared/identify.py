@@ -142,14 +142,18 @@ def identify(
     return transmitter, Verdict.SKY if min(own, as_sky) < INCOHERENT else Verdict.NOISE
 
 
+def held_power(transmitter: Transmitter, scan: Scan) -> Array:
+    """The weighted power (integration, channel, polarisation) of its visibilities."""
+    return np.vecdot(squared(transmitter.visibilities(scan)), scan.weight[:, :, None])
+
+
 def strays(transmitter: Transmitter, scan: Scan, variance: float) -> Array:
     """The series (channel, polarisation) in which it holds more than noise, and not what it is in the rest.
 
     Each has signatures of its own, so where a transmitter is faint or absent they can take a line instead.
     """
     antennas = live_antennas(scan.weight).sum(axis=(0, 2))[:, None].astype(float)
-    held = (squared(transmitter.visibilities(scan)) * scan.weight[:, :, None]).sum(axis=(0, 3))
-    gain = ratio(held / variance, antennas)
+    gain = ratio(held_power(transmitter, scan).sum(axis=0) / variance, antennas)
     if gain.size == 1 or not (loud := gain > NOISE_FIT).any():
         return np.zeros(gain.shape, bool)
     phases = Phases(transmitter, scan, signature_curvature(transmitter, scan))

@@ -14,8 +14,8 @@ class Pool:
     """Runs jobs by priority, and then in turn. Its threads live only while there are jobs."""
 
     def __init__(self, threads: int, scratch: str) -> None:
-        self._idle, self._scratch = threads, scratch
-        self._lock, self._turns = threading.Lock(), itertools.count()
+        self._threads, self._idle, self._scratch = threads, threads, scratch
+        self._lock, self._turns = threading.Condition(), itertools.count()
         self._ready: list[tuple[int, int, Callable[[], None]]] = []
 
     def put(self, job: Callable[[], None], priority: int) -> None:
@@ -24,6 +24,11 @@ class Pool:
             if self._idle:
                 self._idle -= 1
                 threading.Thread(target=self._serve, daemon=True).start()
+
+    def wait(self, seconds: float) -> None:
+        """Until it has no jobs, or for so long."""
+        with self._lock:
+            self._lock.wait_for(lambda: self._idle == self._threads, seconds)
 
     def _serve(self) -> None:
         store.scratch.set(self._scratch)
@@ -35,6 +40,7 @@ class Pool:
             if self._ready:
                 return heapq.heappop(self._ready)[-1]
             self._idle += 1
+            self._lock.notify_all()
             return None
 
 
