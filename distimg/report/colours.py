@@ -95,8 +95,9 @@ def shrunk(image: Array, noise: float = np.inf, most: int = MAX_PIXELS) -> Array
             image[y, x],
             (2 * y + 1) * side // (2 * size) * side + (2 * x + 1) * side // (2 * size),
         )
-        np.minimum.at(small.ravel(), cells[values < 0], values[values < 0])
-        np.maximum.at(small.ravel(), cells[values > 0], values[values > 0])
+        with np.errstate(invalid="ignore"):  # a cell with a blank pixel stays blank
+            np.minimum.at(small.ravel(), cells[values < 0], values[values < 0])
+            np.maximum.at(small.ravel(), cells[values > 0], values[values > 0])
     return small
 
 
