@@ -52,20 +52,21 @@ class ClientNeeds:
 
     least: int
     possible: int = 0  # more, for skies that need it. It comes before any data stay in memory.
+    flags: tuple[str, ...] = ()  # besides --size, those that `least` grows with
 
 
 def check_image_memory(name: str, grid: Grid, client: ClientNeeds, runtime: Runtime) -> int:
     """The memory that the client's images leave. Refuses images that cannot fit."""
-    _require(name, grid, client.least + grid.size**2 * TASK_PER_PIXEL + TASK_SCRATCH, runtime.memory)
+    _require(name, grid, client, client.least + grid.size**2 * TASK_PER_PIXEL + TASK_SCRATCH, runtime.memory)
     return runtime.memory - client.least
 
 
-def _require(name: str, grid: Grid, needed: float, available: int) -> None:
+def _require(name: str, grid: Grid, client: ClientNeeds, needed: float, available: int) -> None:
     if needed > available:
         raise InputError(
             f"{name}: imaging at {grid.size} × {grid.size} pixels needs {format_bytes(needed)} of memory for "
             f"arrays, {format_bytes(needed - available)} more than there is. "
-            "Raise --memory, or lower --size, --channels-out or --threads"
+            f"Raise --memory, or lower {', '.join(['--size', *client.flags])} or --threads"
         )
 
 
@@ -121,7 +122,7 @@ def make_plan(header: Header, bands: list[Band], runtime: Runtime, client: Clien
     count = min(wanted(visibilities), most[0] * most[1])
     while working(count) > room and count < most[0] * most[1]:
         count = min(count + max(2, count // 8), most[0] * most[1])
-    _require(header.name, setup.grid, runtime.memory - free + working(count), runtime.memory)
+    _require(header.name, setup.grid, client, runtime.memory - free + working(count), runtime.memory)
 
     rows, columns = (_divided(*each) for each in zip((runs, spans), shape(count), strict=True))
     groups = [_groups(header, band, len(rows), columns, largest(count), wanted) for band in bands]

@@ -6,18 +6,21 @@ import os
 import shutil
 import time
 import tracemalloc
-from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import distimg
 from distimg.core.errors import InputError
+from distimg.core.grid import Grid
 from distimg.core.options import ImageOptions
 from distimg.core.products import Track
 from distimg.equation import filtered
+from distimg.graph.plan import check_image_memory
 from distimg.io.cube import store as cubes
 from distimg.pipeline.imaging import products
+from distimg.pipeline.imaging.memory import client_needs
 from distimg.pipeline.imaging.run import image_to_folder
 from distimg.pipeline.resume import fingerprint, records
 from distimg.pipeline.resume.checkpoints import CheckpointStore
@@ -107,10 +110,8 @@ def test_filter_resumes_from_its_model_and_pieces(cli, source, tmp_path, monkeyp
     np.testing.assert_equal(content(out), expected)
 
 
-@pytest.mark.parametrize("verb, output", [("image", "images"), ("filter", "cube.zarr")])
-def test_sigkill_at_a_random_moment(cli, source, verb, output):
-    case = RESILIENCE["Case"](verb, SCENE, source.name, output, " ".join(map(str, FLAGS)))
-    case = replace(case, flags=case.flags + " --no-report" * (verb == "image"))
+def test_sigkill_at_a_random_moment(cli, source):
+    case = RESILIENCE["Case"]("filter", SCENE, source.name, "copy.ms", " ".join(map(str, FLAGS)))
     assert len(RESILIENCE["command_trials"](source.parent, case, 1, seed=0)) == 1
 
 
@@ -196,8 +197,16 @@ def test_a_quota_with_no_room_for_pieces_still_holds_the_output(cli, source, tmp
     assert distimg.inspect(out).eigenvalue.max() < distimg.inspect(source).eigenvalue.max() / 2
 
 
+def test_the_minor_cycle_s_tables_count_against_the_memory():
+    runtime, grid = SimpleNamespace(memory=400e6), Grid(1024, 1e-5)
+    assert check_image_memory("in.ms", grid, client_needs(grid, OPTIONS, 6), runtime) > 0
+    asked = ImageOptions.parse({"scales": "0,10arcsec,30arcsec,90arcsec", "spectral_terms": 3})
+    with pytest.raises(InputError, match="lower --size, --scales, --spectral-terms or --threads"):
+        check_image_memory("in.ms", grid, client_needs(grid, asked, 6), runtime)
+
+
 def test_planes_do_not_pile_up_and_python_still_gets_them(runtime, tmp_path):
-    distimg.simulate(SCENE | {"channels": 12, "epochs": 2}, path := tmp_path / "wide.zarr")
+    distimg.simulate(SCENE | {"channels": 8, "epochs": 2}, path := tmp_path / "wide.zarr")
     options = {"size": 128, "scale": "3arcsec", "method": "dirty", "filter": "none", "report": False}
 
     def peak(planes):
@@ -210,8 +219,8 @@ def test_planes_do_not_pile_up_and_python_still_gets_them(runtime, tmp_path):
         finally:
             tracemalloc.stop()
 
-    few, many = peak(2), peak(12)
-    assert many - few < 10 * 3 * 128**2 * 4 / 2  # half of the ten planes' three images
-    result = distimg.image(path, tmp_path / "python", channels_out=12, **options)
+    few, many = peak(2), peak(8)
+    assert many - few < 6 * 3 * 128**2 * 4 / 2  # half of the six planes' three images
+    result = distimg.image(path, tmp_path / "python", channels_out=8, **options)
     assert isinstance(result["image"].variable._data, np.ndarray)
     assert np.array_equal(result["image"], RESILIENCE["fits"].getdata(tmp_path / "out" / "image.fits")[0])

@@ -25,7 +25,12 @@ def client_needs(grid: Grid, options: ImageOptions, channels: int, held: int = 0
     asked = _minor_cycle_bytes(grid, len(widths or [0]), 1 if automatic else terms)
     # Automatic widths are powers of two, up to a quarter of the image.
     possible = _minor_cycle_bytes(grid, len(widths) if widths else max(grid.size // 4, 1).bit_length(), terms)
-    return ClientNeeds(least + asked, possible - asked)
+    costly = {
+        "--channels-out": held,
+        "--scales": widths and asked,
+        "--spectral-terms": asked and not automatic,
+    }
+    return ClientNeeds(least + asked, possible - asked, tuple(flag for flag in costly if costly[flag]))
 
 
 def _minor_cycle_bytes(grid: Grid, widths: int, terms: int) -> int:
