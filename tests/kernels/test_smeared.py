@@ -10,6 +10,7 @@ from distimg.kernels.projection import project_out
 from distimg.kernels.smeared.fit import Problem
 from distimg.kernels.smeared.identify import fits_better
 from distimg.kernels.smeared.model import Transmitter, smearing_of
+from distimg.kernels.smeared.remainder import TRIAL, Remainder
 from distimg.kernels.smeared.scan import Scan, SlowSky
 from distimg.kernels.smeared.start import Starter
 from distimg.kernels.smeared.surfaces import Freedom
@@ -193,3 +194,21 @@ def test_a_first_guess_never_has_the_rate_of_one_transmitter_and_the_delay_of_an
         for truth, found in ((rates, guess.rate), (delays, guess.delay))
     )
     assert by_rate == by_delay
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("size", [0, 1e-21, 1e-12])
+def test_a_signature_that_has_faded_away_overflows_nothing_in_single_precision(size):
+    scan, faded = in_single(noise_scan(random := np.random.default_rng(8))), transmitter(random)
+    signatures = (faded.signatures * size).astype(np.complex64)
+    rest = Remainder(scan, SlowSky(scan))
+    again = Starter(scan).guess(scan.values, faded.rate, 1, False, signatures)
+    for start in (replace(faded, signatures=signatures), again):
+        assert rest.fitted(Freedom.whole(ANTENNAS), TRIAL, [start]).unexplained < 1.01 * rest.unexplained
+
+
+def test_a_fit_that_is_not_finite_never_passes_for_one_that_leaves_noise():
+    scan, spoilt = noise_scan(random := np.random.default_rng(9)), transmitter(random)
+    spoilt.signatures[0, 0, 0, 0] = np.nan
+    rest = Remainder(scan, SlowSky(scan), [spoilt])
+    assert not rest.is_noise() and rest.unexplained > rest.of([]).unexplained

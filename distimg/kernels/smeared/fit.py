@@ -17,7 +17,7 @@ from distimg.kernels.smeared.model import (
     turn_factors,
     workspace,
 )
-from distimg.kernels.smeared.scan import Modes, Scan
+from distimg.kernels.smeared.scan import NOTHING, Modes, Scan
 from distimg.kernels.smeared.surfaces import Freedom
 
 # The turns by which one step may change the smearing where the data say little about it.
@@ -49,7 +49,7 @@ class Problem:
         curvatures = np.array([signature_curvature(each, scan) for each in start])
         # Sidelobe gains are alike in size, which holds the antennas that smearing has cut off from the rest.
         power = ratio(np.vecdot(curvatures, squared(signatures)), curvatures.sum(-1))
-        power = np.maximum(power, power.mean(axis=(1, 2, 3), keepdims=True) / 100)
+        power = np.maximum(power, power.mean(axis=(1, 2, 3), keepdims=True) / 100 + NOTHING)
         self._ridge = ratio(variance / 4, power).astype(real)[..., None, None]
         self._inverse = padded(ratio(1.0, curvatures[..., None, :] + self._ridge), real)
         self._geometry = [_geometry_inverses(each, scan, variance, free) for each in start] if free else []

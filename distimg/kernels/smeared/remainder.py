@@ -9,7 +9,7 @@ from distimg.core.arrays import Array
 from distimg.kernels.matrices import squared
 from distimg.kernels.smeared.fit import refine
 from distimg.kernels.smeared.model import Transmitter, less
-from distimg.kernels.smeared.scan import Modes, Scan, SlowSky
+from distimg.kernels.smeared.scan import NOTHING, Modes, Scan, SlowSky
 from distimg.kernels.smeared.screen import far_delayed, low_in_rank, phases_advance, unevenly_loud
 from distimg.kernels.smeared.surfaces import Freedom
 
@@ -31,7 +31,8 @@ class Remainder:
         self.left = less(scan.values, transmitters, scan)  # of no meaning where there are no data
         self.parts = slow.parts(self.left)
         self.fast = self.parts.fast
-        variances = np.maximum(slow.variances(self.parts), ROUNDING)
+        # A fit that has overflowed is worse than any other.
+        variances = np.nan_to_num(slow.variances(self.parts), nan=np.inf).clip(ROUNDING, 1 / NOTHING)
         # Of a visibility of unit weight, over the baselines: the lower quartile, the median and the mean.
         self.quiet, self.variance = np.quantile(variances, [0.25, 0.5]).tolist()
         self.unexplained = float(variances.mean())
@@ -60,7 +61,7 @@ class Remainder:
         if self._noise is None:
             root, polarisations = self.slow.root, self.left.shape[2]
             uneven = not self.transmitters or self.unexplained > UNEVEN * self.variance
-            self._noise = not (
+            self._noise = bool(np.isfinite(self.parts.loudness).all()) and not (
                 (uneven and unevenly_loud(self.parts.loudness, self.slow.freedom * polarisations))
                 or low_in_rank(self.fast, root)
                 or phases_advance(self.fast if len(root) > 2 else self.left, root)

@@ -19,6 +19,8 @@ FAINT_SKY = 4.0
 # A line is allowed so many times its power, as no sky model gives back what a fit takes. 10 to 300 do alike.
 LINE_FREEDOM = 10.0
 ROUNDING = 1e-6
+# A scan's visibilities are about 1. A power under this is nothing, and its inverse fits single precision.
+NOTHING = 1e-20
 
 
 @dataclass(frozen=True, eq=False)

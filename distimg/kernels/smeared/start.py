@@ -10,7 +10,7 @@ from distimg.core.geometry import LIGHT_SPEED
 from distimg.kernels.fringes import EARTH_RATE, ground_phases
 from distimg.kernels.matrices import baseline_product, ratio, squared, unpack
 from distimg.kernels.smeared.model import Transmitter, smearing_of
-from distimg.kernels.smeared.scan import Scan
+from distimg.kernels.smeared.scan import NOTHING, Scan
 from distimg.kernels.smeared.surfaces import Freedom
 from distimg.kernels.smeared.wavefront import best_plane, best_sphere, neighbour_product, own_phases
 from distimg.kernels.steering import phasors
@@ -185,12 +185,12 @@ def stefcal(pull: Array, mass: Array, signatures: Array) -> Array:
     vectors = signatures[..., None]
     for step in range(8):
         held = mass @ squared(vectors)
-        better = (pull @ vectors) * ratio(1.0, held + held.max(axis=-2, keepdims=True) / 10**4)
+        better = (pull @ vectors) / (held + held.max(axis=-2, keepdims=True) / 10**4 + NOTHING)
         # An antenna that smearing cuts off from the rest may not outgrow them.
         limit = 9 * ratio(
             (held * squared(vectors)).sum(axis=-2, keepdims=True), held.sum(axis=-2, keepdims=True)
         )
-        better *= np.sqrt(np.minimum(ratio(limit, squared(better)), 1))
+        better *= np.sqrt(limit / (np.maximum(squared(better), limit) + NOTHING))
         vectors = (vectors + better) / 2 if step % 2 else better
     return vectors[..., 0]
 
