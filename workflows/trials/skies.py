@@ -61,7 +61,7 @@ def image(scene, path, **options):
 
     result = distimg.image(write_ms(path, scene), **VLA | options)
     summary = result.attrs["summary"]
-    return result, summary["residual_rms"] / summary["thermal_rms"]
+    return result, summary["residual_rms"] / (summary["thermal_rms"] or np.nan)
 
 
 def nearest(result, scene, count):
@@ -96,6 +96,8 @@ def extended(name, seed, folder, peer):
         f"under a mast, {float(spoilt.rms[0] / result.rms[0]):.2f} times that residual "
         f"and {float(spoilt.model.sum()) / true:.3f}"
     )
+    if any("extrapolated" in warning for warning in summary["warnings"]):
+        text += "; warned that the flux is extrapolated"
     if peer:
         theirs = by_wsclean(folder / "quiet.ms", summary["thermal_rms"], "-scale", "10asec", "-multiscale")
         text += f"; WSClean {theirs[0]:.2f} and {theirs[1] / true:.3f}"

@@ -200,7 +200,7 @@ class RunDiagnostics:
         if share > EXTRAPOLATED:
             self.warn(
                 f"Some emission is over {width * scale / ARCSEC:,.0f}″ wide, where the shortest baselines "
-                "miss much of it. Its total flux is extrapolated, and may be low by 10% or more, which is "
+                "miss much of it. Its total flux is extrapolated, and may be off by 10% or more, which is "
                 "beyond its listed error."
             )
 
