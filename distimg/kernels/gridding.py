@@ -1,10 +1,11 @@
 """Wide-field gridding and its adjoint, through ducc0."""
 
+import os
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from ducc0 import wgridder
+from ducc0 import misc, wgridder
 
 from distimg.core.arrays import Array
 from distimg.core.geometry import LIGHT_SPEED
@@ -17,6 +18,10 @@ SINGLE_LIMIT = 1e-5
 LEAST_SAG = 1e-14
 # Thinning adds so much of the gridder's own error. Finding its weights pays from so many rows on.
 THINNING_ERROR, FEWEST_THINNED = 0.2, 10_000
+
+# ducc0 would size its pool by OMP_NUM_THREADS, which is 1 for the sake of BLAS.
+if "DUCC0_NUM_THREADS" not in os.environ:
+    misc.resize_thread_pool(misc.available_hardware_threads())
 
 
 @dataclass(frozen=True)

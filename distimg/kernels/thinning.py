@@ -12,8 +12,8 @@ from distimg.core.arrays import Array
 LONGEST_RUN = 32
 # Baselines share their channels if their delays are within this factor.
 STEP = 2**0.5
-# Moving costs about a tenth of gridding.
-WORTH = 0.8
+# Keeping more of the channels than this saves the gridder less than the move costs.
+WORTH = 0.5
 ROWS_AT_ONCE = 2**13
 
 

@@ -1,5 +1,10 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
+from ducc0 import misc
 
 from distimg.core.geometry import lmn_from
 from distimg.core.grid import Grid
@@ -86,3 +91,12 @@ def test_thinned_visibilities_are_fewer_and_give_the_direct_sum_in_the_corners(c
         turns = np.outer(baselines @ (lmn_from(l, m) - [0, 0, 1]), frequencies / 299_792_458)
         error = ((thinned - values) * np.exp(-2j * np.pi * turns)).sum(axis=1)
         assert np.linalg.norm(error) < accuracy / 2 * np.linalg.norm(values)
+
+
+def test_the_gridder_has_its_threads_though_blas_is_held_to_one():
+    code = "import distimg.kernels.gridding; from ducc0 import misc; print(misc.thread_pool_size())"
+    environment = {k: v for k, v in os.environ.items() if k != "DUCC0_NUM_THREADS"} | {"OMP_NUM_THREADS": "1"}
+    size = subprocess.run(
+        [sys.executable, "-c", code], env=environment, capture_output=True, check=True
+    ).stdout
+    assert int(size) == misc.available_hardware_threads()
