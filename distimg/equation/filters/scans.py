@@ -170,10 +170,13 @@ def fit_scan(
 
 
 def _steady_power(scan: Scan, slow: Array | None, model: Array | None) -> Array:
-    """The weighted power (integration, channel, baseline) of each baseline's mean, less any transmitters."""
+    """The weighted power (integration, channel, 1) of the scan's mean, less any transmitters.
+
+    It is one level for all baselines, as weights that followed the sky's power would change the beam.
+    """
     sky, weight = scan.values if slow is None else slow, scan.weight[:, :, None]
     mean = ratio(((sky if model is None else sky + model) * weight).sum(axis=0), weight.sum(axis=0))
-    return squared(mean).mean(axis=1) * scan.weight
+    return (squared(mean).mean(axis=1) * scan.weight).mean(axis=-1, keepdims=True)
 
 
 def _climb_ladder(
@@ -200,7 +203,7 @@ def _climb_ladder(
         basis[which] = chosen
     # The scan's weights allow for the RFI's own power, and the file's do not.
     excess = (variance / own**2).reshape(shape).mean(axis=2, keepdims=True)
-    excess /= found.quiet + UNSTEADY * steady.mean(axis=-1, keepdims=True)
+    excess /= found.quiet + UNSTEADY * steady
     trust = np.where(excess > ladder.LOUD, ratio(1.0, excess), 1) * np.ones(scan.weight.shape)
     return replace(fit, basis=basis, trust=trust.astype(np.float32) if (trust < 1).any() else None)
 
@@ -210,7 +213,7 @@ def _flag_the_rest(
 ) -> ScanFit:
     """Weight down what is loud in the fast part, unless unsteady gains on a steady sky could do that."""
     loudness, fraction = squared(found.fast).mean(axis=2) * scan.weight, found.fast_fraction
-    if not found.transmitters and steady.sum() > loudness.sum():
+    if not found.transmitters and steady.mean() > loudness.mean():
         return fit
     quiet = found.quiet
     if np.isfinite(power).any():
