@@ -14,7 +14,7 @@ from distimg.core.arrays import Array
 from distimg.kernels.compact import compact_sources
 from distimg.kernels.confusion import Noise
 from distimg.kernels.multiscale import fraction_seen, seen
-from distimg.kernels.regions import regions
+from distimg.kernels.regions import extent_of, regions
 from distimg.kernels.restoring import robust_rms
 from distimg.kernels.rivals import Common, widening
 from distimg.kernels.scales import FWHM
@@ -265,9 +265,7 @@ def _compact_and_extended(
         # Less than this is what the fit of a compact source left.
         if values.sum() < 2 * MISFIT * taken[own].sum():
             continue
-        places = np.array([y[own], x[own]])
-        middle = places @ values / values.sum()
-        spread = (places - middle[:, None]) * values @ (places - middle[:, None]).T / values.sum()
+        middle, spread = extent_of(np.array([y[own], x[own]]), values)
         variances, axes = np.linalg.eigh(spread - field.beam)
         extent = (axes * variances.clip(0)) @ axes.T
         row = np.array([values.sum() / field.beam_area, *middle, *extent[0], extent[1, 1]])

@@ -4,6 +4,9 @@ import numpy as np
 
 from distimg.core.arrays import Array
 
+# A Gaussian fits a source if it holds this much of its square. Each round halves the error of that fit.
+GAUSSIAN, ROUNDS = 0.99, 10
+
 _STEPS = [(dy, dx) for dy in (-1, 0, 1) for dx in (-1, 0, 1) if dy or dx]
 
 
@@ -51,3 +54,25 @@ def _root(root: Array, peak: int) -> int:
         root[peak] = root[root[peak]]
         peak = root[peak]
     return peak
+
+
+def _moments(places: Array, values: Array) -> tuple[Array, Array]:
+    middle = places @ values / values.sum()
+    return middle, (places - middle[:, None]) * values @ (places - middle[:, None]).T / values.sum()
+
+
+def extent_of(places: Array, values: Array) -> tuple[Array, Array]:
+    """The middle and the covariance of positive values at places (2, n): a Gaussian's, if one fits them.
+
+    Plain moments count the faint wings that CLEAN's widest components leave. Under the Gaussian that fits
+    best, the moments are half of its own, which finds it.
+    """
+    middle, spread = plain = _moments(places, values)
+    for _ in range(ROUNDS):
+        if np.linalg.det(spread) < 1:  # too narrow to fit
+            return plain
+        offsets = places - middle[:, None]
+        shape = np.exp(-0.5 * (offsets * np.linalg.solve(spread, offsets)).sum(axis=0))
+        middle, half = _moments(places, values * shape)
+        spread = 2 * half
+    return (middle, spread) if (values @ shape) ** 2 > GAUSSIAN * (values @ values) * (shape @ shape) else plain
