@@ -119,8 +119,9 @@ class Condenser:
         target = image[near] + seed[0] * units[:, 0]
         point[0] = target.max()
         for _ in range(4):
-            slopes = (units[:, 1:] - units[:, :1]) * (point[0] / NUDGE)
+            slopes = (units[:, 1:] - units[:, :1]) / NUDGE
             step = np.linalg.lstsq(np.column_stack([units[:, 0], slopes]), target - point[0] * units[:, 0])[0]
+            step[1:] /= point[0] or np.inf  # only now, so that the unit of flux does not matter
             point += step
             point[1:] = point[1:].clip(seed[1:] - 1.5, seed[1:] + 1.5)
             units = responses(point[1:])

@@ -75,4 +75,6 @@ def extent_of(places: Array, values: Array) -> tuple[Array, Array]:
         shape = np.exp(-0.5 * (offsets * np.linalg.solve(spread, offsets)).sum(axis=0))
         middle, half = _moments(places, values * shape)
         spread = 2 * half
-    return (middle, spread) if (values @ shape) ** 2 > GAUSSIAN * (values @ values) * (shape @ shape) else plain
+    return (
+        (middle, spread) if (values @ shape) ** 2 > GAUSSIAN * (values @ values) * (shape @ shape) else plain
+    )

@@ -219,7 +219,8 @@ def test_planes_do_not_pile_up_and_python_still_gets_them(runtime, tmp_path):
         finally:
             tracemalloc.stop()
 
-    few, many = peak(2), peak(8)
+    # Imports, and tables of the interpreter that happen to grow, add to one run and not to the next.
+    few, many = (min(peak(planes) for _ in range(2)) for planes in (2, 8))
     assert many - few < 6 * 3 * 128**2 * 4 / 2  # half of the six planes' three images
     result = distimg.image(path, tmp_path / "python", channels_out=8, **options)
     assert isinstance(result["image"].variable._data, np.ndarray)
