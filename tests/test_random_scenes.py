@@ -33,6 +33,11 @@ def test_a_scan_that_is_lost_to_rfi_is_warned_of(runtime, trials):
     assert any("of the weight" in text for text in trials[1].judge(trials[0].draw(2245))["warnings"])
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_source_in_the_long_beam_of_an_east_west_array_is_fitted_without_overflow(runtime, trials):
+    assert not trials[1].judge(trials[0].draw(5067))["broken"]
+
+
 def test_a_false_alarm_that_is_withdrawn_leaves_no_trace(runtime, trials):
     """The first cycles null a few matrices of this extended source."""
     result = trials[1].judge(trials[0].draw(2032))
@@ -40,7 +45,9 @@ def test_a_false_alarm_that_is_withdrawn_leaves_no_trace(runtime, trials):
 
 
 @pytest.mark.parametrize(
-    "seed", [1051, 1126, 3130], ids=["ghost on the ground's track", "pulses at the pole", "two integrations"]
+    "seed",
+    [1051, 1126, 3130, 5239],
+    ids=["ghost on the ground's track", "pulses at the pole", "two integrations", "too slow for a rate"],
 )
 def test_a_bright_source_whose_own_noise_invites_a_fit_is_kept(trials, seed):
     trial = trials[0].draw(seed)

@@ -20,6 +20,8 @@ RESOLVED = 14.0
 # Two points must fit better than one Gaussian by 2σ. That is tried if its least variance, over the beam's,
 # is under the second.
 SPLIT, NARROW = 4.0, 0.5
+# A negative size raises the longest baselines. Past e to this power, the fit's sums lose all their digits.
+STEEPEST = 18.0
 # The PSF changes over the image, and smearing and gain errors change it too. A source is so allowed to
 # differ from its model by this fraction of its flux.
 PSF_ERROR = 0.01
@@ -225,6 +227,8 @@ class Patch:
 
     def _possible(self, rows: Array, resolved: Array) -> bool:
         """A size may be a little negative, which keeps the fluxes of small sources unbiased."""
+        if not (np.isfinite(rows).all() and (rows[:, 3:] @ self._slopes[2:].real).max() < STEEPEST):
+            return False
         within = np.abs(rows[:, 1:3] - self._centre) < 0.3 * np.array(self._shape)
         narrow = rows[:, [3, 5]] < (np.array(self._shape) / 5) ** 2
         shaped = all(sizes(row, self.beam)[0] > -0.3 for row in rows[resolved])

@@ -60,6 +60,13 @@ class Phases:
         """That of the source in the field which is nearest to a track."""
         return nearest_sky(self._scan.uvw, self._frequency, track, self._weights, self._scan.radius)
 
+    def followed(self, track: Array) -> Array:
+        """A track, bent to the signatures' own phases. A rate shows only turns of over a hundredth."""
+        steady = self._held * phasors(track[:, None, None] * self._stretch[:, None, None], complex)
+        steps = steady[1:] * steady[:-1].conj()
+        steps = (steps * steps.sum(axis=-1, keepdims=True).conj()).sum(axis=(1, 2))
+        return track + np.cumsum([0 * track[0], *np.angle(steps) / (2 * np.pi)], axis=0)
+
     def as_pulse(self, pooled: bool = True) -> tuple[Array, Array]:
         """`in_time` for the best pulses, and for the source nearest to those: they can follow the sky."""
         track = self._pulse_track()
@@ -126,7 +133,7 @@ def identify(
     moves = fits_better(moving, still, antennas - 3) or moving < INCOHERENT < still / 2
     own, transmitter = moving if moves else still, replace(transmitter, rate=rate * moves)
     nearest = phases.sky_track(track := phases.track(transmitter.rate))
-    as_sky = float(phases.in_time(nearest))
+    as_sky = min(float(phases.in_time(each)) for each in (nearest, phases.sky_track(phases.followed(track))))
     if not moves:
         as_sky = min(as_sky, float(phases.in_time(phases.sky_track(phases.track(rate)))))
     if fits_better(own + doubt, phases.unwrapped(as_sky, track - nearest), antennas - 1 - 2 * moves):
