@@ -8,7 +8,7 @@ import pytest
 from distimg.kernels.descent import minimise
 from distimg.kernels.projection import project_out
 from distimg.kernels.smeared.fit import Problem
-from distimg.kernels.smeared.identify import fits_better
+from distimg.kernels.smeared.identify import Verdict, fits_better, identify
 from distimg.kernels.smeared.model import Transmitter, smearing_of
 from distimg.kernels.smeared.remainder import TRIAL, Remainder
 from distimg.kernels.smeared.scan import Scan, SlowSky
@@ -203,6 +203,7 @@ def test_a_signature_that_has_faded_away_overflows_nothing_in_single_precision(s
     signatures = (faded.signatures * size).astype(np.complex64)
     rest = Remainder(scan, SlowSky(scan))
     again = Starter(scan).guess(scan.values, faded.rate, 1, False, signatures)
+    assert identify(replace(faded, signatures=signatures), scan, Starter(scan))[1] == Verdict.NOISE
     for start in (replace(faded, signatures=signatures), again):
         assert rest.fitted(Freedom.whole(ANTENNAS), TRIAL, [start]).unexplained < 1.01 * rest.unexplained
 

@@ -207,7 +207,8 @@ def test_the_minor_cycle_s_tables_count_against_the_memory():
 
 def test_planes_do_not_pile_up_and_python_still_gets_them(runtime, tmp_path):
     distimg.simulate(SCENE | {"channels": 8, "epochs": 2}, path := tmp_path / "wide.zarr")
-    options = {"size": 128, "scale": "3arcsec", "method": "dirty", "filter": "none", "report": False}
+    # A plane also leaves 100 kB of small objects to the garbage collector, so its images must dwarf that.
+    options = {"size": 384, "scale": "3arcsec", "method": "dirty", "filter": "none", "report": False}
 
     def peak(planes):
         gc.collect()
@@ -221,7 +222,7 @@ def test_planes_do_not_pile_up_and_python_still_gets_them(runtime, tmp_path):
 
     # Imports, and tables of the interpreter that happen to grow, add to one run and not to the next.
     few, many = (min(peak(planes) for _ in range(2)) for planes in (2, 8))
-    assert many - few < 6 * 3 * 128**2 * 4 / 2  # half of the six planes' three images
+    assert many - few < 6 * 3 * 384**2 * 4 / 2  # half of the six planes' three images
     result = distimg.image(path, tmp_path / "python", channels_out=8, **options)
     assert isinstance(result["image"].variable._data, np.ndarray)
     assert np.array_equal(result["image"], RESILIENCE["fits"].getdata(tmp_path / "out" / "image.fits")[0])

@@ -284,7 +284,7 @@ def threads(folder, args):
 
 def extended(folder, args):
     clean = measurement_sets(folder, "extended")[0]
-    # With -mgain 0.9 it stops at six times this residual.
+    # With -mgain 0.9 it stops at seven times this residual.
     flags = "-niter 1000000 -mgain 0.8 -multiscale -auto-mask 4 -auto-threshold 1"
     commands = {
         "wsclean multi-scale": wsclean(folder, "extended", "ws", clean, CLEAN_ACCURACY, flags),

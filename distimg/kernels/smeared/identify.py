@@ -11,7 +11,7 @@ from distimg.kernels.fringes import coherence, nearest_sky
 from distimg.kernels.matrices import live_antennas, ratio, squared
 from distimg.kernels.smeared.fit import signature_curvature
 from distimg.kernels.smeared.model import Transmitter
-from distimg.kernels.smeared.scan import Scan
+from distimg.kernels.smeared.scan import NOTHING, Scan
 from distimg.kernels.smeared.start import Starter
 from distimg.kernels.smeared.steps import NOISE_FIT
 from distimg.kernels.steering import phasors
@@ -125,7 +125,8 @@ def identify(
     transmitter: Transmitter, scan: Scan, starter: Starter, doubt: float = 0
 ) -> tuple[Transmitter, Verdict]:
     """The transmitter with its rate as fitted, and what it is. `doubt` adds to its phases' variance."""
-    if not (curvature := signature_curvature(transmitter, scan)).any():
+    curvature = signature_curvature(transmitter, scan)
+    if not (curvature * squared(transmitter.signatures)).max() > NOTHING:
         return transmitter, Verdict.NOISE
     phases, model = Phases(transmitter, scan, curvature), transmitter.visibilities(scan)
     antennas, rate = phases.antennas, starter.rate(model, snap=False)[0]
