@@ -38,6 +38,9 @@ def test_a_stopped_run_leaves_nothing(tmp_path, number, flags, status):
     scene, output = tmp_path / "scene.toml", tmp_path / "out.zarr"
     scene.write_text("epochs = 4000\nchannels = 64\n")
     command = [sys.executable, "-m", "distimg", "simulate", scene, "-o", output, "--threads", "1", *flags]
+    # A suite that a shell started in the background ignores Ctrl-C, which the command would inherit.
+    heeding = "import os, signal, sys; signal.signal(2, signal.SIG_DFL); os.execv(sys.argv[1], sys.argv[1:])"
+    command = [sys.executable, "-c", heeding, *command]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as run:
         try:
             while not any(workspace_of(output).glob("*/weight/c")):
