@@ -57,6 +57,29 @@ def test_a_stopped_run_leaves_nothing(tmp_path, number, flags, status):
     assert listing(tmp_path) == ["scene.toml"]
 
 
+IN_A_FINALISER = """
+import signal, sys, time
+from distimg.pipeline.cluster.signals import tidy_on_sigterm
+class Future:
+    def __del__(self):
+        signal.raise_signal(int(sys.argv[1]))
+signal.signal(signal.SIGINT, signal.default_int_handler)
+with tidy_on_sigterm():
+    try:
+        Future()
+        time.sleep(50)
+    except KeyboardInterrupt:
+        print("unwound", flush=True)
+"""
+
+
+@pytest.mark.parametrize(("number", "status"), [(signal.SIGTERM, -15), (signal.SIGINT, 0)])
+def test_a_signal_that_falls_in_a_finaliser_still_stops_the_run(number, status):
+    command = [sys.executable, "-c", IN_A_FINALISER, str(int(number))]
+    run = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert (run.returncode, run.stdout, run.stderr) == (status, "unwound\n", "")
+
+
 KILLED = """
 import os, pathlib, sys
 from distimg.io.streaming import staged_dataset
