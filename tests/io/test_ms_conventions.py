@@ -27,6 +27,7 @@ from tests.visibilities import (
     read,
     rows_of,
 )
+from workflows.trials import dysco
 
 TRUTH = observation()
 HEADER, MIDDLE = TRUTH.header, float(np.median(TRUTH.header.times))
@@ -188,39 +189,50 @@ def test_any_scale_of_weights_gives_the_same_source(tmp_path, runtime, weight):
 
 @pytest.fixture(scope="module")
 def compressed(tmp_path_factory):
-    return plain_and_compressed(tmp_path_factory, SCENE)
-
-
-def plain_and_compressed(tmp_path_factory, scene):
     """A plain file, and the same with DP3's default Dysco."""
-    paths = [tmp_path_factory.mktemp("dysco") / "a.ms" for _ in range(2)]
-    for path in paths:
-        write_ms(simulate(Scene.parse(scene)), path)
-    spec = {"dataBitCount": 10, "weightBitCount": 12, "normalization": "AF", "studentTNu": 0.0}
-    spec |= {"distribution": "TruncatedGaussian", "distributionTruncation": 2.5}
-    with edit(paths[1]) as main:
-        data = main.getcol("DATA")
-        main.removecols("DATA")
-        layout = tables.makearrcoldesc("DATA", 0j, shape=[4, 4], valuetype="complex", options=5)
-        main.addcols(layout, {"TYPE": "DyscoStMan", "NAME": "dysco", "SPEC": spec})
-        main.putcol("DATA", data)
-    return paths
+    return dysco.three_files(tmp_path_factory.mktemp("dysco"), SCENE)[:2]
 
 
-@pytest.mark.parametrize(("method", "error"), [("clean", 3e-4), ("aml", 3e-4), ("mvdr", 6e-3), ("aar", 6e-3)])
+@pytest.mark.parametrize(("method", "error"), [("clean", 3e-4), ("aml", 3e-4), ("mvdr", 2e-3), ("aar", 2e-3)])
 def test_dysco_gives_the_plain_file_s_image(compressed, runtime, method, error):
-    """MVDR and AAR add the noise power over 14, which the scatter gives to a few per cent."""
+    """MVDR and AAR add the noise power over 14, which the scatter gives to a per cent."""
     plain, packed = (distimg.image(path, method=method, **GRID).image.values for path in compressed)
     assert np.abs(packed - plain).max() < error and plain.max() > 0.099
 
 
-def test_aar_reads_a_source_right_where_dysco_rounds_a_transmitter(tmp_path_factory, runtime):
-    """The rounding noise is above the thermal, and differs between the antennas as the RFI does."""
-    paths = plain_and_compressed(
-        tmp_path_factory, SCENE | {"samples": 1000, "interferers": [{"inr": 10, "amplitude_spread": 0.5}]}
+@pytest.mark.parametrize(
+    ("antennas", "samples", "more"),
+    [
+        (19, 8000, {}),
+        (32, 1200, {}),
+        (25, 2500, {"interferers": [{"inr": 11, "duty": 0.6}, {"inr": 4, "channels": "2:"}]}),
+    ],
+)
+def test_aar_is_nearer_the_plain_file_than_as_much_independent_noise(
+    tmp_path, runtime, antennas, samples, more
+):
+    """Dysco rounds a transmitter at +10 dB by several times the thermal noise, and unevenly.
+
+    Its dither cannot be seeded, and moves a flux by up to 0.5% and a pedestal by 2%: the bounds are 5σ off.
+    """
+    paths = dysco.three_files(tmp_path, dysco.scene(antennas, samples, 10, seed=antennas) | more)
+    flux, pedestal, _ = (each / each[0] - 1 for each in dysco.measure(paths, "aar"))
+    assert abs(flux[1]) < 0.035 < -flux[2]
+    assert abs(pedestal[1]) < 0.25
+
+
+def test_one_integration_of_dysco_data(compressed, runtime):
+    plain, packed = (
+        distimg.image(path, method="aar", epochs="3", **GRID).image.values for path in compressed
     )
-    plain, packed = (distimg.image(path, method="aar", **GRID).image.values for path in paths)
     assert packed.max() - np.median(packed) == pytest.approx(plain.max() - np.median(plain), rel=0.02)
+
+
+def test_an_antenna_s_own_noise_is_found_in_dysco_data(tmp_path, runtime):
+    """An uneven diagonal lowers AAR's pedestal, which is Σ 1/P over p Σ 1/P², here by over a fifth."""
+    paths = dysco.three_files(tmp_path, SCENE | {"noise": {"spread": 0.8}})
+    _, pedestal, _ = dysco.measure(paths[:2], "aar")
+    assert pedestal[1] == pytest.approx(pedestal[0], rel=0.04) and pedestal[0] < 0.8 / 14
 
 
 def test_clipped_autocorrelations_stay_unread_in_copies(compressed, tmp_path, runtime):

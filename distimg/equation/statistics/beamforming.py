@@ -10,7 +10,8 @@ from distimg.equation.residual import Residual
 from distimg.equation.statistics.images import ImageSum
 from distimg.equation.statistics.powers import powers_from_scatter
 from distimg.kernels.beamformers import Snapshot, minimum_variance
-from distimg.kernels.matrices import diagonal, unpack
+from distimg.kernels.matrices import diagonal, ratio, unpack
+from distimg.kernels.rounding import mending
 
 
 @dataclass(frozen=True)
@@ -31,17 +32,24 @@ class Mvdr:
             nulled = residual.nulls.rfi.rank.reshape(*power.shape[:3], 1) > 0
             power = np.where(nulled, residual.noise_power.reshape(power.shape), power)
         power = np.where(np.isfinite(residual.power), power, 0)
+        alive = unpack(present).max(axis=-1)[:, :, None]
+        gain, pedestal = np.ones(power.shape[:3]), np.zeros(power.shape[:3])
         if block.clipped:
-            power = powers_from_scatter(residual, packed, covariance)
-        alive = unpack(present).max(axis=-1)[:, :, None] & (power > 0)
+            power, rounding = powers_from_scatter(residual, packed)
+            power = power * alive
+            mended = mending(covariance, power, rounding)
+            pedestal = ratio(mended.surplus, ratio(1.0, power).sum(axis=-1))
+            gain, power = mended.gain if self.stage == "aar" else gain, power * (1 + mended.load[..., None])
+        alive = alive & (power > 0)
         diagonal(covariance)[...] = np.where(alive, power, 0)
         image, usable = np.zeros((grid.size,) * 2), np.argwhere(alive.sum(axis=-1) > 1)
         for k, f, h in usable:
             snapshot = Snapshot(grid, block.uvw[k], block.frequencies[f])
-            image += minimum_variance(
+            one = minimum_variance(
                 self.stage, snapshot, covariance[k, f, h], alive[k, f, h], block.samples[k, f]
             )
-        return ImageSum(len(usable), image=image)
+            image += gain[k, f, h] * one if block.clipped else one
+        return ImageSum(len(usable), image=image - pedestal[*usable.T].sum())
 
 
 class Aar(Mvdr):
