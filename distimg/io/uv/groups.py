@@ -18,6 +18,7 @@ from distimg.io.uv.common import reading
 from distimg.io.uv.flags import FlagTable, RowKeys
 
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+_COUNTED = frozenset({"ANTENNA1", "ANTENNA2", "SUBARRAY", "SOURCE", "FREQSEL"})
 # The largest part of a file that is mapped at once, since mapped pages count as memory.
 _MAPPED_BYTES = 2**25
 # Each subarray numbers its antennas from 1; this is added for each one after the first.
@@ -117,6 +118,8 @@ class Groups:
             for column, (key, scale, zero) in zip(raw.T, self.parameters, strict=True):
                 if key in sums:
                     sums[key] = (sums[key] + zero) + column.astype(float) * scale
+        for key in _COUNTED.intersection(keys):  # a rounded PSCAL leaves them just short
+            sums[key] = np.rint(sums[key])
         return [sums[key] * DAY if key == "DATE" else sums[key] for key in keys]
 
     def baselines(self, rows: Rows) -> tuple[Array, Array]:
@@ -124,7 +127,7 @@ class Groups:
         with np.errstate(invalid="ignore"):
             if not self.has("ANTENNA1"):
                 # Antennas above 255 have a code of their own, and one file may hold both kinds.
-                whole = np.floor(code)
+                whole = np.floor(code + 0.005)  # subarrays count in hundredths
                 first, second = np.where(whole > 65536, np.divmod(whole - 65536, 2048), np.divmod(whole, 256))
                 subarray = np.rint(100 * (code - whole)) + 1
             shift = SUBARRAY_STEP * np.maximum(subarray - 1, 0)
