@@ -52,6 +52,7 @@ class Header:
     frequency_frame: str = "TOPOCENT"  # one of FREQUENCY_FRAMES
     clipped: bool = False  # compression spoilt the autocorrelations, so they are not read
     pointing: Direction | None = None  # the first phase centre, if it was moved
+    feed_angles: tuple[float, ...] = (0.0,)  # the distinct angles of the X or R feeds on their mounts
 
     @property
     def polarisations(self) -> int:

@@ -177,6 +177,7 @@ def _header(
         diameter=smallest_diameter([header.diameter for header in headers]),
         frequency_frame=first.frequency_frame,
         clipped=any(header.clipped for header in headers),
+        feed_angles=tuple(sorted({angle for header in headers for angle in header.feed_angles})),
     )
 
 

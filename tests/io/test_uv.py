@@ -11,6 +11,7 @@ from astropy.utils import data, iers
 
 from distimg.core.errors import InputError
 from distimg.core.geometry import zenith
+from distimg.io.frames import MOVING
 from distimg.io.ms import write_ms
 from tests.visibilities import SITE, SOURCE, InMemory, assert_same, dirty, load, observation, read, without
 
@@ -272,3 +273,88 @@ def test_the_frequency_frame_and_unapplied_calibration_of_uvfits(uv, tmp_path):
     header = read(tmp_path / "a.uvfits").header
     assert header.frequency_frame == "LSRK"
     assert header.warnings[0].startswith("the tables AIPS BP (bandpasses) are not applied")
+
+
+def as_integers(path, compressed):
+    """Rewrite a file's groups in 32-bit integers, by AIPS Memo 117, with no value in its first cell.
+
+    AIPS's `compressed` form has no weight in a cell, but a weight and a scale in each group.
+    """
+    with fits.open(path) as hdus:
+        header, tail = hdus[0].header.copy(), path.read_bytes()[hdus[1].fileinfo()["hdrLoc"] :]
+        cells = np.array(hdus[0].data.data, float)
+        columns = [
+            (name, np.array(hdus[0].data.field(k), float)) for k, name in enumerate(hdus[0].data.parnames)
+        ]
+    blank = np.zeros(cells.shape, bool)
+    blank[1, 0, 0, 0, 0, 0, 0] = True
+    if compressed:
+        scale = 2.0 ** (np.arange(len(cells)) % 3)
+        blank |= cells[..., 2:] <= 0
+        columns += [("WEIGHT", cells[..., 2].max(axis=(1, 2, 3, 4, 5))), ("SCALE", scale)]
+        cells, blank = (cells[..., :2].T / scale).T, blank[..., :2]
+    header.update(
+        BITPIX=32, BSCALE=2.0**-22, BZERO=-3.0, BLANK=-(2**31), NAXIS2=cells.shape[-1], PCOUNT=len(columns)
+    )
+    stored = []
+    for k, (name, values) in enumerate(columns, 1):
+        step = 2.0 ** np.ceil(np.log2(np.ptp(values) or 1) - 30)
+        header.update({f"PTYPE{k}": name, f"PSCAL{k}": step, f"PZERO{k}": values.min()})
+        stored.append((values - header[f"PZERO{k}"]) / header[f"PSCAL{k}"])
+    cells = np.where(blank, header["BLANK"], (cells - header["BZERO"]) / header["BSCALE"])
+    groups = np.rint(np.column_stack([*stored, cells.reshape(len(cells), -1)])).astype(">i4").tobytes()
+    path.write_bytes(header.tostring().encode() + groups + bytes(-len(groups) % 2880) + tail)
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_scaled_integers_with_blanks_and_weights(uv, tmp_path, compressed):
+    uv.nsample_array[:] = (1.0 + np.arange(uv.Nblts) % 4)[:, None, None]
+    uv.write_uvfits(str(path := tmp_path / "a.uvfits"))
+    expected = load(read(path))
+    assert set(np.unique(expected.weight)) == {0, 1, 2, 3, 4}
+    as_integers(path, compressed)
+    found = load(observed := read(path))
+    expected.data[0, 0, 0, 0] = expected.weight[0, 0, 0, 0] = 0
+    np.testing.assert_allclose(found.data, expected.data, atol=2e-6)
+    np.testing.assert_allclose(found.weight, expected.weight, atol=1e-6)
+    np.testing.assert_allclose(found.power, expected.power, rtol=1e-6)
+    np.testing.assert_allclose(observed.header.uvw, TRUTH.header.uvw, atol=1e-3)
+    assert (found.flagged, found.invalid) == (expected.flagged + 1, 0)
+
+
+@pytest.mark.parametrize("rows", [0, 2])
+def test_a_table_of_planetary_positions(uv, tmp_path, rows):
+    uv.write_uvfits(str(tmp_path / "a.uvfits"))
+    with fits.open(tmp_path / "a.uvfits", mode="append") as hdus:
+        hdus.append(fits.BinTableHDU.from_columns([fits.Column("TIME", "D")], nrows=rows, name="AIPS PO"))
+    assert read(tmp_path / "a.uvfits").header.warnings == (MOVING,) * bool(rows)
+
+
+@pytest.mark.parametrize(("first", "others", "warned"), [(1, 1, False), (2, 1, True), (4, 4, False)])
+def test_equalisation_that_is_still_in_the_data(uv, tmp_path, first, others, warned):
+    """An even one only changes the unit of raw data."""
+    uv.eq_coeffs, uv.eq_coeffs_convention = np.full((5, 4), float(others)), "divide"
+    uv.eq_coeffs[0] = first
+    uv.write_uvh5(tmp_path / "a.uvh5")
+    found = read(tmp_path / "a.uvh5")
+    assert ["remove_eq_coeffs" in note for note in found.header.warnings] == [True] * warned
+    assert_same(found, TRUTH, atol=1e-6, metres=1e-4)
+
+
+@pytest.mark.parametrize("order", [[0, 1], [1, 0]])
+def test_feed_angles(uv, save, order):
+    """The last antenna has no data, and the second is half a turn from the first."""
+    uv.telescope.feed_angle = np.radians(np.array([30, 210, 30, -45, 10])[:, None] + [0.0, 90.0])[:, order]
+    uv.telescope.feed_array = uv.telescope.feed_array[:, order]
+    uv.select(antenna_nums=uv.telescope.antenna_numbers[:4])
+    assert np.degrees(read(save(uv)).header.feed_angles) == pytest.approx([-45, 30])
+
+
+@pytest.mark.parametrize(("towards", "angle"), [("north", 0), ("EAST", 90)])
+def test_the_x_orientation_of_early_uvh5(uv, tmp_path, towards, angle):
+    uv.write_uvh5(tmp_path / "a.uvh5")
+    with h5py.File(tmp_path / "a.uvh5", "r+") as file:
+        for key in {"feed_angle", "feed_array", "Nfeeds", "x_orientation"} & set(file["Header"]):
+            del file["Header"][key]
+        file["Header/x_orientation"] = np.bytes_(towards)
+    assert np.degrees(read(tmp_path / "a.uvh5").header.feed_angles) == pytest.approx([angle])

@@ -94,6 +94,8 @@ def described(header: Header, matrices: dict[str, Any]) -> xr.Dataset:
         attrs["frequency_frame"] = header.frequency_frame
     if header.clipped:
         attrs["clipped_autocorrelations"] = True
+    if any(header.feed_angles):
+        attrs["feed_angles"] = list(header.feed_angles)
     variables = {key: (VARIABLES[key].dims, value, VARIABLES[key].attrs) for key, value in values.items()}
     dataset = xr.Dataset(variables, attrs=attrs)
     return dataset.set_coords([key for key in values if VARIABLES[key].coordinate])
@@ -197,7 +199,15 @@ def header_of(cube: xr.Dataset, name: str) -> Header:
         diameter=smallest_diameter(cube.attrs.get("diameter")),
         frequency_frame=frame,
         clipped=bool(cube.attrs.get("clipped_autocorrelations", False)),
+        feed_angles=_feed_angles(cube.attrs, name),
     )
+
+
+def _feed_angles(attrs: dict[Any, Any], name: str) -> tuple[float, ...]:
+    try:
+        return tuple(np.ravel(attrs.get("feed_angles", 0)).astype(float).tolist()) or (0.0,)
+    except (TypeError, ValueError):
+        raise InputError(f"{name}: the attribute feed_angles must be a list of radians") from None
 
 
 def _centre(attrs: dict[Any, Any], name: str) -> Direction:

@@ -6,6 +6,7 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.core.errors import InputError, NoData
+from distimg.io.feeds import Feeds, first_feeds
 from distimg.io.ms.tables import ONLY_POLARISATION, SPECTRUM, column, subtable
 
 _PROBES = 64  # rows
@@ -92,6 +93,26 @@ def check_one_beam(main: Any, name: str, where: str) -> None:
         baselines = np.stack([rows.getcol("ANTENNA1"), rows.getcol("ANTENNA2")], axis=-1)
     if len(np.unique(baselines, axis=0)) < len(baselines):
         raise InputError(f"{name}: the field has several beams (FEED1, FEED2); split them into one file each")
+
+
+def feeds(main: Any, name: str, window: int) -> Feeds | None:
+    """Those of a spectral window, if the file states their angles."""
+    wanted = (
+        f"SPECTRAL_WINDOW_ID IN [-1, {window}] && isdefined(RECEPTOR_ANGLE) && isdefined(POLARIZATION_TYPE)"
+    )
+    try:
+        with (
+            subtable(main, "FEED", name) as table,
+            table.query(f"{wanted} && nelements(RECEPTOR_ANGLE) > 0") as rows,
+        ):
+            if not (count := rows.nrows()):
+                return None
+            # Row by row, as antennas may differ in their number of receptors.
+            angles = np.array([rows.getcell("RECEPTOR_ANGLE", k)[[0, -1]] for k in range(count)])
+            kinds = ["".join(rows.getcell("POLARIZATION_TYPE", k)[:1]) for k in range(count)]
+            return first_feeds(rows.getcol("ANTENNA_ID"), kinds, angles)
+    except (InputError, RuntimeError):  # imaging needs no such table
+        return None
 
 
 def _has_values(main: Any, key: str, row: int, where: str = "T") -> bool:

@@ -205,6 +205,7 @@ def _window(
         dtype,
         frame=dict(enumerate(FREQUENCY_FRAMES)).get(frame, "TOPOCENT"),
         exposed=contents.exposed_fraction(main, runs.starts, interval),
+        feeds=contents.feeds(main, name, number),
     )
 
 

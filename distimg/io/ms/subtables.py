@@ -29,7 +29,8 @@ def fill_subtables(folder: Path, header: Header, correlations: tuple[str, ...]) 
     }
     about = {"TELESCOPE_NAME": header.telescope or "unknown", "TIME_RANGE": span, "OBSERVER": "distimg"}
     _write_antennas(folder / "ANTENNA", header)
-    _append(folder / "FEED", [_feed(number, feeds, span) for number in range(len(header.antennas))])
+    angle = header.feed_angles[0] if len(header.feed_angles) == 1 else 0.0
+    _append(folder / "FEED", [_feed(number, feeds, span, angle) for number in range(len(header.antennas))])
     _append(folder / "SPECTRAL_WINDOW", [_window(header)])
     _append(folder / "POLARIZATION", [setup])
     _append(folder / "DATA_DESCRIPTION", [{"SPECTRAL_WINDOW_ID": 0, "POLARIZATION_ID": 0}])
@@ -84,7 +85,7 @@ def _antenna(name: str, position: Any, diameter: float) -> dict[str, Any]:
     }
 
 
-def _feed(antenna: int, feeds: str, span: Any) -> dict[str, Any]:
+def _feed(antenna: int, feeds: str, span: Any, angle: float) -> dict[str, Any]:
     return {
         "ANTENNA_ID": antenna,
         "SPECTRAL_WINDOW_ID": -1,
@@ -96,7 +97,7 @@ def _feed(antenna: int, feeds: str, span: Any) -> dict[str, Any]:
         "POLARIZATION_TYPE": list(feeds),
         "POL_RESPONSE": np.eye(2, dtype=np.complex64),
         "POSITION": np.zeros(3),
-        "RECEPTOR_ANGLE": np.array([0, np.pi / 2 if feeds == "XY" else 0]),
+        "RECEPTOR_ANGLE": angle + np.array([0, np.pi / 2 if feeds == "XY" else 0]),
     }
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.errors import InputError, NoData
 from distimg.core.observation import CHUNK_ENTRIES
+from distimg.io.feeds import Feeds
 from distimg.io.frames import Field
 from distimg.io.rows.coordinates import misfit, solve_antennas
 from distimg.io.rows.integrations import find_integrations
@@ -38,6 +39,7 @@ class Window:
     exposed: float = 1.0  # the fraction of an integration in which samples were taken
     weight_exponent: int = 0  # our weights are the file's times this power of two
     warnings: tuple[str, ...] = ()
+    feeds: Feeds | None = None
 
     @property
     def scale(self) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.errors import InputError
 from distimg.core.observation import CHUNK_ENTRIES, PARALLEL_HANDS, Header, Loader, Visibilities
+from distimg.io.feeds import distinct_angles
 from distimg.io.frames import Field
 from distimg.io.matrices import baseline_index, mirrored
 from distimg.io.rows.layout import Layout, Window, places
@@ -74,6 +75,7 @@ def observe(
         diameter=smallest_diameter(layout.antennas.diameters),
         frequency_frame=window.frame,
         clipped=window.clipped,
+        feed_angles=distinct_angles(window.feeds, layout.antennas.numbers),
     )
     return RowObservation(header, window, layout, field)
 

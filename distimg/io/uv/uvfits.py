@@ -14,6 +14,7 @@ from distimg.core.geometry import DAY
 from distimg.core.observation import FREQUENCY_FRAMES
 from distimg.core.options import ReadOptions
 from distimg.core.text.times import mjd_seconds
+from distimg.io.feeds import Feeds, first_feeds
 from distimg.io.frames import MOVING, Field, about_the_pole, sky_field, utc_from
 from distimg.io.parts import chosen_windows
 from distimg.io.rows.layout import Window, find_layout
@@ -156,6 +157,7 @@ def _conventions(header: Any, tables: dict[str, list[Any]]) -> dict[str, Any]:
         "frame": frame if frame in FREQUENCY_FRAMES else _AIPS_FRAMES.get(frame, "TOPOCENT"),
         "summed": str(header.get("POLCONV", "")).strip().lower() == "sum",
         "warnings": (note,) * bool(unread) + (MOVING,) * ("AIPS PO" in tables),
+        "feeds": _feeds(tables["AIPS AN"]),
     }
 
 
@@ -189,13 +191,28 @@ def _field(header: Any, source: Any, label: str, name: str, time: float) -> Fiel
     return about_the_pole(field, np.radians(dec)) if polar else field
 
 
-def _antennas(tables: list[Any]) -> Antennas:
-    numbers, names, positions, diameters = [], [], [], []
-    # A table's version is the number of its subarray.
+def _numbers(tables: list[Any]) -> Array:
+    """Of all the antennas. A table's version is the number of its subarray."""
     numbered = len({table.version for table in tables}) == len(tables) > 1
-    for place, table in enumerate(tables):
-        subarray = table.version - 1 if numbered else place
-        numbers.append(table.data["NOSTA"].astype(int) + SUBARRAY_STEP * subarray)
+    return np.concatenate(
+        [
+            table.data["NOSTA"].astype(int) + SUBARRAY_STEP * (table.version - 1 if numbered else place)
+            for place, table in enumerate(tables)
+        ]
+    )
+
+
+def _feeds(tables: list[Any]) -> Feeds | None:
+    if not all({"POLTYA", "POLAA", "POLAB"} <= set(table.data.names) for table in tables):
+        return None
+    kinds = [_text(kind) for table in tables for kind in table.data["POLTYA"]]
+    angles = np.concatenate([np.column_stack([table.data["POLAA"], table.data["POLAB"]]) for table in tables])
+    return first_feeds(_numbers(tables), kinds, np.radians(angles))
+
+
+def _antennas(tables: list[Any]) -> Antennas:
+    names, positions, diameters = [], [], []
+    for table in tables:
         names += [_text(name) for name in table.data["ANNAME"]]
         centre = np.array([float(table.header.get(f"ARRAY{axis}", 0)) for axis in "XYZ"])
         offsets = table.data["STABXYZ"].astype(float).reshape(-1, 3)
@@ -208,7 +225,7 @@ def _antennas(tables: list[Any]) -> Antennas:
         positions.append(offsets)
         stated = table.data["DIAMETER"] if "DIAMETER" in table.data.names else np.zeros(len(offsets))
         diameters.append(stated if stated.shape == (len(offsets),) else np.zeros(len(offsets)))
-    return Antennas(np.concatenate(numbers), names, np.concatenate(positions), np.concatenate(diameters))
+    return Antennas(_numbers(tables), names, np.concatenate(positions), np.concatenate(diameters))
 
 
 def _text(value: str | bytes) -> str:

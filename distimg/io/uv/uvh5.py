@@ -14,6 +14,7 @@ from distimg.core.arrays import Array
 from distimg.core.errors import InputError, require
 from distimg.core.geometry import DAY
 from distimg.core.options import ReadOptions
+from distimg.io.feeds import Feeds, first_feeds
 from distimg.io.frames import Field, drift_field, sky_field
 from distimg.io.parts import chosen_windows
 from distimg.io.rows.layout import Window, find_layout
@@ -108,7 +109,8 @@ def open_uvh5(path: Path, options: ReadOptions, cross_hands: bool) -> list[RowOb
         }
         check_one_direction(fields, name)
         summed, notes = _text(header, "pol_convention") == "sum", _warnings(header, counted)
-        windows = [replace(window, summed=summed, warnings=notes) for window in windows]
+        feeds = _feeds(header, antennas.numbers)
+        windows = [replace(window, summed=summed, warnings=notes, feeds=feeds) for window in windows]
         telescope, unit = str(meta.telescope_name), unit_of(_text(header, "vis_units"))
     chosen, parts = chosen_windows(windows, options, cross_hands), []
     for number, field in fields.items():
@@ -127,11 +129,19 @@ def _warnings(header: Any, counted: bool) -> tuple[str, ...]:
         notes.append("the file's nsamples are not positive, so all unflagged data were given equal weight")
     if "eq_coeffs" in header and np.ptp(header["eq_coeffs"][()]) > 0:
         notes.append(
-            "the equalisation in eq_coeffs stays in the data; pyuvdata's remove_eq_coeffs removes it"
+            "eq_coeffs is not applied; unless that or calibration was done, use pyuvdata's remove_eq_coeffs"
         )
     if _text(header, "telescope_frame", "itrs").lower() != "itrs":
         notes.append("the array is not on the Earth, so its horizon and ground-based RFI are misjudged")
     return tuple(notes)
+
+
+def _feeds(header: Any, numbers: Array) -> Feeds:
+    if "feed_angle" in header and "feed_array" in header:
+        kinds = np.reshape(header["feed_array"][()], (len(numbers), -1))[:, 0]
+        return first_feeds(numbers, [bytes(kind).decode() for kind in kinds], header["feed_angle"][()])
+    east = _text(header, "x_orientation").lower() in ("east", "e", "ew")
+    return numbers, np.full(len(numbers), east * np.pi / 2)
 
 
 def _keys(header: Any, rows: slice) -> list[Array]:

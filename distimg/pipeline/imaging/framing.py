@@ -6,7 +6,7 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.core.errors import InputError
-from distimg.core.geometry import LIGHT_SPEED, Direction, celestial_to_itrf, local_axes, zenith
+from distimg.core.geometry import LIGHT_SPEED, Direction, zenith
 from distimg.core.grid import Grid
 from distimg.core.observation import Header, Observation
 from distimg.core.options import ImageOptions, parse_centre, parse_scales
@@ -126,13 +126,6 @@ def check_options(header: Header, grid: Grid, options: ImageOptions) -> None:
             f"{header.name}: --scales {format_angle(widest)} is over a third of the image's "
             f"{format_angle(grid.size * grid.scale)}. Raise --size"
         )
-
-
-def parallactic_turn(header: Header) -> float:
-    """The radians by which the sky turns against an alt-azimuth dish at the array's centre."""
-    place, times = header.positions.mean(axis=0), header.times[:: 1 + len(header.times) // 200]
-    east, north, _ = (local_axes(place)[2] @ celestial_to_itrf(times) @ header.centre.axes().T).T
-    return float(np.ptp(np.unwrap(np.arctan2(east, north))))
 
 
 def centred(observation: Observation, options: ImageOptions) -> Observation:

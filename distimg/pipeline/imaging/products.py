@@ -24,6 +24,7 @@ from distimg.equation.solution import Filters
 from distimg.graph.data import load
 from distimg.graph.plan import check_image_memory, make_plan
 from distimg.pipeline.imaging.diagnostics import RunDiagnostics
+from distimg.pipeline.imaging.feeds import feed_warnings
 from distimg.pipeline.imaging.finished import Finished, FinishedPlanes
 from distimg.pipeline.imaging.framing import (
     centred,
@@ -31,7 +32,6 @@ from distimg.pipeline.imaging.framing import (
     choose_grid,
     grid_warnings,
     make_bands,
-    parallactic_turn,
 )
 from distimg.pipeline.imaging.listing import source_list
 from distimg.pipeline.imaging.memory import client_needs
@@ -42,8 +42,6 @@ from distimg.solvers.state import State
 
 Mask = Callable[[Grid, Direction], Array]
 
-# Feeds that turn by less lose under 1% of the linear polarisation.
-NOTABLE_TURN = np.radians(14)
 NOTHING_LEFT = (
     "Every matrix of a plane was flagged on the way, for too many transmitters or for unsolved gains."
 )
@@ -201,11 +199,7 @@ def prepare(
     check_memory(grid)
     bands, warnings = make_bands(header, grid, options), [*header.warnings, *grid_warnings(header, grid)]
     check_options(header, grid, options)
-    if set(options.stokes) & set("QU") and (turn := parallactic_turn(header)) > NOTABLE_TURN:
-        warnings.append(
-            f"The parallactic angle changes by {np.degrees(turn):.0f}°, and distimg does not apply it. "
-            "Q and U are right if calibration did (parang=True in CASA), or on equatorial mounts."
-        )
+    warnings += feed_warnings(header, options.stokes)
     return observation, bands, RunDiagnostics(header, bands[0].setup.references, warnings)
 
 
