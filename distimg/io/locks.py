@@ -77,6 +77,19 @@ def _locked(folder: Path, output: str | Path) -> Iterator[None]:
             folder.rmdir()
 
 
+def try_lock(descriptor: int, output: str | Path) -> bool:
+    """Lock an open file until it is closed. False if another run holds it."""
+    try:
+        import fcntl
+
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    except (ImportError, OSError):
+        log.warning("%s: this file system has no locks; start only one run at a time", output)
+    return True
+
+
 def _take(folder: Path, output: str | Path) -> int | None:
     """The locked file, or None if the run before us removed it meanwhile."""
     folder.mkdir(exist_ok=True)
@@ -86,15 +99,9 @@ def _take(folder: Path, output: str | Path) -> int | None:
         if os.path.lexists(folder / LOCK_FILE):  # a dangling link, which would be tried for ever
             raise
         return None
-    try:
-        import fcntl
-
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
+    if not try_lock(descriptor, output):
         os.close(descriptor)
-        raise Busy(f"{output}: another distimg run is writing there") from None
-    except (ImportError, OSError):
-        log.warning("%s: this file system has no locks; start only one run at a time", output)
+        raise Busy(f"{output}: another distimg run is writing there")
     with suppress(FileNotFoundError):
         if os.path.samestat(os.fstat(descriptor), (folder / LOCK_FILE).stat()):
             return descriptor

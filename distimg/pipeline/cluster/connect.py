@@ -7,6 +7,7 @@ import uuid
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -23,7 +24,7 @@ from distimg.core.text.units import format_bytes, parse_bytes
 from distimg.pipeline.cluster import budget
 from distimg.pipeline.cluster.local import LOOPBACK, local_client
 from distimg.pipeline.cluster.losses import reporting_losses
-from distimg.pipeline.cluster.signals import tidy_on_sigterm
+from distimg.pipeline.cluster.process import claim_machine, driving
 
 # A batch script says in this variable how many workers it has started, and they get so long to join.
 EXPECTED_WORKERS = "DISTIMG_EXPECTED_WORKERS"
@@ -38,11 +39,9 @@ def connect(resources: Resources, dashboard: DashboardOptions | None = None) -> 
     and a caller's workers get their BLAS threads back.
     """
     options = dashboard or DashboardOptions(dashboard=False)
-    with tidy_on_sigterm(), ExitStack() as stack:
+    with driving(), ExitStack() as stack:
         # Graphs carry model images by design, once per major cycle.
         stack.enter_context(dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}))
-        # From this thread, as threadpoolctl heeds only the first that sets a limit.
-        stack.enter_context(budget.single_threaded_blas())
         if resources.scheduler:
             client = stack.enter_context(_remote_client(resources.scheduler))
         else:
@@ -111,15 +110,11 @@ def _remote_client(address: str) -> Client:
 
 @contextmanager
 def _start(resources: Resources, options: DashboardOptions) -> Iterator[Runtime]:
-    processes = resources.workers or 0
-    workers = max(processes, 1)
-    each = max((resources.threads or budget.available_threads()) // workers, 1)
-    memory = budget.array_memory(resources.memory, processes, options.wanted())
-    budget.return_freed_memory()
-    with local_client(processes, each, options) as client:
+    runtime, processes = claim_machine(resources, options.wanted()), resources.workers or 0
+    with local_client(processes, runtime.threads // runtime.workers, options) as client:
         if processes:
             client.register_plugin(_Budget())
-        yield Runtime(client, workers, workers * each, memory)
+        yield replace(runtime, client=client)
 
 
 @contextmanager

@@ -3,14 +3,14 @@
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 from distimg.core.dashboard import DashboardOptions
 from distimg.core.options import Resources
 from distimg.core.runtime import Runtime
-from distimg.pipeline.cluster import budget
 from distimg.pipeline.cluster.pool import Pool, PoolClient
-from distimg.pipeline.cluster.signals import tidy_on_sigterm
+from distimg.pipeline.cluster.process import claim_machine, driving
 
 # Larger files take so long that the start does not count, and may need a worker's scratch folder.
 SMALL_BYTES = 500_000_000
@@ -24,7 +24,7 @@ def runtime_for(
     """`connect`, or threads of this process."""
     watched = dashboard.wanted() or dashboard.performance_report
     if not (watched or resources.scheduler or resources.workers or resources.memory) and _small(inputs):
-        return _on_threads(resources.threads or budget.available_threads())
+        return _on_threads(resources)
     from distimg.pipeline.cluster.connect import connect
 
     return connect(resources, dashboard)
@@ -43,13 +43,13 @@ def _small(inputs: Sequence[str]) -> bool:
 
 
 @contextmanager
-def _on_threads(threads: int) -> Iterator[Runtime]:
-    memory, pool = budget.array_memory(None, 0, False), Pool(threads, tempfile.gettempdir())
-    budget.return_freed_memory()
-    with tidy_on_sigterm(), budget.single_threaded_blas():
+def _on_threads(resources: Resources) -> Iterator[Runtime]:
+    runtime = claim_machine(resources, dashboard=False)
+    pool = Pool(runtime.threads, tempfile.gettempdir())
+    with driving():
         client = PoolClient(pool)
         try:
-            yield Runtime(client, 1, threads, memory)
+            yield replace(runtime, client=client)
         finally:
             client.close()
             pool.wait(GRACE_SECONDS)
