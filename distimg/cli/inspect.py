@@ -133,7 +133,8 @@ def _filtering(found: dict[str, Any]) -> list[tuple[str, str]]:
         ("across a channel", "turns_per_channel"),
     ):
         median, longest = found[key]["median"], found[key]["longest"]
-        turns = f"{median:.2g} turns on the median baseline, and {longest:.2g} on the longest"
+        turns = "1 turn" if f"{median:.2g}" == "1" else f"{median:.2g} turns"
+        turns += f" on the median baseline, and {longest:.2g} on the longest"
         facts.append((f"  {label}", f"a mast's phase makes up to {turns}"))
     return facts + [("  limit", text) for text in found["limits"].values()]
 

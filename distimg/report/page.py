@@ -1,5 +1,6 @@
 """Self-contained HTML pages, from the templates beside this file."""
 
+import re
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -33,10 +34,12 @@ def render(template: str, **values: Any) -> str:
 
 @cache
 def _environment() -> jinja2.Environment:
-    return jinja2.Environment(
+    environment = jinja2.Environment(
         loader=jinja2.PackageLoader("distimg.report"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    environment.filters["split_at_flags"] = re.compile(r"(?<!\S)(--[a-z][a-z-]{0,23})").split
+    return environment

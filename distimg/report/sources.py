@@ -75,6 +75,11 @@ def _columns(sources: Sequence[Source], unit: str) -> list[Column]:
     columns: list[Column] = [
         (f"Flux ({name})", lambda s: Cell(with_error(s.flux / size, s.flux_err / size), s.flux)),
         ("S/N", _signal_to_noise),
+    ]
+    # Before the positions, which fill the width of a page.
+    if any(source.spectral_terms for source in sources):
+        columns += [("α", _index), ("At (MHz)", lambda s: f"{s.reference_frequency / 1e6:.7g}")]
+    columns += [
         ("Name", lambda s: s.designation or s.name),
         ("Right ascension", lambda s: position(s, 0)),
         ("Declination", lambda s: position(s, 1)),
@@ -85,8 +90,6 @@ def _columns(sources: Sequence[Source], unit: str) -> list[Column]:
         columns.append((f"Peak ({name}/beam)", lambda s: number(s.peak_flux / size, 4)))
     if any(source.major for source in sources):
         columns.append(("Size", _size))
-    if any(source.spectral_terms for source in sources):
-        columns += [("α", _index), ("At (MHz)", lambda s: f"{s.reference_frequency / 1e6:.7g}")]
     return columns + [fraction(k) for k in range(3) if any(source.polarisation[k] for source in sources)]
 
 

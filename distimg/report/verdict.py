@@ -31,7 +31,7 @@ def verdict(products: Products) -> Verdict:
         and "audit" in summary
         and summary["mean_rank"] + len(summary["audit"]["put_back"])
     ):
-        facts.append(("Audit", _audit(summary["audit"])))
+        facts.append(("Audit", _audit(summary["audit"], summary.get("options", {}).get("rank", "auto"))))
     grade, headline = judged(products)
     return Verdict(grade, headline, [*facts, ("Next", _next(products, grade))])
 
@@ -131,7 +131,9 @@ def _rfi(products: Products) -> str:
     )
 
 
-def _audit(audit: dict[str, Any]) -> str:
+def _audit(audit: dict[str, Any], rank: int | str) -> str:
+    if rank != "auto":
+        return "None: a fixed --rank removes the strongest dimensions, whether they hold RFI or sky."
     if audit["put_back"]:
         places = "; ".join(
             " ".join(position_text(math.radians(each["ra_deg"]), math.radians(each["dec_deg"]), 1))

@@ -5,6 +5,7 @@ import io
 import re
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from itertools import product
 from types import SimpleNamespace
 from xml.etree import ElementTree
 
@@ -95,6 +96,42 @@ def test_the_page_fits_a_phone(page, browser):
         assert browser.execute_script("return document.documentElement.scrollWidth") <= 360
     finally:
         browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+
+
+def test_on_a_phone_no_flag_is_broken_and_no_label_is_cut(tmp_path, browser):
+    products = made_up_products(
+        size=64, scale=1 / 32, all_sky=True, epochs=1, duration=1, start="2017-06-21T09:00"
+    )
+    header = products.header
+    products.header = replace(header, centre=zenith(header.positions.mean(axis=0), header.times[0]))
+    flags = " ".join(f"{'x' * k} --sky-model" for k in range(30))
+    products.summary.update(warnings=[flags], command=flags)
+    (tmp_path / "report.html").write_text(render_report(products), encoding="utf-8")
+    phone = {"width": 360, "height": 700, "deviceScaleFactor": 1, "mobile": False}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+    try:
+        browser.get((tmp_path / "report.html").as_uri())
+        lines = browser.execute_script(
+            "return [...document.querySelectorAll('.flag')].map(e => e.getClientRects().length)"
+        )
+        window, ring, label = browser.execute_script(
+            """const mark = [...document.querySelectorAll('.landmark')].find(e => e.textContent == 'Cyg A');
+            const text = document.createRange();
+            text.selectNodeContents(mark);
+            return [mark.closest('.window'), mark, text].map(each => each.getBoundingClientRect());"""
+        )
+    finally:
+        browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+    assert lines == [1] * 60
+    assert window["left"] < label["left"] < label["right"] < ring["left"]
+    assert ring["right"] + label["width"] > window["right"] - 0.1 * window["width"]  # no room on that side
+
+
+@pytest.mark.parametrize(("rank", "said"), [("auto", "Not needed"), (2, "None: a fixed --rank")])
+def test_a_fixed_rank_is_not_passed_off_as_proven(rank, said):
+    products = made_up_products()
+    products.summary.update(options={"rank": rank}, audit={"matrices": 0, "put_back": []})
+    assert dict(verdict(products).facts)["Audit"].startswith(said)
 
 
 def test_a_heading_sorts_the_sources_by_value(page, browser):
