@@ -3,9 +3,10 @@
 import json
 import runpy
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import dask
 import psutil
 from distributed import LocalCluster
 
@@ -53,18 +54,27 @@ def until(condition, seconds=300):
     return value
 
 
+@contextmanager
 def own_cluster(memory_limit, workers=2, threads=3):
-    """A user's cluster over TCP. It is in this process, which spares the tests its start-up."""
-    return LocalCluster(
-        n_workers=workers,
-        threads_per_worker=threads,
-        processes=False,
-        protocol="tcp",
-        host="127.0.0.1",
-        memory_limit=memory_limit,
-        dashboard_address="127.0.0.1:0",
-        scheduler_kwargs={"dashboard": False},
-    )
+    """A user's cluster over TCP. It is in this process, which spares the tests its start-up.
+
+    Its workers so count the memory of all earlier tests as theirs, and must not pause for it.
+    """
+    unwatched = {f"distributed.worker.memory.{key}": False for key in ("target", "spill", "pause")}
+    with (
+        dask.config.set(unwatched),
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=threads,
+            processes=False,
+            protocol="tcp",
+            host="127.0.0.1",
+            memory_limit=memory_limit,
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+        ) as cluster,
+    ):
+        yield cluster
 
 
 def listening(process):

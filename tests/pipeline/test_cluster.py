@@ -3,7 +3,6 @@
 import asyncio
 import os
 import threading
-import time
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +18,7 @@ from distimg.pipeline.cluster import budget, losses
 from distimg.pipeline.cluster import connect as connecting
 from distimg.pipeline.cluster.connect import connect, tunnel_command
 from distimg.pipeline.cluster.local import quiet_dask
-from tests.surveys import listening, own_cluster
+from tests.surveys import listening, own_cluster, until
 
 
 def blas_threads():
@@ -88,10 +87,7 @@ def test_the_loss_of_the_last_worker_is_said(caplog, monkeypatch):
     monkeypatch.setattr(losses, "POLL_SECONDS", 0.02)
     with own_cluster("2GB") as cluster, connect(Resources(scheduler=cluster.scheduler_address)):
         cluster.scale(0)
-        for _ in range(500):
-            if "None is left" in caplog.text:
-                break
-            time.sleep(0.02)
+        until(lambda: "None is left" in caplog.text)
     assert "Lost the Dask worker at tcp://127.0.0.1" in caplog.text and "None is left" in caplog.text
 
 

@@ -165,7 +165,11 @@ def test_a_double_click_zooms_and_a_drag_pans(page, browser):
     browser.get(page[0])
     window, field = (browser.find_element("css selector", name) for name in (".window", ".field"))
     browser.execute_script("arguments[0].scrollIntoView({block: 'center'})", window)
-    ActionChains(browser, 0).double_click(window).perform()
+    # Chromedriver's own is timed, and becomes two single clicks on a busy machine.
+    box = browser.execute_script("return arguments[0].getBoundingClientRect()", window)
+    click = {"x": box["x"] + box["width"] / 2, "y": box["y"] + box["height"] / 2, "button": "left"}
+    for count, kind in product((1, 2), ("mousePressed", "mouseReleased")):
+        browser.execute_cdp_cmd("Input.dispatchMouseEvent", click | {"type": kind, "clickCount": count})
     before = field.rect
     ActionChains(browser, 0).drag_and_drop_by_offset(window, 40, -25).perform()
     assert before["width"] == pytest.approx(2 * window.rect["width"], abs=2)

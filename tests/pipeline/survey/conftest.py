@@ -5,7 +5,7 @@ import os
 import socket
 import subprocess
 import tempfile
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -105,5 +105,12 @@ def slurm(program):
 
 
 def _free_ports():
-    with socket.create_server(("127.0.0.1", 0)) as first, socket.create_server(("127.0.0.1", 0)) as second:
-        return first.getsockname()[1], second.getsockname()[1]
+    """Below those that the system hands out, one of which another test could get before SLURM listens."""
+    for port in range(20_000 + 2 * (os.getpid() % 4000), 30_000, 2):
+        with (
+            suppress(OSError),
+            socket.create_server(("127.0.0.1", port)),
+            socket.create_server(("127.0.0.1", port + 1)),
+        ):
+            return port, port + 1
+    pytest.fail("no free ports for SLURM")

@@ -4,13 +4,15 @@ import json
 import os
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from types import SimpleNamespace
 
 import psutil
 import pytest
 from distributed import Client
 
 from distimg.cli.main import main
+from distimg.pipeline.output.staging import holding_folder
 from distimg.pipeline.survey import submit
 from tests.surveys import NO_REPORT, ROOT, assert_same, finished, listening, program_at, until, write_workflow
 
@@ -29,9 +31,22 @@ def held(output):
         client.resume()
 
 
-def test_a_job_is_warned_requeued_and_finishes(slurm, few, tmp_path):
+@pytest.fixture
+def gate():
+    """`shut(folder)` keeps a subband's driver waiting until `open()`, so its survey cannot end before."""
+    with ExitStack() as stack:
+
+        def shut(folder):
+            folder.mkdir(parents=True)
+            stack.enter_context(holding_folder(folder))
+
+        yield SimpleNamespace(shut=shut, open=stack.close)
+
+
+def test_a_job_is_warned_requeued_and_finishes(slurm, few, tmp_path, gate):
     workflow = write_workflow(tmp_path / AWKWARD, few.inputs, NO_REPORT, SITE)
     output = workflow.parent / "out"
+    gate.shut(output / "sb1")
     job = submit(workflow, dashboard=True, dashboard_address="127.0.0.1:0", parallel=1).job
     log = output / f"distimg-{job}.log"
 
@@ -42,6 +57,7 @@ def test_a_job_is_warned_requeued_and_finishes(slurm, few, tmp_path):
     with held(output):
         slurm("scancel", "--batch", "--signal=USR1", job)
         until(lambda: "time limit is near" in log.read_text())
+        gate.open()
     until(lambda: state() in ("PENDING", ""))
     before = finished(output)
     assert state() and before and not (output / "summary.json").exists(), log.read_text()
@@ -55,10 +71,11 @@ def test_a_job_is_warned_requeued_and_finishes(slurm, few, tmp_path):
     assert not list(output.rglob("*.pem"))
 
 
-def test_worker_jobs_from_a_login_node_use_tls_and_are_replaced(slurm, few, tmp_path):
+def test_worker_jobs_from_a_login_node_use_tls_and_are_replaced(slurm, few, tmp_path, gate):
     workflow = write_workflow(tmp_path / AWKWARD, few.inputs, NO_REPORT, SITE)
     output = workflow.parent / "out"
     command = [sys.executable, "-m", "distimg", "submit", workflow, "--mode", "login", "--cores", "1"]
+    gate.shut(output / "sb2")
     with psutil.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         until(lambda: finished(output) or process.poll() is not None)
         with held(output):
@@ -70,8 +87,9 @@ def test_worker_jobs_from_a_login_node_use_tls_and_are_replaced(slurm, few, tmp_
             assert address.startswith("tls://") and hosts == {"127.0.0.1"}
             assert (file.parent / "tls.pem").stat().st_mode & 0o077 == 0
             slurm("scancel", "--full", "--signal=KILL", job)
+            gate.open()
         with pytest.raises(OSError):
-            Client(address.replace("tls://", "tcp://"), timeout=1)
+            Client(address.replace("tls://", "tcp://"), timeout=1, set_as_default=False)
         log = process.communicate()[1]
     assert process.returncode == 0 and "Replacing 1 worker jobs" in log, log
     assert_same(output, few.products)

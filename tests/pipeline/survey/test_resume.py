@@ -145,10 +145,13 @@ def test_a_killed_worker_process(few, tmp_path):
     command = [sys.executable, "-m", "distimg", "run", workflow, "--workers", "2", "--threads", "2"]
     with psutil.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         until(lambda: list((tmp_path / "out").rglob("*.npz")) or process.poll() is not None)
+        process.suspend()  # or the survey might end meanwhile
         workers = [child for child in process.children() if "--multiprocessing-fork" in child.cmdline()]
         workers[0].kill()
-        assert {address.ip for address in listening(process)} == {"127.0.0.1"}
+        hosts = {address.ip for address in listening(process)}
+        process.resume()
         log = process.communicate()[1]
+    assert hosts == {"127.0.0.1"}
     assert process.returncode == 0, log
     assert_same(tmp_path / "out", few.products)
 

@@ -15,11 +15,15 @@ from distimg.pipeline.survey import run
 from distimg.pipeline.survey.workflow import read_workflow
 from tests.surveys import ROOT, until, write_workflow
 
-# The names in the task stream, as the page holds them.
-STREAMED = """
-if (!window.Bokeh || !Bokeh.documents.length) return [];
+# Collects the names that the task stream shows, as Dask clears it after five seconds without a task.
+WATCH = """
 const sources = [...Bokeh.documents[0].all_models].filter(model => model.data && model.data.worker_thread);
-return sources.flatMap(source => [...source.data.name]);
+window.streamed = new Set();
+for (const source of sources) {
+    const note = () => [...source.data.name].forEach(name => streamed.add(name));
+    source.streaming.connect(note);
+    source.properties.data.change.connect(note);
+}
 """
 LOADED = "return !!window.Bokeh && Bokeh.documents.length > 0 && Bokeh.documents[0].is_idle"
 
@@ -32,9 +36,10 @@ def test_the_live_dashboard_and_the_performance_report_name_our_tasks(subbands, 
     with connect(Resources(), options):
         browser.get(re.search(r"Dask dashboard: (http://127\.0\.0\.1:\d+/status)", caplog.text)[1])
         until(lambda: browser.execute_script(LOADED))
+        browser.execute_script(WATCH)
         run(write_workflow(tmp_path, subbands / "sb[01].zarr"))
         wanted = {"read:sb0", "read:sb1", "filter:sb0", "filter:sb1"}
-        until(lambda: wanted <= set(browser.execute_script(STREAMED)), 60)
+        until(lambda: wanted <= set(browser.execute_script("return [...streamed]")))
         errors = [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"]
         browser.get("about:blank")
     assert errors == []
