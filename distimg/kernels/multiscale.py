@@ -18,10 +18,13 @@ from distimg.kernels.scales import FWHM, add_components, lattice, profiles, smoo
 LEAST_SEEN = 0.15
 # None that is usable ranks under this, or narrower ones would fit a halo with a negative rim.
 LEAST_BIAS = 0.35
+# A filled uv plane sees half. Under this, the hole in its middle makes a source's flux depend on its width.
+PARTLY_SEEN = 0.45
 MAX_ACTIVE = 3000
 # A round lowers the peak to no less than this fraction, as the components outside it are not followed.
 ROUND_LEFT = 0.15
 MAX_ROUNDS = 100
+RISEN = 1.5  # as in Clark's cycle, a peak that has risen by this factor ends it
 NARROWEST = 0.1  # a Gaussian of this width is one pixel
 # The PSFs between all the kinds take at most so many bytes, and are at most so many pixels wide.
 TABLE_BYTES, WIDEST_TABLE = 200e6, 1024
@@ -40,7 +43,7 @@ class Kinds:
         self.starts = np.cumsum([0] + [len(self._lattices[width]) ** 2 for width, _ in self.kinds])
         self.norms = np.sqrt([max(seen(psfs[t][t], np.sqrt(2) * w), 1e-12) for w, t in self.kinds])
         # Otherwise wide components take the flux of compact sources, and add flux that no baseline checks.
-        fractions = np.array([fraction_seen(psfs[0][0], width) for width, _ in self.kinds])
+        self.fractions = fractions = np.array([fraction_seen(psfs[0][0], width) for width, _ in self.kinds])
         self.biases = fractions.clip(np.where(fractions > LEAST_SEEN, LEAST_BIAS, 1e-3), 1)
         self._tables: tuple[Array, Array] | None = None
         self._transforms: dict[tuple[int, int], Array] = {}
@@ -114,6 +117,13 @@ class Kinds:
             for at in (row, column)
         )
         return (across @ np.ascontiguousarray((down @ psf).T)).T / self.norms[kind] ** 2
+
+    def gram(self, numbers: Array) -> Array:
+        """The height that each of some components reads in each other. They lie within the tables' reach."""
+        (kind, y, x), (tables, table_of) = self.places(numbers), self.tables()
+        centre, norms = tables.shape[1] // 2, self.norms[kind]
+        read = tables[table_of[kind[:, None], kind], y[:, None] - y + centre, x[:, None] - x + centre]
+        return read / np.outer(norms, norms)
 
     def _pairs(self) -> list[tuple[tuple[int, int], Array]]:
         return [((k, l), self._psfs[k][l]) for k in range(self.terms) for l in range(k + 1)]
@@ -226,10 +236,14 @@ def _descend(
     """Gives the heights that are left."""
     from distimg.kernels.minor import pursue  # numba is slow to import
 
+    lowest = np.inf
     for _ in range(MAX_ROUNDS):
         numbers = among[np.abs(heights if len(among) == len(heights) else heights[among]) > 0.7 * floor]
         sizes = np.abs(heights[numbers])
         if result.iterations >= most or not sizes.max(initial=0) > 1.1 * floor:
+            break
+        # A PSF that is cut short has negative weights, on which the descent would run away.
+        if sizes.max() > RISEN * (lowest := min(lowest, sizes.max())):
             break
         ranks = sizes * kinds.biases[np.searchsorted(kinds.starts, numbers, side="right") - 1]
         level = ROUND_LEFT * ranks.max()

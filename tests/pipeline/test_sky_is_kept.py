@@ -61,6 +61,20 @@ def test_a_halo_keeps_its_flux_or_the_run_says_that_it_is_too_wide(written, core
     assert any("extrapolated" in text for text in products.summary["warnings"]) == warned
 
 
+@pytest.mark.parametrize("wide_up_to", [1024, 0], ids=["whole PSF", "a large image's PSF"])
+def test_a_halo_gains_no_flux_that_the_baselines_do_not_see(written, monkeypatch, wide_up_to):
+    monkeypatch.setattr("distimg.solvers.clean.WIDE_PSF_UP_TO", wide_up_to)
+    rows = [[450, 300, flux] for flux in (0.002, 0.0105, 0.024, 0.0135)]
+
+    def halo(scenes):
+        empty = replace(scenes.vla(701), dec=71, sources=np.zeros((0, 3)), epochs=48, freqs=np.array([1.4e9]))
+        return scenes.with_gaussians(empty, rows, np.outer([1, 2, 4, 7], [78, 78, 0]))
+
+    products = solved(written("halo.ms", halo), size=320, scale="20arcsec", filter="none")
+    assert products.planes[0].images["model"].sum() == pytest.approx(0.05, rel=0.02)
+    assert products.summary["residual_rms"] < 1.2 * products.summary["thermal_rms"]
+
+
 def test_a_gaussian_that_only_a_compact_core_sees(written):
     observation = written("core.ms", lambda scenes: scenes.compact_core())
     assert_untouched(observation, size=256, scale="3arcsec", weight="briggs:0", nmiter=4)

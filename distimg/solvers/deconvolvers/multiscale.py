@@ -6,16 +6,17 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.core.model import Layer, Points, SkyModel, merged_layers
-from distimg.kernels.multiscale import LEAST_SEEN, Kinds, clean, fraction_seen, seen
+from distimg.kernels.multiscale import LEAST_SEEN, PARTLY_SEEN, Kinds, clean, fraction_seen, seen
+from distimg.kernels.refit import refit
 from distimg.kernels.restoring import fit_beam, robust_rms
-from distimg.kernels.scales import lattice, pixels_of
+from distimg.kernels.scales import lattice, pixels_of, profiles, smoothed
 from distimg.solvers.deconvolvers.base import Images, Step
 from distimg.solvers.deconvolvers.clark import condensed
 
 # The baselines that see a usable Gaussian have this fraction of the weight, well above the PSF's errors.
 LEAST_WEIGHT = 2e-4
-# A filled uv plane sees half. Under this, the hole in its middle makes a source's flux depend on its width.
-PARTLY_SEEN = 0.45
+# Far sidelobes are read at so many places a side. However high they are, a cycle lowers its peak to this.
+SAMPLES, MOST_LEFT = 32, 0.3
 
 
 def _is_seen(psf: Array, width: float) -> bool:
@@ -81,6 +82,7 @@ class MultiScale:
 
     def step(self, images: Images, sky: SkyModel, floor: float, iterations: int) -> Step:
         choice, self._last = self._choice(images, sky), None
+        floor = max(floor, _beyond_psf(images, choice))
         kinds, residuals, floors = choice.kinds, images.planes.astype(np.float32), images.floors(floor)
         done = clean(
             kinds, residuals, choice.free, choice.support, floors, self.gain, iterations, choice.heights
@@ -90,6 +92,8 @@ class MultiScale:
             image=merged_layers(*sky.image, *_layers(kinds, images, done.flux)),
             support=merged_layers(*sky.support, *_layers(kinds, images, done.flux * done.found)),
         )
+        if floors[1] < floors[0] and done.iterations < iterations and any(each.width for each in sky.image):
+            sky = _refitted(kinds, images, sky, residuals, floors[1])
         # On the grid, a bright point would go on taking components of every width.
         sky = condensed(sky, images, residuals[0], np.zeros((0, 3)), floors[1])
         return Step(
@@ -114,12 +118,49 @@ class MultiScale:
         return self._kept[2]
 
 
+def _beyond_psf(images: Images, choice: Choice) -> float:
+    """The height of the sidelobes that a minor cycle cannot subtract, if its PSF does not span the image.
+
+    Few baselines see a wide Gaussian, so its sidelobes hardly fall with distance.
+    """
+    kinds, highest = choice.kinds, 0.0
+    if len(images.psf) >= 2 * images.grid.size or not any(width for width, _ in kinds.kinds):
+        return highest
+    for kind, own in enumerate(kinds.by_kind(choice.heights * (choice.free | choice.support))):
+        if width := kinds.kinds[kind][0]:
+            highest = max(
+                highest, float(np.abs(own).max()) * min(_far_sidelobe(images.psf, width), MOST_LEFT)
+            )
+    return highest
+
+
+def _far_sidelobe(psf: Array, width: float) -> float:
+    """The highest that a Gaussian reads in its like, in the outer half of the PSF, over its own height."""
+    places = np.linspace(2 * width, len(psf) - 2 * width, SAMPLES).astype(int)
+    beam = np.abs(smoothed(psf, profiles(len(psf), places, np.sqrt(2) * width)))
+    beam[SAMPLES // 4 : -SAMPLES // 4, SAMPLES // 4 : -SAMPLES // 4] = 0
+    return float(beam.max()) / max(seen(psf, np.sqrt(2) * width), 1e-12)
+
+
 def _support(kinds: Kinds, images: Images, sky: SkyModel) -> Array:
     chosen = np.zeros(kinds.starts[-1], bool)
     for layer in sky.support:
         if layer.kind in kinds.kinds:
             chosen[kinds.numbers(kinds.kinds.index(layer.kind), *pixels_of(layer, images.grid))] = True
     return chosen
+
+
+def _refitted(kinds: Kinds, images: Images, sky: SkyModel, residuals: Array, floor: float) -> SkyModel:
+    """The model with its components' fluxes fitted together. `residuals` are changed in place."""
+    flux = np.zeros(kinds.starts[-1], np.float32)
+    for layer in sky.image:
+        if layer.kind in kinds.kinds:
+            y, x = pixels_of(layer, images.grid)
+            numbers = kinds.numbers(kinds.kinds.index(layer.kind), y, x)
+            np.add.at(flux, numbers, layer.pixels.flux * images.root_at(y, x))
+    refit(kinds, residuals, flux, _support(kinds, images, sky), floor)
+    others = (layer for layer in sky.image if layer.kind not in kinds.kinds)
+    return replace(sky, image=merged_layers(*others, *_layers(kinds, images, flux)))
 
 
 def _free(kinds: Kinds, images: Images, heights: Array, support: Array) -> Array:
