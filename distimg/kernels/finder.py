@@ -118,17 +118,13 @@ def find_sources(field: Field) -> tuple[list[Region], Noise]:
 
     `is_real` says which of their sources to list.
     """
-    level, fitted = max(LEVEL * field.rms, 1e-6 * float(field.smooth.max())), []
-    for y, x in regions(field.smooth, level, OVERLAP):
-        if field.smooth[y, x].sum() / field.beam_area + field.residual[y, x].max() < 0.8 * field.threshold:
-            continue
-        rms = _local_rms(field, y, x)
-        threshold, patch = field.threshold_at(rms), Patch(y, x, field, field.psf, field.beam, field.rough)
-        fit = patch.explain(rms, threshold) if patch.usable else None
-        if fit is not None and _describes(fit, patch.left_over(fit.left), field, y, x, threshold):
-            fitted.append(Region(y, x, _shown(fit, field, y, x, rms), patch, fit))
-        else:
-            fitted.append(Region(y, x, _compact_and_extended(field, y, x, rms, threshold, level)))
+    level = max(LEVEL * field.rms, 1e-6 * float(field.smooth.max()))
+    fitted = [
+        _measured(field, y, x, level)
+        for y, x in regions(field.smooth, level, OVERLAP)
+        if field.smooth[y, x].sum() / field.beam_area + field.residual[y, x].max() >= 0.8 * field.threshold
+    ]
+    fitted = [_as_one(group, field, level) for group in _with_wings(fitted, field)]
     if not any(region.sources for region in fitted):
         return [], Noise(1.0, field.psf)
     listed = [each for region in fitted for each in region.sources if is_real(each, field)]
@@ -144,6 +140,42 @@ def find_sources(field: Field) -> tuple[list[Region], Noise]:
         [(each.patch, each.fit) for each in fitted if each.patch and each.fit],
     )
     return [_with_errors(region, field, noise, common) for region in fitted if region.sources], noise
+
+
+def _measured(field: Field, y: Array, x: Array, level: float) -> Region:
+    rms = _local_rms(field, y, x)
+    threshold, patch = field.threshold_at(rms), Patch(y, x, field, field.psf, field.beam, field.rough)
+    fit = patch.explain(rms, threshold) if patch.usable else None
+    if fit is not None and _describes(fit, patch.left_over(fit.left), field, y, x, threshold):
+        return Region(y, x, _shown(fit, field, y, x, rms), patch, fit)
+    return Region(y, x, _compact_and_extended(field, y, x, rms, threshold, level))
+
+
+def _as_one(group: list[Region], field: Field, level: float) -> Region:
+    y, x = np.concatenate([(each.y, each.x) for each in group], axis=1)
+    return group[0] if len(group) == 1 else _measured(field, y, x, level)
+
+
+def _with_wings(found: list[Region], field: Field) -> list[list[Region]]:
+    """Groups of regions that must be measured as one.
+
+    A bright source cuts its region out of an extended neighbour's wing, and that piece would be listed. It
+    shows as a source that does not stand clear of the pass between the two.
+    """
+    extended = [any(each.row[3:].any() for each in region.sources) for region in found]
+    if not any(extended):
+        return [[region] for region in found]
+    owner, group = np.full(np.add(field.smooth.shape, 2), -1, np.int32), np.arange(len(found))
+    for n, region in enumerate(found):
+        owner[region.y + 1, region.x + 1] = n
+    for n, region in enumerate(found):
+        y, x = region.y, region.x
+        beside = np.array([owner[y + dy, x + dx] for dy, dx in ((0, 1), (2, 1), (1, 0), (1, 2))])
+        passes = field.smooth[y, x] * ((beside != n) & np.append(extended, False)[beside])
+        peaks = [each.peak for each in region.sources if region.patch or each.row[3:].any()]
+        if len(region.sources) > 1 and passes.max() > ONE_SOURCE * min(peaks, default=np.inf):
+            group[group == group[n]] = group[beside.flat[passes.argmax()]]
+    return [list(compress(found, group == each)) for each in dict.fromkeys(group)]
 
 
 def _shown(fit: Fitted, field: Field, y: Array, x: Array, rms: float) -> list[Found]:

@@ -68,6 +68,19 @@ def test_an_extended_source_is_one_row_and_a_point_on_it_another(shape):
     assert compact[:3] == pytest.approx(point, abs=0.5) and compact[0] == pytest.approx(1, rel=0.1)
 
 
+def test_a_point_at_the_foot_of_a_bright_shell_is_listed():
+    pixels, point = np.exp(-((np.hypot(Y - 80, X - 80) - 20) ** 2) / 8), (0.2, 80.3, 108.4)
+    extended, compact = listed(20 * pixels / pixels.sum(), [point])
+    assert (extended[0], compact[0]) == pytest.approx((20, 0.2), rel=0.1) and not compact[3:].any()
+    assert compact[1:3] == pytest.approx(point[1:], abs=0.3)
+
+
+def test_the_piece_of_a_halo_under_a_bright_point_is_no_source():
+    pixels, point = np.exp(-np.hypot(Y - 80, X - 80) / 8), (1.0, 80.3, 111.6)
+    extended, compact = listed(20 * pixels / pixels.sum(), [point], rms=1e-4)
+    assert (extended[0], compact[0]) == pytest.approx((20, 1), rel=0.01)
+
+
 def test_a_peak_beside_as_deep_a_hole_is_an_artefact():
     assert len(listed(points=[(0.02, 80, 80)])) == 1 and not len(
         listed(points=[(0.02, 80, 80), (-0.02, 80, 90)])
