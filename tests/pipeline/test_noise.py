@@ -7,6 +7,7 @@ import pytest
 
 from distimg.core.options import ImageOptions
 from distimg.pipeline.convert.filtering import plan_filtering
+from distimg.pipeline.imaging.noise import Noise, noise_warning
 from distimg.pipeline.inspection import inspect_observation
 from distimg.report.imaging import render_report
 from distimg.report.verdict import verdict
@@ -38,10 +39,19 @@ def test_a_quiet_image_has_the_thermal_noise(weight, changes):
     assert verdict(products).grade == "good"
 
 
-def test_nothing_to_measure_gives_null():
+@pytest.mark.parametrize("method", ["clean", "dirty"])
+def test_nothing_to_measure_gives_null_and_a_warning(method):
     scene = mast_scene(autocorrelations=False, scans=None, channels=1).twin()
-    products = solved(simulate(scene), **GRID)
+    products = solved(simulate(scene), method=method, **GRID)
     assert products.summary["thermal_rms"] is None and verdict(products).grade == "unsure"
+    assert "thermal noise could not be measured" in products.summary["warnings"][0]
+
+
+def test_one_plane_without_a_thermal_noise_is_warned_of_but_not_a_beamformers():
+    known = Noise(1.0, 1.0, 1.0, cleaned=True, shallow=False, explained=False)
+    unknown = replace(known, thermal=np.nan)
+    assert "in 1 of 3 planes" in noise_warning([known, unknown, known], [], 27, 0)
+    assert noise_warning([known, replace(unknown, comparable=False)], [], 27, 0) is None
 
 
 def test_a_bright_sky_is_not_noise():

@@ -27,6 +27,7 @@ class Noise:
     cleaned: bool
     shallow: bool  # deconvolution stopped on a limit that the user can lift
     explained: bool  # the sources in the image could account for the visibilities' scatter
+    comparable: bool = True  # its method weights the data as `thermal` does
 
     @property
     def excess(self) -> float:
@@ -48,7 +49,8 @@ def measure_noise(data: Data, outcome: Outcome, rms: float) -> Noise:
     options, residual = outcome.cycles.options, outcome.residual
     limited = outcome.stop_reason in ("niter", "nmiter") or options.threshold > residual.rms
     # Beamformers weight the data in their own way.
-    thermal = np.nan if options.method in ("mvdr", "aar") else outcome.thermal
+    comparable = options.method not in ("mvdr", "aar")
+    thermal = outcome.thermal if comparable else np.nan
     nulling = noise_factor(len(data.header.antennas), outcome.state.counts.mean_rank)
     if thermal > ROUGH * nulling * residual.gridded.noise > 0:
         # Noise cannot exceed the visibilities' whole scatter, so RFI spoilt the measurement.
@@ -56,7 +58,7 @@ def measure_noise(data: Data, outcome: Outcome, rms: float) -> Noise:
     cleaned = options.method in ("clean", "aml")
     scatter, count = residual.gridded.noise, data.header.samples.size * data.header.baselines
     explained = scatter * sqrt(2 * count) < CROWDED_SKY * residual.peak
-    return Noise(rms, thermal, scatter, cleaned, limited or options.mask is not None, explained)
+    return Noise(rms, thermal, scatter, cleaned, limited or options.mask is not None, explained, comparable)
 
 
 LINE_WARNING = (
@@ -78,15 +80,26 @@ def noise_factor(antennas: int, rank: float = 1) -> float:
 def noise_warning(
     planes: list[Noise], transmitters: list[Track] | None, antennas: int, mean_rank: float
 ) -> str | None:
-    """About the roughest plane, if any is rough. `transmitters` is None without a filter."""
+    """About the roughest plane, or else those that cannot be judged. No filter gives no `transmitters`."""
     if not (rough := [plane for plane in planes if plane.excess]):
-        return None
+        return _unjudged(planes)
     worst = max(rough, key=lambda plane: plane.excess)
     subject = "The residual image" if worst.cleaned else "The image"
     where = f" in the worst plane ({len(rough)} of {len(planes)} are rough)" if len(planes) > 1 else ""
     amount = f"{worst.excess:.1f}" if worst.excess < 10 else f"{worst.excess:,.0f}"
     opening = f"{subject} is {amount} times as rough as noise alone would make it{where}."
     return " ".join([opening, *_causes(worst, transmitters, antennas, mean_rank)])
+
+
+def _unjudged(planes: list[Noise]) -> str | None:
+    if not (count := sum(plane.comparable and not plane.thermal > 0 for plane in planes)):
+        return None
+    where = f" in {count} of {len(planes)} planes" if len(planes) > 1 else ""
+    return (
+        f"The thermal noise could not be measured{where}, so RFI or calibration errors may have raised the "
+        "image's noise unnoticed. That takes autocorrelations, or adjacent integrations, channels or "
+        "polarisations that differ by noise alone. Compare residual_rms with the noise that you expect."
+    )
 
 
 def _causes(noise: Noise, transmitters: list[Track] | None, antennas: int, mean_rank: float) -> list[str]:
