@@ -29,7 +29,8 @@ BEAM = 3000  # of the polarised scene's primary beam, in arcseconds
 WSCLEAN = (
     "-size 512 512 -weight natural -use-wgridder -mgain 0.8 -niter 1000000 -auto-mask 4 -auto-threshold 1"
 )
-SHAPES = ("extended", "shell", "jet", "halo")
+SHAPES = ("extended", "shell", "jet", "halo", "wide_halo")
+CORES = {"halo": (50, 80), "wide_halo": (80, 130)}  # in arcseconds
 
 
 def shaped(name, seed):
@@ -50,7 +51,7 @@ def shaped(name, seed):
         flux, widths = 1 + along, 40 + random.uniform(40, 120) * along
     else:
         # Their sum falls off as an exponential does.
-        widths = random.uniform(50, 80) * np.array([1, 2, 4, 7])
+        widths = random.uniform(*CORES[name]) * np.array([1, 2, 4, 7])
         offsets, flux = np.zeros(4, complex), np.array([0.04, 0.21, 0.48, 0.27])
     rows = np.column_stack([place[0] + offsets.real, place[1] + offsets.imag, 0.05 * flux / flux.sum()])
     return scenes.with_gaussians(replace(scenes.vla(seed), dec=dec), rows, np.outer(widths, [1, 1, 0]))
@@ -82,6 +83,32 @@ def by_wsclean(path, thermal, *words):
     return robust_rms(residual) / thermal, model.sum()
 
 
+def rows_text(result, scene):
+    """How the list accounts for the points, each within half a beam, and what else it has."""
+    ra, dec = np.radians(scene.radec())[:, scene.shapes[:, 0] == 0, None]
+    apart = np.degrees(erfa.seps(ra, dec, *np.radians([result.ra_deg.values, result.dec_deg.values]))) * 3600
+    beam, major = float(result.beam_major_arcsec[0]), result.major_arcsec.values
+    close = (apart < beam / 2) & (major < beam)
+    others = ~close.any(axis=0)
+    return (
+        f"{close.any(axis=1).sum()} of {len(ra)} points, {(others & (major > 0)).sum()} extended rows "
+        f"and {(others & (major == 0)).sum()} false points"
+    )
+
+
+def flux_bound(path, scene, thermal):
+    """The Cramér-Rao error of a halo's flux, if only its Gaussians' fluxes and widths were unknown."""
+    from casacore.tables import table
+
+    with table(str(path), ack=False) as rows:
+        uvw = rows.getcol("UVW")[rows.getcol("ANTENNA1") != rows.getcol("ANTENNA2")]
+    waves = np.hypot(*uvw.T[:2]) * scene.freqs.mean() / erfa.CMPS
+    squares = np.outer(waves, np.radians(scene.shapes[scene.shapes[:, 0] > 0, 0] / 3600)) ** 2
+    units = np.exp(-(np.pi**2) / np.log(16) * squares)
+    total = np.linalg.pinv(np.hstack([units, units * squares]))[: units.shape[1]].sum(axis=0)
+    return thermal * np.sqrt(len(waves)) * np.linalg.norm(total)
+
+
 def extended(name, seed, folder, peer):
     import scenes
 
@@ -92,10 +119,12 @@ def extended(name, seed, folder, peer):
     spoilt = image(replace(scene, transmitters=(mast,)), folder / "mast.ms")[0]
     text = (
         f"residual {noise:.2f}, model flux {float(result.model.sum()) / true:.3f}, listed flux "
-        f"{float(result.flux.sum()) / true:.3f}, {result.sizes['source'] - 15} rows besides 15 points; "
+        f"{float(result.flux.sum()) / true:.3f}, {rows_text(result, scene)}; "
         f"under a mast, {float(spoilt.rms[0] / result.rms[0]):.2f} times that residual "
         f"and {float(spoilt.model.sum()) / true:.3f}"
     )
+    if name in CORES:
+        text += f"; bound {flux_bound(folder / 'quiet.ms', scene, summary['thermal_rms']) / true:.4f}"
     if any("extrapolated" in warning for warning in summary["warnings"]):
         text += "; warned that the flux is extrapolated"
     if peer:
