@@ -17,6 +17,8 @@ from distimg.solvers.deconvolvers.clark import condensed
 LEAST_WEIGHT = 2e-4
 # Far sidelobes are read at so many places a side. However high they are, a cycle lowers its peak to this.
 SAMPLES, MOST_LEFT = 32, 0.3
+# Between those places, and beyond the PSF, they may be higher by about this factor.
+UNSAMPLED = 1.5
 
 
 def _is_seen(psf: Array, width: float) -> bool:
@@ -182,7 +184,16 @@ def _free(kinds: Kinds, images: Images, heights: Array, support: Array) -> Array
             allowed &= _ripple(own) < most or (
                 noise < most and _ripple(own - own[peak] * kinds.beam(kind, *peak)) < most
             )
+        if (width := kinds.kinds[kind][0]) and len(images.psf) < 2 * images.grid.size and allowed.any():
+            allowed &= _not_sidelobes(np.abs(own * allowed), images, width)
     return free
+
+
+def _not_sidelobes(sizes: Array, images: Images, width: float) -> Array:
+    """Which Gaussians a short PSF reaches well from the highest, or stand above its far sidelobes."""
+    places, peak = lattice(images.grid.size, width), np.unravel_index(sizes.argmax(), sizes.shape)
+    down, across = (np.abs(places - places[at]) < len(images.psf) / 4 for at in peak)
+    return np.outer(down, across) | (sizes > UNSAMPLED * _far_sidelobe(images.psf, width) * sizes[peak])
 
 
 def _ripple(heights: Array) -> float:
