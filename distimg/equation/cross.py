@@ -1,7 +1,5 @@
 """The cross-hands of a block, through the filters that its parallel hands gave."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from distimg.core.arrays import Array
@@ -41,7 +39,8 @@ def _smeared(residual: Residual, fit: ScanFit, values: Array, weight: Array) -> 
         return np.zeros(())
     scan = make_scan(residual.block, fit.where, values, weight, residual.block.power, residual.setup.field)
     shape = (*scan.values.shape[:3], *fit.signatures.shape[1:])
-    smear = replace(fit, signatures=fit.signatures[::2]).smear()
+    smear = fit.smear()
+    smear = (smear[::2] + smear[1::2]) / 2
     return cross_hand_rfi(scan, fit.signatures.reshape(shape), smear.reshape(*shape[:2], *smear.shape[1:]))
 
 

@@ -17,7 +17,7 @@ from distimg.equation.setup import Field
 from distimg.equation.tiling import even_parts
 from distimg.kernels.matrices import baseline_product, ratio, squared
 from distimg.kernels.smeared import ladder
-from distimg.kernels.smeared.model import Transmitter, smearing_of
+from distimg.kernels.smeared.model import Transmitter, smearing_of, tilt_factors
 from distimg.kernels.smeared.scan import Scan, sky_cycles
 from distimg.kernels.smeared.search import Found, polish, search
 
@@ -44,6 +44,7 @@ class ScanFit:
     where: Where
     signatures: Array  # (n, transmitter, antenna); zero where one is silent
     turns: Array  # (integration × channel, transmitter, 2, antenna)
+    tilts: Array | None  # (n, transmitter, 2)
     basis: Array  # (n, antenna, q) dimensions that are nulled as well
     trust: Array | None  # (integration, channel, baseline) factors on the weights, if any is under 1
     noise_power: Array  # (n, antenna) NaN without autocorrelations
@@ -53,8 +54,17 @@ class ScanFit:
     fitted: list[Transmitter]  # as in the uncorrected data, to start from under a sky model
 
     def smear(self) -> Array:
-        """(n, transmitter, baseline)."""
-        return np.repeat(smearing_of(self.turns), len(self.signatures) // len(self.turns), axis=0)
+        """(n, transmitter, baseline); real unless there are tilts."""
+        smear = np.repeat(smearing_of(self.turns), len(self.signatures) // len(self.turns), axis=0)
+        return smear if self.tilts is None else smear + self.tilted()
+
+    def tilted(self) -> Array:
+        """The part of that which the tilts give."""
+        assert self.tilts is not None
+        factors = tilt_factors(
+            self.turns[:, None], self.tilts.reshape(len(self.turns), -1, *self.tilts.shape[1:])
+        )
+        return factors.reshape(-1, *factors.shape[2:])
 
     def scaled(self, gains: Array) -> "ScanFit":
         """The same for data that are multiplied by gains (n, antenna)."""
@@ -153,10 +163,16 @@ def fit_scan(
     turns = np.reshape(
         [each.turns(scan) for each in transmitters], (len(transmitters), count // shape[2], 2, antennas)
     ).swapaxes(0, 1)
+    tilts = None
+    if any(each.tilts is not None for each in transmitters):
+        own = [np.zeros((*shape, 2)) if each.tilts is None else each.tilts for each in transmitters]
+        tilts = np.stack(own, axis=-2).reshape(count, -1, 2)
     basis, trust = np.zeros((count, antennas, 0), np.complex64), None
     doubtful = found.doubtful
     noise = (power - sum(squared(each.signatures) for each in transmitters)).reshape(count, -1)
-    fit = ScanFit(where, signatures, turns, basis, trust, noise, tracks, doubtful, found.outshone, fitted)
+    fit = ScanFit(
+        where, signatures, turns, tilts, basis, trust, noise, tracks, doubtful, found.outshone, fitted
+    )
     if found.transmitters or found.doubtful:
         steady = _steady_power(scan, sky, None if raw or residual.sky is None else residual.sky[where] / unit)
         if sky is not None and transmitters:

@@ -120,9 +120,11 @@ class Smeared:
         result = result.astype(self.rfi.signatures.dtype, copy=result is values) if self.fits else result
         for fit in self.fits:
             part, weights = result[fit.where], weight[fit.where].reshape(len(fit.turns), -1)
+            if subtract and fit.tilts is not None:
+                part = part - self._model(fit, fit.tilted()).reshape(part.shape)
             columns = np.concatenate([fit.signatures, fit.basis.swapaxes(1, 2)], axis=1)
             own, subtracted = part.reshape(len(columns), -1), subtract * fit.signatures.shape[1]
-            part[...] = project_out(own, weights, columns, fit.turns, subtracted).reshape(part.shape)
+            result[fit.where] = project_out(own, weights, columns, fit.turns, subtracted).reshape(part.shape)
         return result
 
     def _model(self, fit: ScanFit, smear: Array) -> Array:

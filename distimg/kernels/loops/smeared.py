@@ -92,11 +92,13 @@ def _pull(signature: Array, smear: Array, left: Array, by_signature: Array, by_t
 
 @compiled
 def smearing(turns: Array, waves: Array, smear: Array, result: Array) -> None:
-    """Fill result (n, baseline) with S, for turns (n, 2, antenna). The others are to work in."""
+    """Fill result (n, 1, baseline) with S, or (n, 2, baseline) with its slopes, for turns (n, 2, antenna)."""
+    count = result.shape[1]
     for n in range(len(turns)):
         _smear(turns[n], waves, smear)
-        for b in range(0, result.shape[1], LANES):
-            write(result, (n, b), load(smear, (0, b)))
+        for row in range(count):
+            for b in range(0, result.shape[2], LANES):
+                write(result, (n, row, b), load(smear, (row + count - 1, b)))
 
 
 @compiled

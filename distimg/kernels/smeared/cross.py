@@ -19,7 +19,7 @@ class _Pairs:
         first, second = baseline_antennas(signatures.shape[-1])
         x, y = signatures[:, :, 0], signatures[:, :, 1].conj()
         # (integration, channel, hand, transmitter, baseline)
-        self.x = np.stack([x[..., first], x[..., second]], axis=2) * smear[:, :, None]
+        self.x = np.stack([x[..., first], x[..., second]], axis=2) * np.stack([smear, smear.conj()], axis=2)
         self.y = np.stack([y[..., second], y[..., first]], axis=2)
 
     def visibilities(self, amounts: Array) -> Array:
@@ -51,8 +51,11 @@ def cross_hand_rfi(scan: Scan, signatures: Array, smear: Array) -> Array:
     """
     # Single precision holds the squares of visibilities of about 1.
     unit = float(squared(signatures).mean(dtype=float))
-    values, real = _second_conjugated(scan.values) * (1 / unit), scan.weight.dtype
-    slow, pairs = SlowSky(scan), _Pairs((signatures / unit**0.5).astype(values.dtype), smear.astype(real))
+    values = _second_conjugated(scan.values) * (1 / unit)
+    slow, pairs = (
+        SlowSky(scan),
+        _Pairs((signatures / unit**0.5).astype(values.dtype), smear.astype(values.dtype)),
+    )
     inverse, shape = pairs.inverse_grams(scan.weight), (*smear.shape[:3], smear.shape[2])
     left, modes = values, slow.free
 

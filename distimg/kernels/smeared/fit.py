@@ -11,6 +11,7 @@ from distimg.kernels.matrices import baseline_antennas, pack, ratio, squared, un
 from distimg.kernels.smeared.model import (
     Transmitter,
     joined,
+    less_tilts,
     padded,
     smearing_of,
     split,
@@ -30,8 +31,10 @@ class Problem:
     def __init__(
         self, scan: Scan, modes: Modes, variance: float, start: list[Transmitter], free: Freedom | None
     ) -> None:
-        self._scan, self._modes, self._start, self._free = scan, modes, start, free
+        self._modes, self._start, self._free = modes, start, free
         self._root, real = np.sqrt(scan.weight), scan.weight.dtype
+        # They are small, so they need not follow the fit.
+        self._values = less_tilts(scan.values, start, scan)
         signatures = np.array([each.signatures for each in start])
         self._signatures = split(signatures, real)
         smearing, filling = padded(np.array([t.smearing for t in start]), real), [t.filling for t in start]
@@ -78,7 +81,7 @@ class Problem:
         turns = in_time[:, :, None] * self._factors
         by_turns, data = (
             np.zeros_like(turns),
-            (self._scan.values, self._root, self._modes.vectors, self._modes.counts),
+            (self._values, self._root, self._modes.vectors, self._modes.counts),
         )
         cost = misfit(*data, signatures, turns, *self._work, by_signature, by_turns)
         held = self._ridge * signatures

@@ -8,6 +8,7 @@ from numpy.typing import DTypeLike
 
 from distimg.core.arrays import Array
 from distimg.kernels.loops import LANES
+from distimg.kernels.matrices import baseline_product
 from distimg.kernels.smeared.scan import Scan
 
 
@@ -20,6 +21,7 @@ class Transmitter:
     filling: Array  # (channel,) factors on d: the fraction of each channel that it fills
     rate: Array  # (antenna,) metres per second of path, beyond those of the ground
     delay: Array | None  # (antenna,) metres of path, less the fringe stopping; None if it is in one channel
+    tilts: Array | None = None  # (integration, channel, polarisation, 2) of its power; see `tilt`
 
     def turns(self, scan: Scan) -> Array:
         """(integration, channel, 2, antenna)."""
@@ -50,13 +52,36 @@ def turns_of(smearing: Array, filling: Array, scan: Scan) -> Array:
 
 def smearing_of(turns: Array) -> Array:
     """The factor (..., baseline) on each visibility, for turns (..., 2, antenna) and in their precision."""
+    return _smearing(turns, 1)[..., 0, :]
+
+
+def slopes_of(turns: Array) -> Array:
+    """Its derivatives (..., 2, baseline) by a baseline's turns."""
+    return _smearing(turns, 2)
+
+
+def tilt_factors(turns: Array, tilts: Array) -> Array:
+    """What tilts (..., 2) add to it."""
+    return 1j * (tilts[..., None, :].astype(turns.dtype) @ slopes_of(turns))[..., 0, :]
+
+
+def _smearing(turns: Array, rows: int) -> Array:
     from distimg.kernels.loops.smeared import smearing
 
     antennas, real = turns.shape[-1], turns.dtype
-    result = np.empty((turns.size // (2 * antennas), antennas * (antennas - 1) // 2), real)
-    waves, smear = np.zeros((2, 2, antennas + LANES), real), np.zeros((3, result.shape[1] + LANES), real)
+    result = np.empty((turns.size // (2 * antennas), rows, antennas * (antennas - 1) // 2), real)
+    waves, smear = np.zeros((2, 2, antennas + LANES), real), np.zeros((3, result.shape[2] + LANES), real)
     smearing(padded(turns.reshape(-1, 2, antennas), real), waves, smear, result)
-    return result.reshape(*turns.shape[:-2], result.shape[1])
+    return result.reshape(*turns.shape[:-2], *result.shape[1:])
+
+
+def less_tilts(values: Array, transmitters: Sequence[Transmitter], scan: Scan) -> Array:
+    """Visibilities of the scan, less what the tilts of some transmitters add."""
+    for each in transmitters:
+        if each.tilts is not None:
+            factors = tilt_factors(each.turns(scan)[:, :, None], each.tilts)
+            values = values - baseline_product(each.signatures.astype(values.dtype)) * factors
+    return values
 
 
 def less(values: Array, transmitters: Sequence[Transmitter], scan: Scan) -> Array:
@@ -69,7 +94,7 @@ def less(values: Array, transmitters: Sequence[Transmitter], scan: Scan) -> Arra
     signatures = split(np.array([each.signatures for each in transmitters]), real)
     turns, result = padded(np.array([each.turns(scan) for each in transmitters]), real), np.empty_like(values)
     waves, smear, left = workspace(turns, values.shape[2:], 1)
-    less_models(values, signatures, turns, waves, smear[0], left[0], result)
+    less_models(less_tilts(values, transmitters, scan), signatures, turns, waves, smear[0], left[0], result)
     return result
 
 

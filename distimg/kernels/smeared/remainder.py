@@ -56,6 +56,11 @@ class Remainder:
     def sky(self) -> Array:
         return self.slow.part(self.left, self.modes)
 
+    def gain(self, without: "Remainder") -> float:
+        """The χ² that it has less in the fast part than another, for each antenna and matrix."""
+        freedom = self.slow.freedom.sum() / np.count_nonzero(self.scan.weight.sum(axis=-1))
+        return float((without.unexplained / self.unexplained - 1) * freedom / self.scan.uvw.shape[1])
+
     def is_noise(self) -> bool:
         """A quick test of whether it holds only noise and slow sky."""
         if self._noise is None:

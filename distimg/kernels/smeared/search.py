@@ -59,7 +59,7 @@ def search(scan: Scan) -> Found:
     if doubtful:
         fewer = converge(rest.of([each for each, verdict in identified if verdict == Verdict.RFI]))
         # One that only helped the fit on its way is needed no more.
-        doubtful = _gain(fewer, rest) > SURELY * NOISE_FIT
+        doubtful = rest.gain(fewer) > SURELY * NOISE_FIT
         sky = [each for each, verdict in identified if verdict == Verdict.SKY and doubtful]
         rest = converge(rest.of([*fewer.transmitters, *sky])) if sky else fewer
         identified = _identified(rest, starter)
@@ -118,7 +118,7 @@ def _without_strays(rest: Remainder) -> tuple[Remainder, bool]:
     fewer = converge(
         rest.of([each.silenced(where) for each, where in zip(rest.transmitters, stray, strict=True)])
     )
-    return fewer, _gain(fewer, rest) > SURELY * NOISE_FIT * stray.any(axis=0).mean()
+    return fewer, rest.gain(fewer) > SURELY * NOISE_FIT * stray.any(axis=0).mean()
 
 
 def _found(rest: Remainder, proven: list[Transmitter], doubtful: bool) -> Found:
@@ -172,7 +172,7 @@ def _grown(rest: Remainder, starter: Starter) -> Remainder:
 
 
 def _dominates(more: Remainder, before: Remainder) -> bool:
-    return _gain(before, more) > SURELY * NOISE_FIT and more.unexplained < (1 - DOMINANT) * before.unexplained
+    return more.gain(before) > SURELY * NOISE_FIT and more.unexplained < (1 - DOMINANT) * before.unexplained
 
 
 def _earns(more: Remainder, before: Remainder, starter: Starter) -> bool:
@@ -181,19 +181,13 @@ def _earns(more: Remainder, before: Remainder, starter: Starter) -> bool:
         return True
     if identify(more.transmitters[-1], more.scan, starter)[1] != Verdict.RFI:
         return False
-    gain = _gain(before, more)
+    gain = more.gain(before)
     # What is proven by its delay alone may lie wholly in the slow part.
     return gain > NOISE_FIT or gain + _slow_gain(before, more) > SURELY * NOISE_FIT / 2
 
 
-def _gain(without: Remainder, rest: Remainder) -> float:
-    """The χ² that one transmitter more takes from the fast part, for each antenna and matrix."""
-    freedom = rest.slow.freedom.sum() / np.count_nonzero(rest.scan.weight.sum(axis=-1))
-    return float((without.unexplained / rest.unexplained - 1) * freedom / rest.scan.uvw.shape[1])
-
-
 def _slow_gain(without: Remainder, rest: Remainder) -> float:
-    """The same from the slow part."""
+    """Like `Remainder.gain`, in the slow part."""
     before, after = (rest.slow.surprise(each.parts, rest.variance) for each in (without, rest))
     return float((before - after) / np.prod(rest.left.shape[:3]) / rest.scan.uvw.shape[1])
 
@@ -211,7 +205,7 @@ def _pruned(rest: Remainder) -> Remainder:
         lesser = min(np.unravel_index(likeness.argmax(), gram.shape), key=lambda n: gram[n, n])
         others = [each for n, each in enumerate(rest.transmitters) if n != lesser]
         fewer = converge(rest.fitted(Freedom.whole(scan.uvw.shape[1]), CLOSELY, others))
-        if _gain(fewer, rest) > NOISE_FIT:
+        if rest.gain(fewer) > NOISE_FIT:
             break
         rest = fewer
     return rest

@@ -10,6 +10,7 @@ from distimg.kernels.smeared.model import Transmitter
 from distimg.kernels.smeared.remainder import CLOSELY, FULLY, ROUGHLY, TRIAL, Remainder
 from distimg.kernels.smeared.start import Starter
 from distimg.kernels.smeared.surfaces import Freedom
+from distimg.kernels.smeared.tilt import tilted
 
 # Fitting noise lowers χ² by up to 2 for each antenna and matrix. A transmitter must do better.
 NOISE_FIT = 2.0
@@ -17,6 +18,8 @@ NOISE_FIT = 2.0
 DEPARTS = 0.5
 # See `Remainder.fitted_evenly`. From 3 to 30 do alike.
 LOUDEST = 5.0
+# Each leaves about a tenth of what the last did.
+TILT_ROUNDS = 3
 
 
 def add(rest: Remainder, starter: Starter) -> Remainder:
@@ -46,6 +49,7 @@ def set_free(rest: Remainder, starter: Starter) -> Remainder:
     """With the smearing fitted too, by ever more costly ways until only noise is left."""
     ways = (
         lambda now: now.fitted(starter.smooth, ROUGHLY),
+        lambda now: with_tilts(now, starter.smooth),
         lambda now: (
             start_again(now, starter).fitted(starter.smooth, CLOSELY) if now.transmitters[1:] else now
         ),
@@ -60,6 +64,17 @@ def set_free(rest: Remainder, starter: Starter) -> Remainder:
         # What helps little only leans towards the transmitters that are still to be found.
         if best.unexplained < DEPARTS * rest.unexplained:
             rest = best
+    return rest
+
+
+def with_tilts(rest: Remainder, free: Freedom) -> Remainder:
+    """With the transmitters' tilts fitted too, for as long as that is worth a transmitter."""
+    for _ in range(TILT_ROUNDS):
+        if (start := tilted(rest)) is None or (better := rest.fitted(free, CLOSELY, start)).gain(
+            rest
+        ) < NOISE_FIT:
+            break
+        rest = better
     return rest
 
 
@@ -92,5 +107,6 @@ def start_again(rest: Remainder, starter: Starter) -> Remainder:
 def converge(rest: Remainder, rounds: int = 3) -> Remainder:
     """The sky and the noise are measured anew between fits, as the RFI leaves them."""
     for _ in range(rounds if rest.transmitters else 0):
-        rest = rest.fitted(Freedom.whole(rest.scan.uvw.shape[1]), FULLY)
+        start = tilted(rest) if any(each.tilts is not None for each in rest.transmitters) else None
+        rest = rest.fitted(Freedom.whole(rest.scan.uvw.shape[1]), FULLY, start)
     return rest
