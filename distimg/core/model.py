@@ -82,6 +82,15 @@ class Backdrop:
 
 
 @dataclass(frozen=True, eq=False)
+class Lines:
+    """How some bright points depart from the smooth spectrum of their components. The mean is 0."""
+
+    places: Array  # (source, 2) l and m
+    frequencies: Array  # of the band's channels
+    flux: Array  # (source, channel)
+
+
+@dataclass(frozen=True, eq=False)
 class SkyModel:
     """One Stokes parameter. The input sky model goes with I, and holds the others as fractions of that."""
 
@@ -91,6 +100,7 @@ class SkyModel:
     backdrop: Backdrop | None = None  # and the rest of it, if it is large
     terms: Terms = field(default_factory=Terms)
     support: tuple[Layer, ...] = ()  # the automatic mask: components that were found above the threshold
+    lines: Lines | None = None
 
     @property
     def pixels(self) -> Points:

@@ -87,5 +87,6 @@ def _counts(nulls: Nulls) -> FilterCounts:
         rfi.provisional & live,
         rfi.abandoned,
         rfi.circumstantial & live,
+        live & nulls.reweights,
     )
     return FilterCounts(*(int(mask.sum()) for mask in masks))

@@ -14,7 +14,7 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.geometry import lmn_from
 from distimg.core.grid import Grid
-from distimg.core.model import STOKES, Backdrop, Layer, SkyModel
+from distimg.core.model import STOKES, Backdrop, Layer, Lines, SkyModel
 from distimg.core.sky import Source
 from distimg.core.spectra import Terms
 from distimg.equation.blocks import Block
@@ -66,6 +66,8 @@ class GroupSky:
             layers = ()
         if layers or len(sky.points):
             yield _Points((*layers, Layer(sky.points)), sky.terms)
+        if sky.lines is not None:
+            yield partial(_of_lines, sky.lines)
         if sources := [source for source in given.sources if _fraction(source, stokes)]:
             yield _Sources(sources, stokes, setup)
         if given.backdrop is not None and stokes in given.backdrop.images:
@@ -90,6 +92,11 @@ class GroupSky:
 
 def _of_block(rows: Rows, everything: Array, block: Block) -> Array:
     return rows.of_block(everything, block).astype(block.data.dtype, order="C")
+
+
+def _of_lines(lines: Lines, block: Block) -> Array:
+    flux = np.transpose([np.interp(block.frequencies, lines.frequencies, each) for each in lines.flux])
+    return point_visibilities(block.uvw, block.frequencies, lmn_from(*lines.places.T), flux, block.data.dtype)
 
 
 class _Points:

@@ -19,10 +19,16 @@ class FilterCounts(Sum):
     provisional: int = 0
     abandoned: int = 0
     circumstantial: int = 0
+    reweighted: int = 0  # those in blocks whose weights a filter lowers
 
     @property
     def mean_rank(self) -> float:
         return self.rank / max(self.matrices, 1)
+
+    @property
+    def uneven(self) -> bool:
+        """Whether the filters may treat the channels differently."""
+        return bool(self.undecided or self.reweighted or self.rank % max(self.matrices, 1))
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,14 +10,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distimg.core.arrays import Array
+from distimg.core.model import Lines
 from distimg.core.options import ImageOptions
 from distimg.equation.data import Data
 from distimg.equation.setup import COARSE, FINE
 from distimg.equation.statistics.images import Psf, ResidualImage
+from distimg.kernels.restoring import fit_beam
 from distimg.solvers.cycles import DEFAULT_SIGMAS, UNDECIDED, Measured, measure
 from distimg.solvers.deconvolvers import choose_deconvolver
 from distimg.solvers.deconvolvers.base import Images
 from distimg.solvers.images import Gridded, psf_image, response_image, usable_response, without_sky
+from distimg.solvers.lines import LineFit
 from distimg.solvers.spectra import Spectra
 from distimg.solvers.state import State
 
@@ -30,6 +33,8 @@ SPREAD = 0.05
 SHORT_SECONDS = 3600
 # A cycle that aims at the deep threshold ends within this factor of it, as its PSF is not exact.
 NEAR_DEEP = 2.0
+# A line that hides RFI is among the brightest sources, which the model holds after so many cycles.
+EARLY_CYCLES = 3
 
 
 def unfiltered_psf(data: Data, state: State, weight: float) -> Array:
@@ -83,6 +88,31 @@ class Clean:
         return replace(measured, gridded=gridded)
 
     def minor_cycle(self, state: State, residual: Measured) -> str | None:
+        known, counts = len(state.sky.lines.places) if state.sky.lines else 0, state.counts
+        hidden = counts.undecided > UNDECIDED * counts.matrices and len(state.cycles) <= EARLY_CYCLES
+        lines = self._lines(state, residual) if known or hidden else None
+        # A new line changes the filters, so the residual is stale.
+        reason = "" if lines and len(lines.places) > known else self._deconvolve(state, residual)
+        if reason and not (known or hidden) and counts.uneven:
+            lines = self._lines(state, residual)
+        if lines is None:
+            return reason
+        state.sky, state.expected, state.settled = replace(state.sky, lines=lines), 0.0, None
+        return reason if reason == "niter" else None
+
+    def _lines(self, state: State, residual: Measured) -> Lines | None:
+        """Only where RFI was found: otherwise the result is that with no filter."""
+        smooth, grid = self._spectra.smooth(state, residual.rms), self.data.setup.grid
+        if (
+            not state.nulled
+            or state.solution.stokes != "I"
+            or state.psf is None
+            or len(smooth) == smooth.shape[1]
+        ):
+            return None
+        return LineFit(self.data, fit_beam(state.psf, grid.scale).covariance(), smooth).better(state.solution)
+
+    def _deconvolve(self, state: State, residual: Measured) -> str | None:
         psf = unfiltered_psf(self.data, state, residual.gridded.weight)
         # A plane that holds only noise never needs the wide one.
         psf = self._psf(state) if state.sky.support else psf

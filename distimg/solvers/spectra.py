@@ -71,6 +71,11 @@ class Spectra:
             count = max([count, *(1 + np.flatnonzero(sizes > NEEDED_SIGMAS * residual.rms))])
         return int(count)
 
+    def smooth(self, state: State, rms: float) -> Array:
+        """(term, channel) of those that the model has, or may yet get."""
+        possible = self._possible(state.cycles[0].peak, rms) if self.automatic else len(self.terms)
+        return self.terms(self.frequencies)[: max(possible, len(state.sky.terms))]
+
     def _possible(self, peak: float, rms: float) -> int:
         """The terms that a steep source of this flux would need."""
         values, logs = self.terms(self.frequencies), STEEP * (np.log(self.frequencies) - self.terms.middle)

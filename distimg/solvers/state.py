@@ -6,7 +6,7 @@ from dataclasses import astuple, dataclass, field, fields, replace
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.core.model import Layer, Points, SkyModel
+from distimg.core.model import Layer, Lines, Points, SkyModel
 from distimg.core.products import Cycle, Gains
 from distimg.core.runtime import Checkpoints
 from distimg.core.spectra import Terms
@@ -139,7 +139,8 @@ class Progress:
 
 
 def _model_arrays(model: SkyModel) -> dict[str, Array]:
-    return {
+    lines = {} if model.lines is None else {f"lines_{key}": value for key, value in vars(model.lines).items()}
+    return lines | {
         "pixels": model.pixels.table,
         "points": model.points.table,
         "layers": _rows(layer for layer in model.image if any(layer.kind)),
@@ -157,6 +158,8 @@ def _stored_model(arrays: dict[str, Array], given: SkyModel) -> SkyModel:
         model = replace(
             model, image=_layers(arrays["layers"]), support=_layers(arrays["support"]), terms=terms
         )
+    if "lines_flux" in arrays:
+        model = replace(model, lines=Lines(*(arrays[f"lines_{f.name}"] for f in fields(Lines))))
     return model.with_pixels(Points(arrays["pixels"]))
 
 

@@ -30,6 +30,11 @@ class Nulls(Protocol):
         """The transmitters, as far as they can be told apart."""
         ...
 
+    @property
+    def reweights(self) -> bool:
+        """Whether some matrices are weighted down or flagged."""
+        ...
+
     def scaled(self, gains: Array) -> Self:
         """The same for data that are multiplied by gains (matrix, antenna)."""
         ...

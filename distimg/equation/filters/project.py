@@ -35,6 +35,10 @@ class Projection:
     trust: Array | None = None  # (integration, channel) factors on the weights; see `_trust`
     complete: ClassVar[bool] = True
 
+    @property
+    def reweights(self) -> bool:
+        return self.trust is not None or bool(self.rfi.abandoned.any())
+
     def scaled(self, gains: Array) -> Self:
         return replace(self, rfi=self.rfi.scaled(gains))
 

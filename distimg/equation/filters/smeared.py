@@ -99,6 +99,10 @@ class Smeared:
     def tracks(self) -> list[Track]:
         return [*self.plain.tracks, *(track for fit in self.fits for track in fit.tracks)]
 
+    @property
+    def reweights(self) -> bool:
+        return bool(self.trusts) or self.plain.reweights
+
     def scaled(self, gains: Array) -> Self:
         fits = [fit.scaled(_of(gains, self.shape, fit.where)) for fit in self.fits]
         return replace(self, plain=self.plain.scaled(gains), fits=fits, rfi=self.rfi.scaled(gains))
