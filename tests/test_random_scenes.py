@@ -29,6 +29,10 @@ def test_the_few_matrices_in_which_a_proven_transmitter_is_missed_do_not_spoil_t
     assert trials[1].judge(trials[0].draw(2124))["noise_ratio"] < 1.6
 
 
+def test_a_weak_transmitter_that_wanders_too_fast_for_a_track_goes_with_a_proven_one(runtime, trials):
+    assert trials[1].judge(trials[0].draw(5040))["noise_ratio"] < 1.5
+
+
 def test_a_scan_that_is_lost_to_rfi_is_warned_of(runtime, trials):
     assert any("of the weight" in text for text in trials[1].judge(trials[0].draw(2245))["warnings"])
 

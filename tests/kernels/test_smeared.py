@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 
 from distimg.kernels.descent import minimise
+from distimg.kernels.matrices import baseline_product
 from distimg.kernels.projection import project_out
 from distimg.kernels.smeared.fit import Problem
-from distimg.kernels.smeared.identify import Verdict, fits_better, identify
+from distimg.kernels.smeared.identify import Verdict, could_be_slow, fits_better, identify
 from distimg.kernels.smeared.model import Transmitter, smearing_of
 from distimg.kernels.smeared.remainder import TRIAL, Remainder
 from distimg.kernels.smeared.scan import Scan, SlowSky
+from distimg.kernels.smeared.search import search
 from distimg.kernels.smeared.start import Starter
 from distimg.kernels.smeared.surfaces import Freedom
 from distimg.kernels.smeared.wavefront import best_plane, best_sphere, neighbour_sums, spherical_path
@@ -213,3 +215,45 @@ def test_a_fit_that_is_not_finite_never_passes_for_one_that_leaves_noise():
     spoilt.signatures[0, 0, 0, 0] = np.nan
     rest = Remainder(scan, SlowSky(scan), [spoilt])
     assert not rest.is_noise() and rest.unexplained > rest.of([]).unexplained
+
+
+def ground_scan(random, visibilities, count=20, noise=5e-3):
+    """Twelve integrations of one channel. `visibilities` gets the fringe stopping's turns at some seconds."""
+    places, seconds = random.uniform(-1500, 1500, (count, 2)), 4.0 * np.arange(12)
+    uvw = np.array([np.c_[places, places[:, 0] * 7e-5 * second] for second in seconds])
+    values = visibilities(lambda when: np.multiply.outer(when, places[:, 0]) * 7e-5 / 0.214, seconds)
+    values = (values + noise * normal(random, *values.shape))[:, None, None]
+    return Scan(values, np.ones(values[:, :, 0].shape), seconds, 4, np.array([1.4e9]), 1e3, uvw, 0.002)
+
+
+def test_a_transmitter_whose_power_changes_within_the_integrations_is_one_and_leaves_noise():
+    random = np.random.default_rng(10)
+    gains = normal(random, 20)
+
+    def averaged(turns, seconds):
+        when = seconds[:, None] + 4 * ((np.arange(200) + 0.5) / 200 - 0.5)
+        voltages = gains * np.exp(2j * np.pi * turns(when)) * (1.5 + np.sin(when / 10))[..., None]
+        return baseline_product(voltages).mean(axis=1)
+
+    found = search(ground_scan(random, averaged))
+    assert len(found.transmitters) == 1 and not found.doubtful
+    assert found.variance < 1.2 * 5e-3**2
+    # The logarithm of the power changes by 2 π tilt in an integration.
+    slopes = 0.8 * np.cos(0.4 * np.arange(12)) / (1.5 + np.sin(0.4 * np.arange(12)))
+    assert 2 * np.pi * np.abs(found.transmitters[0].tilts[:, 0, 0, 1]) == pytest.approx(
+        np.abs(slopes), abs=0.03
+    )
+
+
+@pytest.mark.parametrize("speed", [0, 1])
+def test_two_fits_that_mix_could_be_sky_only_if_their_sum_is_slow(speed):
+    random = np.random.default_rng(11)
+    scan = ground_scan(random, lambda turns, seconds: np.zeros((12, 190)))
+    ground = np.exp(2j * np.pi * scan.uvw[..., 2] / 0.214)[..., None]
+    turns = np.linalg.qr(normal(random, 12, 2, 2))[0]
+    mast, mixed = 10 * normal(random, 20, 1) * ground, normal(random, 20, 2) * ground**speed @ turns
+    proven, *others = (
+        Transmitter(each[:, None, None], np.zeros((4, 20)), np.ones(1), np.zeros(20), None)
+        for each in np.moveaxis(np.concatenate([mast, mixed + 0.1 * mast], axis=-1), -1, 0)
+    )
+    assert could_be_slow(others, [proven], scan).item() == (speed == 0)

@@ -6,11 +6,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from distimg.core.model import Lines, SkyModel
 from distimg.core.options import ImageOptions, ReadOptions
+from distimg.equation.solution import Solution
 from distimg.io.inputs import open_observation
 from distimg.pipeline.convert.filtering import plan_filtering
 from distimg.simulate import Scene, simulate
-from tests.oracles import matched, solved
+from distimg.solvers.solve import solve
+from distimg.solvers.state import State
+from tests.oracles import local_data, matched, solved
 from tests.pipeline.masts import GRID, MAST, mast_scene
 from tests.visibilities import InMemory, load
 
@@ -185,8 +189,35 @@ def test_a_line_that_outshines_a_mast_keeps_its_flux(length):
     assert found == pytest.approx(twin, rel=0.02)
 
 
-def test_a_bright_line_under_a_mast_needs_a_plane_of_its_own_and_says_so():
-    scene = line_scene(8, {"inr": -25}, 0.3)
-    assert any("--channels-out" in text for text in solved(simulate(scene), **GRID).summary["warnings"])
-    found, twin = (solved(simulate(each), channels_out=8, **GRID).planes[5] for each in (scene, scene.twin()))
-    assert found.images["image"].max() == pytest.approx(twin.images["image"].max(), rel=0.01)
+@pytest.mark.parametrize(
+    "sampling", [{}, {"epochs": 20, "scans": None, "integration_time": None, "samples": 10**5}]
+)
+def test_a_bright_line_under_a_mast_keeps_its_flux_in_the_band_and_in_its_own_plane(sampling):
+    """The band's mean is the continuum, and the area of the Gaussian line over the band's width."""
+    keys = line_scene(8, {"inr": -10, "sidelobes": None}, 0.3).model_dump(exclude_unset=True) | sampling
+    scene = Scene.parse(keys)
+    own = np.abs(load(simulate(scene.twin())).data[:, 5]).mean()
+    joint = solved(simulate(scene), **GRID)
+    assert joint.sources[0].flux == pytest.approx(
+        1e-3 + 0.3 * np.sqrt(np.pi / np.log(16)) * 1e5 / (8 * 209e3), rel=0.01
+    )
+    assert joint.planes[0].rms < 1.5 * joint.summary["thermal_rms"]
+    if not sampling:
+        assert solved(simulate(scene), channels_out=8, **GRID).planes[5].sources[0].flux == pytest.approx(
+            own, rel=0.01
+        )
+
+
+def test_rfi_that_is_left_in_one_channel_is_not_taken_for_a_line():
+    """Four transmitters are too many for eight antennas, so that channel is weighted down."""
+    crowd = [MAST | {"azimuth": 90 * n, "inr": 0, "band": ["1400MHz", "1400.2MHz"]} for n in range(4)]
+    array = {"antennas": 8, "radius": "1km", "longitude": 21.44, "latitude": -30.71}
+    observation = simulate(mast_scene(array=array, interferers=[MAST, *crowd]))
+    state = solve(local_data(observation, **GRID), ImageOptions.parse(GRID)).state
+    assert state.counts.reweighted and state.sky.lines is None
+
+
+def test_a_checkpoint_holds_the_lines():
+    lines = Lines(np.array([[1e-3, 2e-3]]), np.array([1e9, 1.1e9]), np.array([[0.5, -0.5]]))
+    stored = State.from_arrays(State(Solution(SkyModel(lines=lines))).to_arrays(), SkyModel())
+    assert all(np.array_equal(value, getattr(stored.sky.lines, key)) for key, value in vars(lines).items())

@@ -154,7 +154,7 @@ def fit_scan(
         track = track_of(each, scan, found, block, where, noise)
         if track and (track.kind != "celestial" or field.wanted is not None):
             transmitters.append(each)
-            tracks.append(track)
+            tracks += [track] * each.traced
         elif track and sky is not None:
             sky = sky + each.visibilities(scan)
     signatures = np.reshape(

@@ -93,7 +93,7 @@ class Smeared:
             rfi.noise_power[own] = np.where(known, noise, rfi.noise_power[own])
         doubts = sum(len(fit.signatures) for fit in fits if fit.doubtful)
         trusts = [(fit.where, fit.trust) for fit in fits if fit.trust is not None]
-        return cls(plain, [fit for fit in fits if fit.tracks], trusts, raw, rfi, shape, sky, doubts)
+        return cls(plain, [fit for fit in fits if fit.signatures.size], trusts, raw, rfi, shape, sky, doubts)
 
     @property
     def tracks(self) -> list[Track]:

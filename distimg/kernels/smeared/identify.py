@@ -1,5 +1,6 @@
 """Whether a fitted transmitter could be sky, from the way that its signature turns."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from enum import Enum
 
@@ -11,7 +12,7 @@ from distimg.kernels.fringes import coherence, nearest_sky
 from distimg.kernels.matrices import live_antennas, ratio, squared
 from distimg.kernels.smeared.fit import signature_curvature
 from distimg.kernels.smeared.model import Transmitter
-from distimg.kernels.smeared.scan import NOTHING, Scan
+from distimg.kernels.smeared.scan import NOTHING, Scan, SlowSky
 from distimg.kernels.smeared.start import Starter
 from distimg.kernels.smeared.steps import NOISE_FIT
 from distimg.kernels.steering import phasors
@@ -24,6 +25,8 @@ CHANNEL_FALSE_ALARM = 0.03
 INCOHERENT = np.log(2)
 # With fewer antennas, the best of many times for a pulse makes noise look coherent.
 FEWEST_FOR_PULSES = 8
+# Under steady gains, sky at the edge of the field has up to a third of this fraction beyond its own modes.
+NEVER_SO_FAST = 0.25
 
 
 class Verdict(Enum):
@@ -148,6 +151,33 @@ def identify(
         if fits_better(delayed + doubt, undelayed, antennas - 3):
             return transmitter, Verdict.RFI
     return transmitter, Verdict.SKY if min(own, as_sky) < INCOHERENT else Verdict.NOISE
+
+
+def apart_from(transmitter: Transmitter, others: Sequence[Transmitter]) -> Transmitter:
+    """Without the part of its signatures that lies along theirs.
+
+    Transmitters that are smeared alike fit as well in any rotation, which puts much of a strong one in a
+    weak one's signatures.
+    """
+    theirs = np.stack([each.signatures for each in others], axis=-1)
+    own = transmitter.signatures[..., None]
+    return replace(transmitter, signatures=(own - theirs @ (np.linalg.pinv(theirs) @ own))[..., 0])
+
+
+def could_be_slow(untraced: Sequence[Transmitter], proven: Sequence[Transmitter], scan: Scan) -> Array:
+    """The series (channel, polarisation) in which some fits that follow no track could together be sky.
+
+    A transmitter that does follow one shows that the gains are steady, so sky needs no spare modes.
+    """
+    values = sum(
+        (apart_from(each, proven).visibilities(scan) for each in untraced), np.zeros_like(scan.values)
+    )
+    fast, whole = (
+        (squared(each) * scan.weight[:, :, None]).sum(axis=(0, 3))
+        for each in (SlowSky(scan, 0).fast(values), values)
+    )
+    # Setting a source apart from q of p dimensions changes 2 q / p of it.
+    return fast <= whole * (NEVER_SO_FAST + 2 * len(proven) / live_antennas(scan.weight).sum(axis=-1).max())
 
 
 def held_power(transmitter: Transmitter, scan: Scan) -> Array:

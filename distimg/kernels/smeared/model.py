@@ -22,6 +22,7 @@ class Transmitter:
     rate: Array  # (antenna,) metres per second of path, beyond those of the ground
     delay: Array | None  # (antenna,) metres of path, less the fringe stopping; None if it is in one channel
     tilts: Array | None = None  # (integration, channel, polarisation, 2) of its power; see `tilt`
+    traced: bool = True  # it follows a track; see `could_be_slow`
 
     def turns(self, scan: Scan) -> Array:
         """(integration, channel, 2, antenna)."""

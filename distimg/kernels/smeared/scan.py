@@ -72,12 +72,12 @@ class Parts:
 class SlowSky:
     """Polynomials in time, as many on each baseline as sky needs there, and never all."""
 
-    def __init__(self, scan: Scan) -> None:
+    def __init__(self, scan: Scan, spare: int = SPARE_MODES) -> None:
         count, self.root = len(scan.seconds), np.sqrt(scan.weight)
         cycles = sky_cycles(scan.uvw[count // 2], scan.frequencies[-1], scan.radius) * np.ptp(scan.seconds)
         # A wave of c cycles needs polynomials up to the degree πc.
         needed = 1 + np.rint(np.pi * cycles)
-        counts = np.maximum(np.minimum(needed + SPARE_MODES, count // 2), np.minimum(needed, count))
+        counts = np.maximum(np.minimum(needed + spare, count // 2), np.minimum(needed, count))
         self._allowed = np.arange(counts.max())[:, None] < counts  # (mode, baseline)
         polynomials = np.polynomial.chebyshev.chebvander(scan.clock, len(self._allowed) - 1)
         self._basis = np.ascontiguousarray(np.linalg.qr(polynomials)[0].T)

@@ -7,7 +7,7 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.kernels.matrices import ratio, squared
-from distimg.kernels.smeared.identify import FALSE_ALARM, Verdict, identify, strays
+from distimg.kernels.smeared.identify import FALSE_ALARM, Verdict, could_be_slow, identify, strays
 from distimg.kernels.smeared.model import Transmitter
 from distimg.kernels.smeared.remainder import CLOSELY, ROUGHLY, Remainder
 from distimg.kernels.smeared.scan import Scan, SlowSky
@@ -57,20 +57,24 @@ def search(scan: Scan) -> Found:
     identified = _identified(rest, starter)
     doubtful = any(verdict != Verdict.RFI for _, verdict in identified)
     if doubtful:
-        fewer = converge(rest.of([each for each, verdict in identified if verdict == Verdict.RFI]))
+        fewer = converge(rest.of(_those(identified, Verdict.RFI)))
         # One that only helped the fit on its way is needed no more.
         doubtful = rest.gain(fewer) > SURELY * NOISE_FIT
-        sky = [each for each, verdict in identified if verdict == Verdict.SKY and doubtful]
-        rest = converge(rest.of([*fewer.transmitters, *sky])) if sky else fewer
-        identified = _identified(rest, starter)
-        doubtful |= any(verdict != Verdict.RFI for _, verdict in identified)
+        sky = _those(identified, Verdict.SKY) if doubtful else []
+        if doubtful and (others := _untraced(identified, scan)):
+            rest, doubtful = rest.of([*others, *sky]), bool(sky)
+            identified = [(each, Verdict.RFI) for each in others]
+        else:
+            rest = converge(rest.of([*fewer.transmitters, *sky])) if sky else fewer
+            identified = _identified(rest, starter)
+            doubtful |= any(verdict != Verdict.RFI for _, verdict in identified)
     proven = [
         replace(each, delay=starter.delay(each.visibilities(scan), "own"))
         for each, verdict in identified
         if verdict == Verdict.RFI
     ]
     # Its rate and delay are now better known.
-    stray = [strays(each, scan, rest.variance) for each in proven]
+    stray = _strays(proven, rest)
     proven = [each.silenced(where) for each, where in zip(proven, stray, strict=True)]
     return _found(rest, proven, doubtful or left_some or bool(np.any(stray)))
 
@@ -101,6 +105,30 @@ def _identified(rest: Remainder, starter: Starter) -> list[tuple[Transmitter, Ve
     return result
 
 
+def _those(identified: list[tuple[Transmitter, Verdict]], wanted: Verdict) -> list[Transmitter]:
+    return [each for each, verdict in identified if verdict == wanted]
+
+
+def _untraced(identified: list[tuple[Transmitter, Verdict]], scan: Scan) -> list[Transmitter]:
+    """The proven transmitters and those that follow no track, if sky cannot be those either; else none.
+
+    Weak transmitters mix with each other, and a signature can wander too fast to be followed.
+    """
+    proven, others = _those(identified, Verdict.RFI), _those(identified, Verdict.NOISE)
+    if not (scan.only_field and proven and others) or could_be_slow(others, proven, scan).all():
+        return []
+    return [*proven, *(replace(each, traced=False) for each in others)]
+
+
+def _strays(transmitters: list[Transmitter], rest: Remainder) -> Array:
+    """(transmitter, channel, polarisation) where each may have taken sky."""
+    traced, others = ([each for each in transmitters if each.traced == kind] for kind in (True, False))
+    slow = could_be_slow(others, traced, rest.scan) if others else None
+    return np.array(
+        [strays(each, rest.scan, rest.variance) if each.traced else slow for each in transmitters]
+    )
+
+
 def _points_at_sky(model: Array, rest: Remainder) -> bool:
     """Whether a fit is only the change of a far brighter source, which its null would take."""
     weight, sky = rest.scan.weight[:, :, None], rest.sky()
@@ -112,7 +140,7 @@ def _points_at_sky(model: Array, rest: Remainder) -> bool:
 
 def _without_strays(rest: Remainder) -> tuple[Remainder, bool]:
     """With each transmitter silent where it may have taken sky. Also says whether that leaves RFI."""
-    stray = np.array([strays(each, rest.scan, rest.variance) for each in rest.transmitters])
+    stray = _strays(rest.transmitters, rest)
     if not stray.any():
         return rest, False
     fewer = converge(
