@@ -20,7 +20,7 @@ from distimg.solvers.cycles import DEFAULT_SIGMAS, UNDECIDED, Measured, measure
 from distimg.solvers.deconvolvers import choose_deconvolver
 from distimg.solvers.deconvolvers.base import Images
 from distimg.solvers.images import Gridded, psf_image, response_image, usable_response, without_sky
-from distimg.solvers.lines import LineFit
+from distimg.solvers.lines import LineFit, stands_out
 from distimg.solvers.spectra import Spectra
 from distimg.solvers.state import State
 
@@ -93,7 +93,7 @@ class Clean:
         lines = self._lines(state, residual) if known or hidden else None
         # A new line changes the filters, so the residual is stale.
         reason = "" if lines and len(lines.places) > known else self._deconvolve(state, residual)
-        if reason and not (known or hidden) and counts.uneven:
+        if reason and not (known or hidden) and (counts.uneven or stands_out(residual.gridded, self.data)):
             lines = self._lines(state, residual)
         if lines is None:
             return reason

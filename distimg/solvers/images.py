@@ -26,6 +26,7 @@ class Gridded:
     noise: float  # the rms that the image would have if the visibilities were incoherent
     higher: Array | None = None  # (term, y, x) the same for the spectral terms after the first
     probed: Array | None = None  # (channel, probe) each channel's part of the image in some directions
+    by_channel: Array | None = None  # in proportion to each channel's part of the noise's variance
 
     @classmethod
     def of(cls, sums: ImageSum) -> "Gridded":
@@ -39,7 +40,7 @@ class Gridded:
             np.sqrt(sums.scatter / 2) / weight,
         )
         probed = None if sums.probed is None else sums.probed / weight
-        return cls(images[0], weight, float(noise), images[1:], probed)
+        return cls(images[0], weight, float(noise), images[1:], probed, sums.by_channel)
 
     @property
     def terms(self) -> Array:

@@ -17,6 +17,7 @@ from distimg.equation.solution import Solution
 from distimg.equation.statistics.lines import ResidualSpectra, SpectraSums
 from distimg.kernels.matrices import ratio
 from distimg.kernels.scales import FWHM
+from distimg.solvers.images import Gridded
 
 # Noise passes so many σ in one of 10⁴ channels and sources in under one run of 10⁴.
 SIGMAS = 6.0
@@ -28,6 +29,15 @@ DISTRUSTED = 0.7
 PLAINLY = 0.7
 # Sources whose responses differ by less than this fraction of the strongest are not told apart.
 ALIKE = 0.03
+# A line of half a visibility's noise makes its channel this much louder than the quietest.
+LOUDER = 1.25
+
+
+def stands_out(residual: Gridded, data: Data) -> bool:
+    """Whether the residual visibilities of some channel could hold a bright line."""
+    assert residual.by_channel is not None
+    loudness = ratio(residual.by_channel, data.contents.channel_weight)[residual.by_channel > 0]
+    return bool(len(loudness) and loudness.max() > LOUDER * loudness.min())
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,6 +31,7 @@ class ImageSum(Sum):
     scatter: float = 0.0  # the sum of the squares of the weighted visibilities
     image: Array | None = None
     probed: Array | None = None  # (channel, probe) what each channel adds to the image in some directions
+    by_channel: Array | None = None  # each channel's part of the scatter
 
 
 S = TypeVar("S", bound=ImageSum)
@@ -67,7 +68,7 @@ def grid(
     return replace(sums, image=np.array([*images, image(visibilities)]))
 
 
-def _weighted(values: Array, weight: Array, factors: Array) -> tuple[Array, ImageSum]:
+def _weighted(residual: Residual, values: Array, weight: Array, factors: Array) -> tuple[Array, ImageSum]:
     """The Stokes parameter that takes these `factors` of each correlation."""
     if (factors != factors[0]).any():
         values = values * (factors / factors[0]).astype(values.dtype)[:, None]
@@ -75,8 +76,12 @@ def _weighted(values: Array, weight: Array, factors: Array) -> tuple[Array, Imag
     weighted = (values[:, :, 0] if count == 1 else values[:, :, 0] + values[:, :, 1]) * (weight / count)
     if factors[0] != 1:
         weighted *= factors[0]
-    scatter = squared(weighted.astype(complex) if weight.max() > 1e9 else weighted).sum(dtype=float)
-    return weighted, ImageSum(_summed(weight), float(scatter))
+    wide, scatter = (
+        weighted.astype(complex) if weight.max() > 1e9 else weighted,
+        np.zeros(residual.setup.channels),
+    )
+    scatter[residual.block.channels] = np.vecdot(wide, wide).real.sum(axis=0, dtype=float)
+    return weighted, ImageSum(_summed(weight), float(scatter.sum()), by_channel=scatter)
 
 
 def _summed(weight: Array) -> float:
@@ -104,7 +109,7 @@ class ResidualImage:
                 )
             else:
                 weight, values = residual.imaging, residual.filtered(residual.imaging)
-            weighted, sums = _weighted(values, weight, factors)
+            weighted, sums = _weighted(residual, values, weight, factors)
             return weighted, sums if self.probes is None else replace(
                 sums, probed=self._probed(residual, weighted)
             )
@@ -149,7 +154,7 @@ class Psf:
             return weight, ImageSum(_summed(weight))
         vectors = steering(block.uvw, block.frequencies, lmn_from(*self.source)[None], residual.data.dtype)
         values = residual.filtered(weight, baseline_product(vectors[..., 0])[:, :, None])
-        return _weighted(values, weight, np.ones(residual.polarisations))
+        return _weighted(residual, values, weight, np.ones(residual.polarisations))
 
 
 @dataclass(frozen=True, eq=False)
