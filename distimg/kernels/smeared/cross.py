@@ -3,7 +3,8 @@
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.kernels.matrices import baseline_antennas, conjugate_gradient, diagonal, squared
+from distimg.kernels.matrices import conjugate_gradient, diagonal, squared
+from distimg.kernels.smeared.model import padded
 from distimg.kernels.smeared.scan import Scan, SlowSky
 
 # The sky's power is measured anew between fits, as the RFI leaves it.
@@ -15,30 +16,36 @@ TOLERANCE = 1e-2
 class _Pairs:
     """The visibilities of each transmitter in X with each in Y: XY, then the conjugate of YX."""
 
-    def __init__(self, signatures: Array, smear: Array) -> None:
-        first, second = baseline_antennas(signatures.shape[-1])
-        x, y = signatures[:, :, 0], signatures[:, :, 1].conj()
-        # (integration, channel, hand, transmitter, baseline)
-        self.x = np.stack([x[..., first], x[..., second]], axis=2) * np.stack([smear, smear.conj()], axis=2)
-        self.y = np.stack([y[..., second], y[..., first]], axis=2)
+    def __init__(self, scan: Scan, signatures: Array, smear: Array) -> None:
+        flat, self._shape = signatures.reshape(-1, *signatures.shape[2:]), scan.values.shape
+        self._x, self._y = (padded(flat[:, feed], scan.values.dtype) for feed in range(2))
+        self._smear = np.ascontiguousarray(smear.reshape(-1, *smear.shape[2:]))
+        self._weight = np.ascontiguousarray(scan.weight.reshape(len(flat), -1))
 
     def visibilities(self, amounts: Array) -> Array:
-        """For amounts (integration, channel, transmitter, transmitter)."""
-        return (self.x * (amounts[:, :, None] @ self.y)).sum(axis=3)
+        """For amounts (matrix, transmitter, transmitter)."""
+        from distimg.kernels.loops.cross import add_cross_hands
+
+        values = np.zeros((len(amounts), *self._shape[2:]), self._x.dtype)
+        add_cross_hands(self._x, amounts @ self._y.conj(), self._smear, values)
+        return values.reshape(self._shape)
 
     def pull(self, values: Array) -> Array:
-        """The adjoint of `visibilities`."""
-        return ((self.x * values[:, :, :, None].conj()) @ self.y.swapaxes(3, 4)).sum(axis=2).conj()
+        """The adjoint of `visibilities`, with the weights."""
+        from distimg.kernels.loops.cross import pull_cross_hands
 
-    def inverse_grams(self, weight: Array) -> Array:
+        by_z = np.zeros_like(self._x)
+        pull_cross_hands(self._x, self._smear, values.reshape(-1, *self._shape[2:]), self._weight, by_z)
+        return by_z @ self._y.swapaxes(1, 2)
+
+    def inverse_grams(self) -> Array:
         """Of each matrix by itself, with no sky."""
-        grams = []
-        for x, y, own in zip(self.x, self.y, weight, strict=True):
-            terms = (x[:, :, :, None] * y[:, :, None]).reshape(*x.shape[:2], -1, x.shape[-1])
-            grams.append((terms.conj() * own[:, None, None] @ terms.swapaxes(2, 3)).sum(axis=1))
-        result = np.array(grams, complex)
-        diagonal(result)[...] += 100 * np.finfo(weight.dtype).eps * diagonal(result) + (diagonal(result) == 0)
-        return np.linalg.inv(result).astype(self.x.dtype)
+        (matrices, count), dtype = self._x.shape[:2], self._x.dtype
+        units = np.eye(count**2, dtype=dtype).reshape(-1, 1, count, count).repeat(matrices, axis=1)
+        columns = [self.pull(self.visibilities(unit)).reshape(matrices, -1) for unit in units]
+        result = np.stack(columns, axis=-1).astype(complex)
+        diagonal(result)[...] += 100 * np.finfo(dtype).eps * diagonal(result) + (diagonal(result) == 0)
+        return np.linalg.inv(result).astype(dtype)
 
 
 def cross_hand_rfi(scan: Scan, signatures: Array, smear: Array) -> Array:
@@ -52,21 +59,19 @@ def cross_hand_rfi(scan: Scan, signatures: Array, smear: Array) -> Array:
     # Single precision holds the squares of visibilities of about 1.
     unit = float(squared(signatures).mean(dtype=float))
     values = _second_conjugated(scan.values) * (1 / unit)
-    slow, pairs = (
-        SlowSky(scan),
-        _Pairs((signatures / unit**0.5).astype(values.dtype), smear.astype(values.dtype)),
-    )
-    inverse, shape = pairs.inverse_grams(scan.weight), (*smear.shape[:3], smear.shape[2])
+    smear = smear.astype(values.dtype if np.iscomplexobj(smear) else scan.weight.dtype, copy=False)
+    slow, pairs = SlowSky(scan), _Pairs(scan, signatures / unit**0.5, smear)
+    inverse, count = pairs.inverse_grams(), smear.shape[2]
     left, modes = values, slow.free
 
     def pull(visibilities: Array) -> Array:
-        return pairs.pull(slow.without_sky(visibilities, modes) * scan.weight[:, :, None]).reshape(1, -1, 1)
+        return pairs.pull(slow.without_sky(visibilities, modes)).reshape(1, -1, 1)
 
     def alone(amounts: Array) -> Array:
-        return (inverse @ amounts.reshape(*shape[:2], -1, 1)).reshape(1, -1, 1)
+        return (inverse @ amounts.reshape(-1, count**2, 1)).reshape(1, -1, 1)
 
     def model(amounts: Array) -> Array:
-        return pairs.visibilities(amounts.reshape(shape))
+        return pairs.visibilities(amounts.reshape(-1, count, count))
 
     for done in range(ROUNDS):
         modes = slow.modes_of(left) if done else modes
