@@ -4,7 +4,8 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.equation.filters.base import Nulls
-from distimg.equation.filters.scans import ScanFit, make_scan
+from distimg.equation.filters.scan_fit import ScanFit
+from distimg.equation.filters.scans import make_scan
 from distimg.equation.filters.smeared import Smeared
 from distimg.equation.residual import Residual
 from distimg.kernels.filters import project_cross_hands

@@ -8,7 +8,9 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.products import Track
 from distimg.equation.filters.base import Nulls
-from distimg.equation.filters.scans import ScanFit, fit_scan, scans_of
+from distimg.equation.filters.fitting import fit_scan
+from distimg.equation.filters.scan_fit import ScanFit
+from distimg.equation.filters.scans import scans_of
 from distimg.equation.filters.tracks import Where
 from distimg.equation.residual import Residual
 from distimg.kernels import filters

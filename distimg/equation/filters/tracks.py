@@ -33,7 +33,11 @@ def where_heard(transmitter: Transmitter, scan: Scan, variance: float) -> Transm
     heard = (gain > 2) | (gain.mean(axis=(0, 2), keepdims=True) > 1) & (
         gain.mean(axis=(1, 2), keepdims=True) > 1
     )
-    return replace(transmitter, signatures=transmitter.signatures * heard[..., None])
+    return (
+        transmitter
+        if heard.all()
+        else replace(transmitter, signatures=transmitter.signatures * heard[..., None])
+    )
 
 
 def track_of(

@@ -66,9 +66,12 @@ def follow_spectrum(main: Any, original: Any, table: MainTable, rows: Rows) -> N
     before = table.weights(original, rows, channels)
     after = replace(table, has_spectrum=True).weights(main, rows, channels)
     usable = ~column(main, "FLAG", rows) & (before > 0) & np.isfinite(before)
-    before, after = np.where(usable, before, 0), np.where(usable, after, 0)
-    of_row = _ratio(after.sum(axis=1, dtype=float), before.sum(axis=1, dtype=float))
-    factors = {"WEIGHT": of_row, "SIGMA": of_row**-0.5, "SIGMA_SPECTRUM": _ratio(after, before) ** -0.5}
+    if not usable.all():
+        before, after = np.where(usable, before, 0), np.where(usable, after, 0)
+    of_row = _ratio(*(np.einsum("rcp->rp", each, dtype=float) for each in (after, before)))
+    factors = {"WEIGHT": of_row, "SIGMA": of_row**-0.5}
+    if "SIGMA_SPECTRUM" in main.colnames():
+        factors["SIGMA_SPECTRUM"] = _ratio(after, before) ** -0.5
     with selected(main, rows) as (subset, start, count):
         for key, factor in factors.items():
             if key in main.colnames() and all(subset.iscelldefined(key, start + k) for k in (0, count - 1)):

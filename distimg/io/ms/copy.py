@@ -35,8 +35,8 @@ class _Slots(NamedTuple):
     """New content, each (slot, channel, pol)."""
 
     values: Array
-    write: Array
-    flag: Array
+    write: Array | None  # None for all
+    flag: Array | None  # None for none
     weight_factor: Array | None
 
 
@@ -102,31 +102,38 @@ class Copy:
             if key != window.column:
                 with self.opened() as main:
                     provide_data(main, key, window.column)
-        tiles, statistics, reweighted = tiles_of(replacement), None, False
+        tiles, statistics, reweighted = tiles_of(replacement), None, list[slice]()
         pieces = in_order(replacement.loader, tiles, "Writing the copy")
         for piece, (integrations, channels) in zip(pieces, tiles, strict=True):
             statistics = add(statistics, piece.statistics)
-            reweighted |= piece.weight_factor is not None
             within = (
                 shifted(integrations, window.integrations.start),
                 shifted(channels, window.channels.start),
             )
+            if piece.weight_factor is not None and within[0] not in reweighted[-1:]:
+                reweighted.append(within[0])
             for part, phased, place in zip(window.parts, window.converted, window.whole.places, strict=True):
                 if found := overlap(place, *within):
                     paths = phased.paths[found[0]] if isinstance(phased, Delayed) else None
                     self._put(key, part, found[0], found[1], _own(piece, part, *found[1:], paths))
-        if reweighted:
-            self._follow_spectrum(window)
+        for integrations in reweighted:
+            self._follow_spectrum(window, integrations)
         return statistics
 
     def _put(self, key: str, part: RowObservation, integrations: slice, channels: slice, new: _Slots) -> None:
         table, shape = main_table(part), part.shape(channels)
         rows, slots, reverse = shape.slots(table, part.layout.runs.between(integrations))
-        at = (slice(None), shape.channels[:, None] - shape.span.start, np.array(shape.correlations))
+        channel, correlation = shape.channels - shape.span.start, np.array(shape.correlations)
+        in_place = all(np.array_equal(each, np.arange(len(each))) for each in (channel, correlation))
+        at = (
+            np.s_[:, : len(channel), : len(correlation)]
+            if in_place
+            else np.s_[:, channel[:, None], correlation]
+        )
         known = (slots >= 0)[:, None, None]
 
         def by_row(values: Array) -> Array:
-            values = values[slots]
+            values = values.take(slots, axis=0)
             turned = values[reverse][..., mirrored(shape.pols)]
             values[reverse] = turned.conj() if np.iscomplexobj(turned) else turned
             return values
@@ -137,16 +144,25 @@ class Copy:
                 return table.spectra(main, name, rows, shape.span, np.dtype(dtype))
 
             double = main.coldatatype(key) == "dcomplex"
-            cells = {key: read(key, complex if double else np.complex64), "FLAG": read("FLAG", bool)}
-            before = cells[key] if key == table.data_column else read(table.data_column, table.dtype)
-            cells[key][at] = np.where(by_row(new.write) & known, by_row(new.values), before[at])
-            cells["FLAG"][at] |= by_row(new.flag) & known
+            dtype, values = np.dtype(complex if double else np.complex64), by_row(new.values)
+            if not (write := known if new.write is None else by_row(new.write) & known).all():
+                values = np.where(write, values, read(table.data_column, table.dtype)[at])
+            if in_place and values.shape[1:] == (shape.span.stop - shape.span.start, table.shape[1]):
+                cells = {key: values.astype(dtype, copy=False)}
+            else:
+                cells = {key: read(key, dtype)}
+                cells[key][at] = values
+            if new.flag is not None:
+                cells["FLAG"] = read("FLAG", bool)
+                cells["FLAG"][at] |= by_row(new.flag) & known
             if new.weight_factor is not None:
                 if not self._has_spectrum:
                     provide_weights(main, anew=not table.has_spectrum)
                     self._has_spectrum = True
                 cells[SPECTRUM] = read(SPECTRUM, np.float32)
-                cells[SPECTRUM][at] *= np.where(known, by_row(new.weight_factor), 1)
+                factor = by_row(new.weight_factor)
+                factor[slots < 0] = 1
+                cells[SPECTRUM][at] *= factor
             with selected(main, rows) as (subset, start, count):
                 for name, values in cells.items():
                     if table.repeated:
@@ -158,11 +174,11 @@ class Copy:
                     else:
                         subset.putcolslice(name, values, *table.corners(shape.span), [], start, count)
 
-    def _follow_spectrum(self, window: FieldWindow) -> None:
+    def _follow_spectrum(self, window: FieldWindow, integrations: slice) -> None:
         """A row's WEIGHT depends on all its channels, so this waits until every piece is written."""
         with reading(self._source, str(self._source)) as original, self.opened() as main:
             for part, place in zip(window.parts, window.whole.places, strict=True):
-                if found := overlap(place, window.integrations, window.channels):
+                if found := overlap(place, integrations, window.channels):
                     table = main_table(part)
                     for _, runs in part.layout.runs.between(found[0]).blocks(CHUNK_ENTRIES // table.shape[0]):
                         follow_spectrum(main, original, table, runs.rows()[0])
@@ -189,17 +205,21 @@ def _own(
         data = data * np.exp(2j * np.pi * waves * (paths[:, j] - paths[:, i])[:, None, None])
 
     def by_slot(baselines: Array, antennas: Array) -> Array:
-        return (
-            np.concatenate([baselines, antennas], axis=-1).transpose(0, 3, 1, 2).reshape(-1, *data.shape[1:3])
+        count = baselines.shape[3]
+        slots = np.empty(
+            (len(data), count + power.shape[3], *data.shape[1:3]), np.result_type(baselines, antennas)
         )
+        slots[:, :count], slots[:, count:] = np.moveaxis(baselines, 3, 1), np.moveaxis(antennas, 3, 1)
+        return slots.reshape(-1, *data.shape[1:3])
 
     factor = piece.weight_factor
     if factor is not None:
         factor = exchanged(share(factor, baselines), reverse, part.header.pols)
         factor = by_slot(factor, np.ones(power.shape, factor.dtype))
+    values, measured = by_slot(data, power), np.isfinite(power)
     return _Slots(
-        by_slot(data, power) / part.window.scale,
-        by_slot(good, np.isfinite(power)),
-        by_slot(~good, np.zeros(power.shape, bool)),
+        values if part.window.scale == 1 else values / part.window.scale,
+        None if good.all() and measured.all() else by_slot(good, measured),
+        None if good.all() else by_slot(~good, np.zeros(power.shape, bool)),
         factor,
     )

@@ -1,8 +1,8 @@
 """Smeared transmitters in the cross-hands. The lanes are the baselines of one row of a packed matrix.
 
-With x a transmitter's signature in one feed and z what it meets in the other, XY[i, j] is S x[i] z[j], and the
-conjugate of YX[i, j] is conj(S) x[j] z[i]. Both are (matrix, transmitter, antenna), with LANES zeros after the
-last antenna. S is (matrix, transmitter, baseline), and the visibilities are (matrix, 2, baseline).
+With x a transmitter's signature in one feed and z what it meets in the other, XY[i, j] is S x[i] z[j], and
+the conjugate of YX[i, j] is conj(S) x[j] z[i]. Both are (matrix, transmitter, antenna), with LANES zeros
+after the last antenna. S is (matrix, transmitter, baseline), and the visibilities are (matrix, 2, baseline).
 """
 
 from distimg.core.arrays import Array

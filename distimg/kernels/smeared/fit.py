@@ -13,6 +13,7 @@ from distimg.kernels.smeared.model import (
     joined,
     less_tilts,
     padded,
+    remembered,
     smearing_of,
     split,
     turn_factors,
@@ -113,6 +114,7 @@ class Problem:
         return step
 
 
+@remembered
 def signature_curvature(transmitter: Transmitter, scan: Scan) -> Array:
     """The weight with which the data hold each entry of the signatures."""
     middle = transmitter.turns(scan)[len(scan.seconds) // 2]

@@ -11,7 +11,7 @@ from distimg.core.geometry import LIGHT_SPEED
 from distimg.kernels.fringes import coherence, nearest_sky
 from distimg.kernels.matrices import live_antennas, ratio, squared
 from distimg.kernels.smeared.fit import signature_curvature
-from distimg.kernels.smeared.model import Transmitter
+from distimg.kernels.smeared.model import Transmitter, remembered
 from distimg.kernels.smeared.scan import NOTHING, Scan, SlowSky
 from distimg.kernels.smeared.start import Starter
 from distimg.kernels.smeared.steps import NOISE_FIT
@@ -180,6 +180,7 @@ def could_be_slow(untraced: Sequence[Transmitter], proven: Sequence[Transmitter]
     return fast <= whole * (NEVER_SO_FAST + 2 * len(proven) / live_antennas(scan.weight).sum(axis=-1).max())
 
 
+@remembered
 def held_power(transmitter: Transmitter, scan: Scan) -> Array:
     """The weighted power (integration, channel, polarisation) of its visibilities."""
     return np.vecdot(squared(transmitter.visibilities(scan)), scan.weight[:, :, None])

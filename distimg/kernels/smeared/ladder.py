@@ -7,7 +7,7 @@ the dimensions that its model fills.
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.kernels.matrices import adjoint, baseline_product, diagonal, ratio, squared, unpack
+from distimg.kernels.matrices import adjoint, diagonal, ratio, squared, unpack
 
 # Dimensions are nulled only if that lowers the noise by this factor, as each costs time and sky.
 WORTH = 0.9
@@ -18,18 +18,24 @@ LOUD = 1.5
 SIGMAS = 4
 
 
-def noisy_dimensions(signatures: Array, smear: Array, left: Array, weight: Array) -> tuple[Array, Array]:
+def filled_fraction(model: Array, powers: Array) -> Array:
+    """Of the dimensions, by transmitters with the visibilities (n, baseline) and the powers (n, p)."""
+    squares = 2 * np.vecdot(model, model).real + np.vecdot(powers, powers)
+    return ratio(powers.sum(axis=-1) ** 2, squares * powers.shape[-1])
+
+
+def noisy_dimensions(model: Array, powers: Array, left: Array, weight: Array) -> tuple[Array, Array]:
     """The dimensions (n, p, q) whose removal gives the least noise, and the variance (n,) that is left.
 
-    Takes signatures (n, transmitter, p), their smearing (n, transmitter, baseline), and what they and
-    the sky leave of the visibilities with its weights (n, baseline). The dimensions are eigenvectors of
+    Takes the transmitters' visibilities (n, baseline) and powers (n, p), and what they and the sky leave
+    of the data, with its weights (n, baseline). The dimensions are eigenvectors of
     the transmitters' model and not of the data, so they can never be sky.
     """
     root = np.sqrt(weight)
     alive = unpack(weight).sum(axis=-1) > 0
     count, entries = alive.sum(axis=-1), np.maximum(2 * np.count_nonzero(weight, axis=-1), 1)
-    model = unpack((baseline_product(signatures) * smear).sum(axis=1).astype(np.complex64))
-    diagonal(model)[...] = squared(signatures).sum(axis=1)
+    model = unpack(model.astype(np.complex64))
+    diagonal(model)[...] = powers
     vectors = np.linalg.eigh(model * (alive[:, :, None] & alive[:, None, :]))[1][:, :, ::-1]
     energy = squared(adjoint(vectors) @ unpack((left * root).astype(np.complex64)) @ vectors).astype(float)
     kept = diagonal(energy[:, ::-1, ::-1].cumsum(axis=1).cumsum(axis=2))[:, ::-1]  # by dimensions nulled

@@ -1,7 +1,8 @@
 """A transmitter in one scan."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import wraps
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -10,6 +11,25 @@ from distimg.core.arrays import Array
 from distimg.kernels.loops import LANES
 from distimg.kernels.matrices import baseline_product
 from distimg.kernels.smeared.scan import Scan
+
+# Each is as large as the scan, and few scans have more transmitters.
+REMEMBERED = 4
+
+
+def remembered(compute: Callable[["Transmitter", Scan], Array]) -> Callable[["Transmitter", Scan], Array]:
+    """For what follows from a transmitter's fitted numbers. The result must not be changed."""
+
+    @wraps(compute)
+    def recall(transmitter: "Transmitter", scan: Scan) -> Array:
+        known = scan.memory.setdefault(compute, {})
+        numbers = transmitter.signatures, transmitter.smearing, transmitter.filling, transmitter.tilts
+        if (key := tuple(map(id, numbers))) not in known:
+            if len(known) == REMEMBERED:
+                del known[next(iter(known))]
+            known[key] = compute(transmitter, scan), numbers  # which keeps their ids from being used again
+        return known[key][0]
+
+    return recall
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,13 +50,18 @@ class Transmitter:
 
     def visibilities(self, scan: Scan) -> Array:
         """What it adds to the scan."""
-        shape = *self.signatures.shape[:3], scan.values.shape[3]
-        result = less(np.zeros(shape, scan.values.dtype), [self], scan)
-        return np.negative(result, out=result)
+        return _visibilities(self, scan)
 
     def silenced(self, series: Array) -> "Transmitter":
         """With no signature in some series (channel, polarisation), from which no fit can grow one."""
-        return replace(self, signatures=self.signatures * ~series[..., None])
+        return replace(self, signatures=self.signatures * ~series[..., None]) if series.any() else self
+
+
+@remembered
+def _visibilities(transmitter: Transmitter, scan: Scan) -> Array:
+    shape = *transmitter.signatures.shape[:3], scan.values.shape[3]
+    result = less(np.zeros(shape, scan.values.dtype), [transmitter], scan)
+    return np.negative(result, out=result)
 
 
 def turn_factors(filling: Array, scan: Scan) -> Array:

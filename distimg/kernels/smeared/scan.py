@@ -1,6 +1,7 @@
 """One scan of adjacent channels, and its sky: on each baseline, the slow part of the time series."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +37,7 @@ class Scan:
     uvw: Array  # (integration, antenna, 3) metres
     radius: float  # of the field in radians: sky may be anywhere within it
     only_field: bool = True  # no sky beyond it is wanted
+    memory: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)  # see `model.remembered`
 
     @property
     def clock(self) -> Array:

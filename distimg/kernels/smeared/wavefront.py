@@ -4,6 +4,8 @@ The product with the neighbour in time has the phase of r and not that of the si
 the neighbour in frequency has that of d. Both are close to planes over the array.
 """
 
+from functools import cache
+
 import numpy as np
 
 from distimg.core.arrays import Array
@@ -52,7 +54,7 @@ def best_plane(product: Array, places: Array, reach: float) -> tuple[Array, floa
     while len(live) and reach * lengths[-1] > 0.02:
         near = int(lengths.searchsorted(max(TURNS / reach, lengths[: len(places)][-1]), "right"))
         count = int(min(max(STEPS / TURNS * reach * lengths[near - 1], STEPS // 3), 3 * STEPS))
-        steps = np.linspace(-reach, reach, 2 * count + 1)
+        steps, radii = _steps(count)
         image, waves = (
             np.zeros((len(steps), *shape), np.float32) for shape in ((len(steps), LANES), (2 * LANES,))
         )
@@ -61,10 +63,17 @@ def best_plane(product: Array, places: Array, reach: float) -> tuple[Array, floa
         )
         image = image @ np.ones(LANES, np.float32)
         # A line of antennas leaves one slope open, so of equal peaks the nearest is taken.
-        image -= 1e-3 * np.abs(image).max() * np.add.outer(steps**2, steps**2) / reach**2
-        best, reach = best + steps[list(np.unravel_index(image.argmax(), image.shape))], 3 * reach / count
+        image -= 1e-3 * np.abs(image).max() * radii
+        best, reach = best + reach * steps[list(divmod(int(image.argmax()), len(steps)))], 3 * reach / count
     score = (product * phasors(best @ baselines, np.complex64)).real
     return best, float(np.abs(product) @ score / np.sqrt(max(squared(product).sum(), 1e-30)))
+
+
+@cache
+def _steps(count: int) -> tuple[Array, Array]:
+    """From −1 to 1, and the squares of the radii on their grid."""
+    steps = np.linspace(-1, 1, 2 * count + 1)
+    return steps, np.add.outer(steps**2, steps**2).astype(np.float32)
 
 
 def spherical_path(places: Array, slope: Array, bend: Array | float) -> Array:
@@ -93,8 +102,10 @@ def best_sphere(product: Array, places: Array, slope: Array, per_metre: float) -
         for _ in range(3):
             nudged = paths(waves[:, None] + 1e-6 * np.eye(4, 3))
             slopes = (nudged[:, :3] - nudged[:, 3:]) * (2 * np.pi * turns / 1e-6)
-            inverse = np.linalg.pinv(slopes @ coupling @ slopes.swapaxes(1, 2), 1e-6, hermitian=True)
-            waves = waves + (inverse @ slopes @ turned(waves).imag[..., None])[..., 0]
+            curvature = slopes @ coupling @ slopes.swapaxes(1, 2)
+            # A line of antennas leaves one direction open.
+            curvature += np.eye(3) * (1e-6 * np.abs(curvature).max() or 1)
+            waves = waves + np.linalg.solve(curvature, slopes @ turned(waves).imag[..., None])[..., 0]
         return waves
 
     count = int(min(turns / (2 * NEAREST * BEND_STEP), 20)) + 1

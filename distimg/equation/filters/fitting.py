@@ -1,0 +1,68 @@
+"""From a scan of a block to its smeared transmitters."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from distimg.core.arrays import Array
+from distimg.core.products import Track
+from distimg.equation.filters.remains import climb_ladder, flag_the_rest, stated_variance, steady_power
+from distimg.equation.filters.scan_fit import ScanFit
+from distimg.equation.filters.scans import make_scan
+from distimg.equation.filters.tracks import Where, track_of, where_heard
+from distimg.equation.residual import Residual
+from distimg.kernels.matrices import squared
+from distimg.kernels.smeared.model import Transmitter
+from distimg.kernels.smeared.scan import Scan
+from distimg.kernels.smeared.search import Found, polish, search
+
+
+def fit_scan(
+    residual: Residual, where: Where, raw: bool, known: Sequence[Transmitter] = ()
+) -> tuple[ScanFit, Array | None]:
+    """Fit the residual, or the `raw` data with no gains or model. Also gives the slow sky under any RFI.
+
+    The search is blind unless the transmitters are `known` from the raw data.
+    """
+    block, field = residual.block, residual.setup.field
+    values, weight, power = (
+        (block.data, block.weight, block.power) if raw else (residual.values, residual.weight, residual.power)
+    )
+    scan = make_scan(block, where, values, weight, power, field)
+    # The fit is steadier, and can use single precision on its way, if the visibilities are about 1.
+    total = np.vecdot(scan.values, scan.values * scan.weight[:, :, None]).real.sum(dtype=float)
+    unit = float(np.sqrt(total / scan.values.size)) or 1.0
+    scan = replace(scan, values=scan.values * (1 / unit))
+    gains = 1 if raw or residual.gains is None else residual.gains.reshape(residual.power.shape)[where]
+    start = [replace(each, signatures=each.signatures / gains / np.sqrt(unit)) for each in known]
+    found = polish(scan, start) if known else search(scan)
+    fitted = [replace(each, signatures=each.signatures * np.sqrt(unit)) for each in found.transmitters if raw]
+    power = power[where].astype(float) / unit
+    transmitters, tracks, sky = _to_remove(found, scan, residual, where, power)
+    fit = ScanFit.of(where, scan, found, transmitters, tracks, power, fitted)
+    if found.transmitters or found.doubtful:
+        steady = steady_power(scan, sky, None if raw or residual.sky is None else residual.sky[where] / unit)
+        stated = stated_variance(scan, power, block.samples[where])
+        if sky is not None and transmitters:
+            fit = climb_ladder(fit, scan, found, scan.values - sky, power, steady, stated)
+        if not fit.basis.size:
+            fit = flag_the_rest(fit, scan, found, steady, stated)
+    fit = replace(fit.scaled(np.full(fit.noise_power.shape, np.sqrt(unit))), basis=fit.basis)
+    return fit, sky * unit if sky is not None and transmitters else None
+
+
+def _to_remove(
+    found: Found, scan: Scan, residual: Residual, where: Where, power: Array
+) -> tuple[list[Transmitter], list[Track], Array | None]:
+    """The transmitters where they are heard, their tracks, and the sky with any of them that is celestial."""
+    transmitters, tracks, sky = [], [], found.sky
+    noise = power - sum(squared(each.signatures) for each in found.transmitters)
+    for each in (where_heard(each, scan, found.variance) for each in found.transmitters):
+        track = track_of(each, scan, found, residual.block, where, noise)
+        if track and (track.kind != "celestial" or residual.setup.field.wanted is not None):
+            transmitters.append(each)
+            tracks += [track] * each.traced
+        elif track and sky is not None:
+            sky = sky + each.visibilities(scan)
+    return transmitters, tracks, sky

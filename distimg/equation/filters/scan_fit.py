@@ -1,0 +1,89 @@
+"""The smeared transmitters of one scan, as a filter holds them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from distimg.core.arrays import Array
+from distimg.core.products import Track
+from distimg.equation.filters.tracks import Where
+from distimg.kernels.matrices import squared
+from distimg.kernels.smeared.model import Transmitter, smearing_of, tilt_factors
+from distimg.kernels.smeared.scan import Scan
+from distimg.kernels.smeared.search import Found
+
+
+@dataclass(frozen=True, eq=False)
+class ScanFit:
+    """The transmitters of one scan. Its n matrices are numbered as in a block."""
+
+    where: Where
+    signatures: Array  # (n, transmitter, antenna); zero where one is silent
+    turns: Array  # (integration × channel, transmitter, 2, antenna)
+    tilts: Array | None  # (n, transmitter, 2)
+    basis: Array  # (n, antenna, q) dimensions that are nulled as well
+    trust: Array | None  # (integration, channel, baseline) factors on the weights, if any is under 1
+    noise_power: Array  # (n, antenna) NaN without autocorrelations
+    tracks: list[Track]
+    doubtful: bool  # something that could be sky was left
+    outshone: bool  # the sky that was left under them is brighter than they are
+    fitted: list[Transmitter]  # as in the uncorrected data, to start from under a sky model
+
+    @classmethod
+    def of(
+        cls,
+        where: Where,
+        scan: Scan,
+        found: Found,
+        transmitters: list[Transmitter],
+        tracks: list[Track],
+        power: Array,
+        fitted: list[Transmitter],
+    ) -> "ScanFit":
+        """With nothing more nulled or weighted down. `power` is the scan's autocorrelations."""
+        (*shape, antennas), count, tilts = power.shape, power[..., 0].size, None
+
+        def stacked(parts: list[Array], *each: int) -> Array:
+            return np.reshape(parts, (len(parts), *each)).swapaxes(0, 1)
+
+        signatures = stacked([each.signatures for each in transmitters], count, antennas)
+        turns = stacked([each.turns(scan) for each in transmitters], count // shape[2], 2, antennas)
+        if any(each.tilts is not None for each in transmitters):
+            tilts = stacked(
+                [np.zeros((*shape, 2)) if t.tilts is None else t.tilts for t in transmitters], count, 2
+            )
+        basis = np.zeros((count, antennas, 0), np.complex64)
+        noise = power.reshape(count, -1) - squared(signatures).sum(axis=1)
+        return cls(
+            where,
+            signatures,
+            turns,
+            tilts,
+            basis,
+            None,
+            noise,
+            tracks,
+            found.doubtful,
+            found.outshone,
+            fitted,
+        )
+
+    def smear(self) -> Array:
+        """(n, transmitter, baseline); real unless there are tilts."""
+        smear = np.repeat(smearing_of(self.turns), len(self.signatures) // len(self.turns), axis=0)
+        return smear if self.tilts is None else smear + self.tilted()
+
+    def tilted(self) -> Array:
+        """The part of that which the tilts give."""
+        assert self.tilts is not None
+        factors = tilt_factors(
+            self.turns[:, None], self.tilts.reshape(len(self.turns), -1, *self.tilts.shape[1:])
+        )
+        return factors.reshape(-1, *factors.shape[2:])
+
+    def scaled(self, gains: Array) -> "ScanFit":
+        """The same for data that are multiplied by gains (n, antenna)."""
+        signatures, noise_power = self.signatures * gains[:, None], self.noise_power * squared(gains)
+        return replace(
+            self, signatures=signatures, basis=self.basis * gains[..., None], noise_power=noise_power
+        )
