@@ -8,6 +8,9 @@ from distimg.core.model import Points, SkyModel
 from distimg.core.products import Gains
 from distimg.equation.sums import Sum
 
+# Noise alone leaves this fraction of the matrices undecided now and then.
+UNDECIDED = 0.01
+
 
 @dataclass(frozen=True, eq=False)
 class FilterCounts(Sum):
@@ -28,7 +31,8 @@ class FilterCounts(Sum):
     @property
     def uneven(self) -> bool:
         """Whether the filters may treat the channels differently."""
-        return bool(self.undecided or self.reweighted or self.rank % max(self.matrices, 1))
+        odd = abs(self.rank - round(self.mean_rank) * self.matrices)
+        return max(self.undecided, self.reweighted, odd) > UNDECIDED * self.matrices
 
 
 @dataclass(frozen=True, eq=False)

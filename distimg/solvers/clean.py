@@ -13,10 +13,11 @@ from distimg.core.arrays import Array
 from distimg.core.model import Lines
 from distimg.core.options import ImageOptions
 from distimg.equation.data import Data
-from distimg.equation.setup import COARSE, FINE
+from distimg.equation.setup import COARSE, ROUGH
+from distimg.equation.solution import UNDECIDED
 from distimg.equation.statistics.images import Psf, ResidualImage
 from distimg.kernels.restoring import fit_beam
-from distimg.solvers.cycles import DEFAULT_SIGMAS, UNDECIDED, Measured, measure
+from distimg.solvers.cycles import DEFAULT_SIGMAS, Measured, measure, stopping_sigmas
 from distimg.solvers.deconvolvers import choose_deconvolver
 from distimg.solvers.deconvolvers.base import Images
 from distimg.solvers.images import Gridded, psf_image, response_image, usable_response, without_sky
@@ -68,9 +69,9 @@ class Clean:
     def residual(self, state: State, search: bool) -> Measured:
         # The first may serve as the dirty image too.
         bare = not (len(state.sky) or state.gains or state.cycles) and state.solution.stokes == "I"
-        what = ResidualImage(
-            FINE if bare else COARSE, slice(len(state.sky.terms)), self._spectra.probes(state)
-        )
+        rough = self._is_on_the_way(state)
+        accuracy = ROUGH if rough else COARSE
+        what = ResidualImage(accuracy, slice(len(state.sky.terms)), self._spectra.probes(state), bare)
         if search:
             state.solution, sums = self.data.search(state.solution, what)
             gridded = Gridded.of(sums)
@@ -85,15 +86,23 @@ class Clean:
             state.sky = replace(state.sky, terms=self._spectra.terms.first(wanted))
             more = Gridded.of(self.data.reduce(ResidualImage(terms=slice(have, wanted)), state.solution))
             gridded = replace(gridded, higher=np.concatenate([gridded.terms[1:], more.terms]))
-        return replace(measured, gridded=gridded)
+        return replace(measured, gridded=gridded, rough=rough)
+
+    def _is_on_the_way(self, state: State) -> bool:
+        """Whether the last minor cycle ended so far above the threshold that another must follow."""
+        if self.data.setup.small or not state.cycles:
+            return False
+        sigmas = stopping_sigmas(self.options, DEFAULT_SIGMAS)[0]
+        return state.expected > NEAR_DEEP * max(sigmas * state.cycles[-1].rms, self.options.threshold)
 
     def minor_cycle(self, state: State, residual: Measured) -> str | None:
         known, counts = len(state.sky.lines.places) if state.sky.lines else 0, state.counts
-        hidden = counts.undecided > UNDECIDED * counts.matrices and len(state.cycles) <= EARLY_CYCLES
+        loud = stands_out(residual.gridded, self.data)
+        hidden = loud and counts.undecided > UNDECIDED * counts.matrices and len(state.cycles) <= EARLY_CYCLES
         lines = self._lines(state, residual) if known or hidden else None
         # A new line changes the filters, so the residual is stale.
         reason = "" if lines and len(lines.places) > known else self._deconvolve(state, residual)
-        if reason and not (known or hidden) and (counts.uneven or stands_out(residual.gridded, self.data)):
+        if reason and not (known or hidden) and (counts.uneven or loud):
             lines = self._lines(state, residual)
         if lines is None:
             return reason
@@ -110,7 +119,9 @@ class Clean:
             or len(smooth) == smooth.shape[1]
         ):
             return None
-        return LineFit(self.data, fit_beam(state.psf, grid.scale).covariance(), smooth).better(state.solution)
+        return LineFit(self.data, fit_beam(state.psf, grid.scale).covariance(), smooth, residual.rms).better(
+            state.solution
+        )
 
     def _deconvolve(self, state: State, residual: Measured) -> str | None:
         psf = unfiltered_psf(self.data, state, residual.gridded.weight)

@@ -12,6 +12,7 @@ from distimg.core.options import ImageOptions
 from distimg.core.products import Cycle
 from distimg.core.progress import log
 from distimg.equation.data import Data
+from distimg.equation.solution import UNDECIDED
 from distimg.kernels.restoring import robust_rms
 from distimg.solvers.audit import MAX_AUDITS, audit
 from distimg.solvers.images import Gridded, usable_response
@@ -23,8 +24,6 @@ DEFAULT_SIGMAS = 5.0
 DEEP_SIGMAS = 1.0
 # Below this fraction of the first peak, a residual is the rounding of the model's visibilities.
 PRECISION = 1e-6
-# Noise alone leaves this fraction of the matrices undecided now and then.
-UNDECIDED = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +36,7 @@ class Measured:
     rms: float
     threshold: float  # where to stop, for `flat`
     deep: float | None = None  # and where within the automatic mask, if there is one
+    rough: bool = False  # it was gridded only well enough for a minor cycle
 
 
 class Method(Protocol):
@@ -150,11 +150,17 @@ class MajorCycles:
             reason = self._reason_to_stop(enough)
             before = state.sky
             if reason := reason or self.method.minor_cycle(state, residual):
-                return residual, reason
+                return self._final(residual), reason
             state.before = before
             if self.options.selfcal != "none" and len(state.sky):
                 state.gains = calibrate(self.data, state.solution, self.options)
             self.save(state)
+
+    def _final(self, residual: Measured) -> Measured:
+        if not residual.rough:
+            return residual
+        self.state.expected = 0.0
+        return self.method.residual(self.state, False)
 
     def _diverged(self, residual: Measured) -> bool:
         if not (self.state.cycles and self.state.expected):

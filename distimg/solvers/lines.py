@@ -47,6 +47,7 @@ class LineFit:
     data: Data
     beam: Array  # (2, 2) the restoring beam's covariance
     smooth: Array  # (term, channel) the spectra that CLEAN may fit, orthonormal over the weights
+    rms: float  # of the band's residual, sidelobes included
 
     def better(self, at: Solution) -> Lines | None:
         """The solution's lines and any new ones, fitted anew; None if the residual asks for no change."""
@@ -101,7 +102,7 @@ class LineFit:
             ratio(np.sqrt(sums.scatter / 2), sums.weight),
             sidelobes * (sums.trusted < DISTRUSTED * sums.stated),
         )
-        return np.where(noise > 0, noise, np.inf)
+        return np.where(noise > 0, np.maximum(noise, self.rms * np.sqrt(len(noise))), np.inf)
 
     def _places(self, sky: SkyModel, known: Array) -> Array:
         """The centroids of the components near the `known` places, then of the brightest others."""

@@ -15,7 +15,7 @@ from distimg.equation.cross import cross_residual
 from distimg.equation.groups import Rows
 from distimg.equation.passes import Residuals
 from distimg.equation.residual import Residual
-from distimg.equation.setup import COARSE, ROUGH
+from distimg.equation.setup import COARSE, FINE, ROUGH
 from distimg.equation.stokes import cross_hands_of, stokes_factors
 from distimg.equation.sums import Sum
 from distimg.kernels.gridding import Gridder
@@ -42,10 +42,12 @@ def grid(
     gridder: Gridder,
     work: Callable[[Residual], tuple[Array, S]],
     spectra: Callable[[Array], Array] | None = None,
+    accuracy: Callable[[], float] | None = None,
 ) -> S:
     """Grid, in one call, the weighted visibilities (integration, channel, baseline) that `work` gives.
 
     `spectra` gives factors (image, channel) at some frequencies, and there is then one image for each row.
+    `accuracy` has the last word on the gridder's, once the work is done.
     """
     rows = Rows(blocks.group.outlines)
     visibilities = rows.zeros(gridder.dtype)
@@ -59,6 +61,7 @@ def grid(
         return gridder.image(rows.baselines, rows.frequencies, values)
 
     sums, gridder = blocks.sum(place), replace(gridder, threads=blocks.group.threads)
+    gridder = replace(gridder, accuracy=accuracy()) if accuracy else gridder
     if spectra is None:
         return replace(sums, image=image(visibilities))
     *others, last = spectra(rows.frequencies).astype(visibilities.real.dtype)
@@ -95,6 +98,7 @@ class ResidualImage:
     accuracy: float = COARSE
     terms: slice | None = None  # of those in the model; by default the first
     probes: Array | None = None  # (probe, 3) directions in which to sum each channel too
+    as_dirty: bool = False  # it is to be FINE unless something is nulled
     stage: ClassVar[str] = "grid"
 
     def map(self, blocks: Residuals) -> ImageSum:
@@ -114,9 +118,13 @@ class ResidualImage:
                 sums, probed=self._probed(residual, weighted)
             )
 
+        def accuracy() -> float:
+            bare = self.as_dirty and not any(nulls.rfi.rank.any() for nulls in blocks.nulls.values())
+            return setup.gridder(FINE if bare else self.accuracy).accuracy
+
         wanted = self.terms or slice(1)
         return grid(
-            blocks, setup.gridder(self.accuracy), work, lambda frequencies: at.sky.terms(frequencies)[wanted]
+            blocks, setup.gridder(self.accuracy), work, lambda band: at.sky.terms(band)[wanted], accuracy
         )
 
     def _probed(self, residual: Residual, weighted: Array) -> Array:
