@@ -9,7 +9,7 @@ from distimg.kernels.descent import minimise
 from distimg.kernels.matrices import baseline_product
 from distimg.kernels.projection import project_out
 from distimg.kernels.smeared.fit import Problem
-from distimg.kernels.smeared.identify import Verdict, could_be_slow, fits_better, identify
+from distimg.kernels.smeared.identify import Verdict, could_be_sky, fits_better, identify
 from distimg.kernels.smeared.model import Transmitter, smearing_of
 from distimg.kernels.smeared.remainder import TRIAL, Remainder
 from distimg.kernels.smeared.scan import Scan, SlowSky
@@ -256,4 +256,4 @@ def test_two_fits_that_mix_could_be_sky_only_if_their_sum_is_slow(speed):
         Transmitter(each[:, None, None], np.zeros((4, 20)), np.ones(1), np.zeros(20), None)
         for each in np.moveaxis(np.concatenate([mast, mixed + 0.1 * mast], axis=-1), -1, 0)
     )
-    assert could_be_slow(others, [proven], scan).item() == (speed == 0)
+    assert could_be_sky(others, [proven], scan, scan.values).item() == (speed == 0)

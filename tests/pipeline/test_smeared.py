@@ -68,7 +68,7 @@ def test_unsteady_gains_do_not_cost_a_bright_line_its_weight():
     scene = mast_scene(epochs=8, scans=1, sources=sources, gains=gains)
     twin, found = (
         solved(simulate(scene.twin()), filter="none", **GRID),
-        solved(simulate(scene), nmiter=3, **GRID),
+        solved(simulate(scene), **GRID),
     )
     assert found.planes[0].images["image"].max() == pytest.approx(
         twin.planes[0].images["image"].max(), rel=0.02

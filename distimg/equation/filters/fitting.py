@@ -33,7 +33,8 @@ def fit_scan(
     # The fit is steadier, and can use single precision on its way, if the visibilities are about 1.
     total = np.vecdot(scan.values, scan.values * scan.weight[:, :, None]).real.sum(dtype=float)
     unit = float(np.sqrt(total / scan.values.size)) or 1.0
-    scan = replace(scan, values=scan.values * (1 / unit))
+    model = None if raw or residual.sky is None else residual.sky[where] * (1 / unit)
+    scan = replace(scan, values=scan.values * (1 / unit), model=model)
     gains = 1 if raw or residual.gains is None else residual.gains.reshape(residual.power.shape)[where]
     start = [replace(each, signatures=each.signatures / gains / np.sqrt(unit)) for each in known]
     found = polish(scan, start) if known else search(scan)
@@ -42,7 +43,7 @@ def fit_scan(
     transmitters, tracks, sky = _to_remove(found, scan, residual, where, power)
     fit = ScanFit.of(where, scan, found, transmitters, tracks, power, fitted)
     if found.transmitters or found.doubtful:
-        steady = steady_power(scan, sky, None if raw or residual.sky is None else residual.sky[where] / unit)
+        steady = steady_power(scan, sky)
         stated = stated_variance(scan, power, block.samples[where])
         if sky is not None and transmitters:
             fit = climb_ladder(fit, scan, found, scan.values - sky, power, steady, stated)

@@ -18,13 +18,13 @@ OVERSTATED = 4.0
 UNSTEADY = 0.03
 
 
-def steady_power(scan: Scan, slow: Array | None, model: Array | None) -> Array:
+def steady_power(scan: Scan, slow: Array | None) -> Array:
     """The weighted power (integration, channel, 1) of the scan's mean, less any transmitters.
 
     It is one level for all baselines, as weights that followed the sky's power would change the beam.
     """
     sky, weight = scan.values if slow is None else slow, scan.weight[:, :, None]
-    mean = ratio(((sky if model is None else sky + model) * weight).sum(axis=0), weight.sum(axis=0))
+    mean = ratio(((sky if scan.model is None else sky + scan.model) * weight).sum(axis=0), weight.sum(axis=0))
     return (squared(mean).mean(axis=1) * scan.weight).mean(axis=-1, keepdims=True)
 
 

@@ -27,6 +27,8 @@ INCOHERENT = np.log(2)
 FEWEST_FOR_PULSES = 8
 # Under steady gains, sky at the edge of the field has up to a third of this fraction beyond its own modes.
 NEVER_SO_FAST = 0.25
+# Gains that scatter by v make a fraction v of the sky's power fast, and one fit can hold half of that.
+GAIN_MARGIN = 3.0
 
 
 class Verdict(Enum):
@@ -164,20 +166,31 @@ def apart_from(transmitter: Transmitter, others: Sequence[Transmitter]) -> Trans
     return replace(transmitter, signatures=(own - theirs @ (np.linalg.pinv(theirs) @ own))[..., 0])
 
 
-def could_be_slow(untraced: Sequence[Transmitter], proven: Sequence[Transmitter], scan: Scan) -> Array:
+def could_be_sky(
+    untraced: Sequence[Transmitter], proven: Sequence[Transmitter], scan: Scan, slow: Array
+) -> Array:
     """The series (channel, polarisation) in which some fits that follow no track could together be sky.
 
-    A transmitter that does follow one shows that the gains are steady, so sky needs no spare modes.
+    A transmitter that does follow one shows how steady the gains are. That bounds what they make of the
+    `slow` part and of the model, and sky then needs no spare modes.
     """
+
+    def power(values: Array) -> Array:
+        return (squared(values) * scan.weight[:, :, None]).sum(axis=(0, 3))
+
+    def scatter(each: Transmitter) -> float:
+        phases = Phases(each, scan, signature_curvature(each, scan))
+        return float(phases.in_time(phases.track(each.rate)))
+
     values = sum(
         (apart_from(each, proven).visibilities(scan) for each in untraced), np.zeros_like(scan.values)
     )
-    fast, whole = (
-        (squared(each) * scan.weight[:, :, None]).sum(axis=(0, 3))
-        for each in (SlowSky(scan, 0).fast(values), values)
+    unsteady = (
+        GAIN_MARGIN * min(map(scatter, proven)) * power(slow if scan.model is None else slow + scan.model)
     )
     # Setting a source apart from q of p dimensions changes 2 q / p of it.
-    return fast <= whole * (NEVER_SO_FAST + 2 * len(proven) / live_antennas(scan.weight).sum(axis=-1).max())
+    fraction = NEVER_SO_FAST + 2 * len(proven) / live_antennas(scan.weight).sum(axis=-1).max()
+    return power(SlowSky(scan, 0).fast(values)) <= np.maximum(fraction * power(values), unsteady)
 
 
 @remembered

@@ -21,7 +21,7 @@ def remembered(compute: Callable[["Transmitter", Scan], Array]) -> Callable[["Tr
 
     @wraps(compute)
     def recall(transmitter: "Transmitter", scan: Scan) -> Array:
-        known = scan.memory.setdefault(compute, {})
+        known = scan.memory.setdefault(compute.__name__, {})
         numbers = transmitter.signatures, transmitter.smearing, transmitter.filling, transmitter.tilts
         if (key := tuple(map(id, numbers))) not in known:
             if len(known) == REMEMBERED:
@@ -42,7 +42,7 @@ class Transmitter:
     rate: Array  # (antenna,) metres per second of path, beyond those of the ground
     delay: Array | None  # (antenna,) metres of path, less the fringe stopping; None if it is in one channel
     tilts: Array | None = None  # (integration, channel, polarisation, 2) of its power; see `tilt`
-    traced: bool = True  # it follows a track; see `could_be_slow`
+    traced: bool = True  # it follows a track; see `could_be_sky`
 
     def turns(self, scan: Scan) -> Array:
         """(integration, channel, 2, antenna)."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.kernels.matrices import ratio, squared
-from distimg.kernels.smeared.identify import FALSE_ALARM, Verdict, could_be_slow, identify, strays
+from distimg.kernels.smeared.identify import FALSE_ALARM, Verdict, could_be_sky, identify, strays
 from distimg.kernels.smeared.model import Transmitter
 from distimg.kernels.smeared.remainder import CLOSELY, ROUGHLY, Remainder
 from distimg.kernels.smeared.scan import Scan, SlowSky
@@ -61,7 +61,7 @@ def search(scan: Scan) -> Found:
         # One that only helped the fit on its way is needed no more.
         doubtful = rest.gain(fewer) > SURELY * NOISE_FIT
         sky = _those(identified, Verdict.SKY) if doubtful else []
-        if doubtful and (others := _untraced(identified, scan)):
+        if doubtful and (others := _untraced(identified, rest)):
             rest, doubtful = rest.of([*others, *sky]), bool(sky)
             identified = [(each, Verdict.RFI) for each in others]
         else:
@@ -109,13 +109,16 @@ def _those(identified: list[tuple[Transmitter, Verdict]], wanted: Verdict) -> li
     return [each for each, verdict in identified if verdict == wanted]
 
 
-def _untraced(identified: list[tuple[Transmitter, Verdict]], scan: Scan) -> list[Transmitter]:
+def _untraced(identified: list[tuple[Transmitter, Verdict]], rest: Remainder) -> list[Transmitter]:
     """The proven transmitters and those that follow no track, if sky cannot be those either; else none.
 
     Weak transmitters mix with each other, and a signature can wander too fast to be followed.
     """
     proven, others = _those(identified, Verdict.RFI), _those(identified, Verdict.NOISE)
-    if not (scan.only_field and proven and others) or could_be_slow(others, proven, scan).all():
+    if (
+        not (rest.scan.only_field and proven and others)
+        or could_be_sky(others, proven, rest.scan, rest.sky()).all()
+    ):
         return []
     return [*proven, *(replace(each, traced=False) for each in others)]
 
@@ -123,7 +126,7 @@ def _untraced(identified: list[tuple[Transmitter, Verdict]], scan: Scan) -> list
 def _strays(transmitters: list[Transmitter], rest: Remainder) -> Array:
     """(transmitter, channel, polarisation) where each may have taken sky."""
     traced, others = ([each for each in transmitters if each.traced == kind] for kind in (True, False))
-    slow = could_be_slow(others, traced, rest.scan) if others else None
+    slow = could_be_sky(others, traced, rest.scan, rest.sky()) if others else None
     return np.array(
         [strays(each, rest.scan, rest.variance) if each.traced else slow for each in transmitters]
     )
