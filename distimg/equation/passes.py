@@ -37,7 +37,13 @@ class Residuals:
         def on_block(number: int, block: Block) -> T:
             sky, nulls = None if self.crossed else self._sky.visibilities, self.nulls.get(number)
             residual = Residual(
-                block, group.setup, sky, self.at.gains, None if self._search else nulls, group.cell_weights
+                block,
+                group.setup,
+                sky,
+                self.at.gains,
+                None if self._search else nulls,
+                group.cell_weights,
+                self.at.calibrated,
             )
             if self._search:
                 self.nulls[number] = residual.search(self.at.protected, nulls)

@@ -43,12 +43,13 @@ class Residual:
         gains: Gains | None = None,
         nulls: Nulls | None = None,
         cell_weights: Array | None = None,
+        calibrated: bool = False,
     ) -> None:
         self.block, self.setup, self._predict, self._cell_weights = block, setup, sky, cell_weights
         self.data, self.power, self.weight = block.data, block.power, block.weight
         if nulls is not None:
             self.data = self.data.astype(nulls.rfi.signatures.dtype, copy=False)
-        self.polarisations = block.data.shape[2]
+        self.polarisations, self.calibrated = block.data.shape[2], calibrated
         self.gains: Array | None = None  # (matrix, antenna)
         self._trust: Array | None = None  # the gains' factors on the weights
         if gains is not None:

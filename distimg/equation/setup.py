@@ -30,6 +30,7 @@ class Field:
     radius: float  # the primary beam or the image, whichever is wider: what could be within it is kept
     wanted: float | None  # the image, beyond which a source only adds sidelobes; None if all sky is wanted
     all_sky: bool = False  # the antennas see down to the horizon
+    turning: bool = True  # the ground's fringes draw a whole turn apart from those of any sky in it
 
     @property
     def slow(self) -> float:

@@ -51,6 +51,7 @@ class Solution:
     gains: Gains | None = None
     filters: Filters = field(default_factory=Filters)
     protected: Points = field(default_factory=Points)  # sources that an audit found among what was removed
+    calibrated: bool = False  # the gains are so good that whatever forms no source is RFI
     stokes: str = "I"  # the parameter that `sky` is of, and that images show
     others: Mapping[str, SkyModel] = field(default_factory=dict)  # the models of the other parameters
 

@@ -40,6 +40,9 @@ HORIZON = np.radians(5)
 LIKE_SOURCE = 0.3
 # The audit picks the best of 10⁴ beams, so a transmitter's sidelobes pass this chance once in a hundred.
 SIDELOBE_CHANCE = 1e-6
+# A source's image has a peak of 1, and two equal ones that mix keep a half. Random phases mostly stay under
+# this from 16 antennas on.
+FORMLESS = 0.4
 
 
 @dataclass(eq=False)
@@ -55,6 +58,7 @@ class Evidence:
     protected: Array  # (source, 3) directions in which the audit found sky
     model: Array | None = None  # (integration, channel, polarisation or 1, baseline) the subtracted sky
     spared: Array | None = None  # (matrix,) those to leave alone
+    calibrated: bool = False  # see `solvers.calibrated`
     _carriers: list[tuple[float, float]] = field(default_factory=lambda: [(0.0, 0.0)])
 
     def __call__(self, spectra: Spectra, active: Array) -> tuple[Array, Array]:
@@ -75,6 +79,8 @@ class Evidence:
         steady = asked & ~found
         if not self._is_snapshot():
             found = self._not_carried(spectra, numbers, found, self.radius)
+        if self.calibrated:
+            found[steady] |= self._formless(spectra, numbers[steady])
         if self.zenith is not None:
             found[asked] |= self._on_the_horizon(spectra, numbers[asked])
         elif self.wanted is not None and not len(self.protected):
@@ -182,17 +188,10 @@ class Evidence:
             value = (products @ phasors(waves @ (lmn_from(l, m) - [0, 0, 1]), products.dtype)).real
             if value > enough and np.hypot(l, m) <= radius:
                 return float(value)
-        size = max(int(8 * radius * np.hypot(*waves[:, :2].T).max()) + 1, 9)  # four pixels to a fringe
-        if size > MAX_PIXELS:
-            return np.inf
-        grid = Grid(size | 1, 2 * radius / ((size | 1) - 1))
-        east, north = grid.axes()
-        image = Gridder(grid, 1e-2).image(baselines, frequency, products[:, None])
-        image[np.hypot(east, north[:, None]) > min(radius + grid.scale, 1)] = 0
-        y, x = np.unravel_index(image.argmax(), image.shape)
-        if image[y, x] > enough:
-            self._carriers.append((east[x], north[y]))
-        return float(image[y, x])
+        peak, l, m = _peak(baselines, float(frequency[0]), products, radius)
+        if enough < peak < np.inf:
+            self._carriers.append((l, m))
+        return peak
 
     def _on_the_horizon(self, spectra: Spectra, matrices: Array) -> Array:
         """By the horizon: the candidate is a plane wave from below HORIZON. This needs calibrated gains."""
@@ -214,13 +213,36 @@ class Evidence:
             ) > np.cos(HORIZON)
         return found
 
+    def _formless(self, spectra: Spectra, matrices: Array) -> Array:
+        """Against calibrated gains: the candidate outshines the sky model, and forms no source in the field.
+
+        What is fainter could be the fringes of a source that the model holds only roughly.
+        """
+        found, (first, second) = np.zeros(len(matrices), bool), baseline_antennas(self.uvw.shape[1])
+        floors = np.sqrt(2) * np.linalg.norm(self._scaled_model(spectra, matrices), axis=-1)
+        for n, (matrix, k, f) in enumerate(zip(matrices, *self._place(spectra, matrices), strict=True)):
+            if spectra.values[matrix, 0] > floors[n]:
+                own, baselines = (
+                    baseline_product(spectra.vectors[matrix, :, 0]),
+                    self.uvw[k, second] - self.uvw[k, first],
+                )
+                peak = _peak(baselines, self.frequencies[f], own / np.abs(own).sum(), self.radius)[0]
+                found[n] = peak < FORMLESS
+        return found
+
+    def _scaled_model(self, spectra: Spectra, matrices: Array) -> Array:
+        """(matrix, baseline), as the spectra's matrices are."""
+        if self.model is None:
+            return np.zeros((len(matrices), 1))
+        per_channel = len(spectra.values) // len(self.uvw) // len(self.frequencies)
+        model = self.model[(*self._place(spectra, matrices), matrices % per_channel % self.model.shape[2])]
+        return model * baseline_product(spectra.scale[matrices])
+
     def _like_the_model(self, spectra: Spectra, matrices: Array) -> Array:
         """Which candidates point at the sky model, as what a gain error or a flare leaves of it does."""
         if self.model is None or not len(matrices):
             return np.zeros(len(matrices), bool)
-        per_channel = len(spectra.values) // len(self.uvw) // len(self.frequencies)
-        model = self.model[(*self._place(spectra, matrices), matrices % per_channel % self.model.shape[2])]
-        model = model * baseline_product(spectra.scale[matrices])
+        model = self._scaled_model(spectra, matrices)
         overlap = np.vecdot(baseline_product(spectra.vectors[matrices, :, 0]), model).real
         return np.sqrt(2) * overlap > LIKE_SOURCE * np.linalg.norm(model, axis=-1)
 
@@ -234,6 +256,20 @@ class Evidence:
         antennas = np.abs(candidates).sum(axis=(1, 2)) ** 2
         sidelobes = 1 - SIDELOBE_CHANCE ** (1 / np.maximum(antennas - 1, 1))
         return overlap > np.clip(sidelobes, LIKE_SOURCE, MOST) * antennas
+
+
+def _peak(baselines: Array, frequency: float, values: Array, radius: float) -> tuple[float, float, float]:
+    """That of the values' image within a radius, with its l and m; infinite if the image is too large."""
+    radius, longest = min(radius, 1), np.hypot(*baselines[:, :2].T).max() * frequency / LIGHT_SPEED
+    size = max(int(8 * radius * longest) + 1, 9)  # four pixels to a fringe
+    if size > MAX_PIXELS:
+        return np.inf, 0.0, 0.0
+    grid = Grid(size | 1, 2 * radius / ((size | 1) - 1))
+    east, north = grid.axes()
+    image = Gridder(grid, 1e-2).image(baselines, np.array([frequency]), values[:, None])
+    image[np.hypot(east, north[:, None]) > min(radius + grid.scale, 1)] = 0
+    y, x = np.unravel_index(image.argmax(), image.shape)
+    return float(image[y, x]), east[x], north[y]
 
 
 def _crowded(spectra: Spectra, numbers: Array) -> Array:

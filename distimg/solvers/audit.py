@@ -11,6 +11,7 @@ from distimg.core.geometry import lmn_from
 from distimg.core.model import Points
 from distimg.equation.data import Data
 from distimg.equation.statistics.images import Removed
+from distimg.kernels.evidence import HORIZON
 from distimg.kernels.peaks import between_pixels
 from distimg.kernels.restoring import robust_rms
 from distimg.solvers.images import without_sky
@@ -40,7 +41,8 @@ def audit(data: Data, state: State) -> bool:
     assert sums.image is not None
     sky = grid.visible()
     if data.setup.field.all_sky:
-        sky = lmn_from(*np.meshgrid(*grid.axes())) @ data.header.zenith > np.sin(LOWEST)
+        lowest = HORIZON if state.solution.calibrated else LOWEST
+        sky = lmn_from(*np.meshgrid(*grid.axes())) @ data.header.zenith > np.sin(lowest)
     image = np.where(sky & (sums.image == maximum_filter(sums.image, 3)), sums.image, 0)
     y, x = np.unravel_index([image.argmax()], image.shape)
     noise = max(robust_rms(sums.image, sky), np.sqrt(sums.scatter / 2))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from distimg.core.arrays import Array
 from distimg.core.model import Layer, Points, SkyModel, merged_layers
 from distimg.core.options import ImageOptions
+from distimg.core.products import ROUGH
 from distimg.core.progress import log
 from distimg.core.runtime import Checkpoints
 from distimg.core.sky import Source
@@ -13,6 +14,7 @@ from distimg.core.table import SourceTable
 from distimg.equation.data import Data
 from distimg.equation.residual import cached
 from distimg.equation.solution import Solution
+from distimg.solvers import calibrated
 from distimg.solvers.aml import MaximumLikelihood
 from distimg.solvers.clean import Clean
 from distimg.solvers.cycles import MajorCycles, Measured, Method
@@ -97,7 +99,37 @@ def solve(
         if continuum is not None:
             _start_from(continuum, cycles)
         residual, reason = cycles.run()
-    return Outcome(cycles, residual, reason, given.faint)
+    outcome = Outcome(cycles, residual, reason, given.faint)
+    return _as_calibrated(outcome, scaled(given.sky, state.input_scale)) or outcome
+
+
+def _as_calibrated(outcome: Outcome, start: SkyModel) -> Outcome | None:
+    """A better one, if RFI could not be told from sky and the data prove their gains; see `calibrated`."""
+    data, options, state = outcome.cycles.data, outcome.cycles.options, outcome.state
+    field, chosen = data.setup.field, data.setup.filter
+    if (
+        chosen is None
+        or chosen.rank is not None
+        or chosen.uses_references
+        or (options.method, options.selfcal) != ("clean", "none")
+        or field.wanted is None
+        or (field.turning and not field.all_sky)
+        or len(data.header.antennas) < calibrated.FEWEST_ANTENNAS
+        or not state.doubted
+        or outcome.residual.rms < ROUGH * outcome.thermal
+    ):
+        return None
+    trial = replace(
+        outcome.cycles,
+        method=Clean(data, options, outcome.cycles.method.mask),
+        state=State(Solution(calibrated=True), input_scale=state.input_scale),
+        save=lambda _: None,
+    )
+    if not calibrated.proves_the_gains(trial):
+        return None
+    trial.state.sky, trial.state.settled = start, None
+    better = Outcome(trial, *trial.run(), outcome.faint)
+    return better if calibrated.explains(trial, better.residual, better.thermal, outcome.residual) else None
 
 
 def _start_from(continuum: State, cycles: MajorCycles) -> None:

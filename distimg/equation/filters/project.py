@@ -160,6 +160,7 @@ def evidence_of(residual: Residual, protected: Points, spared: Array | None = No
         lmn_from(protected.l, protected.m),
         residual.sky,
         spared,
+        residual.calibrated,
     )
 
 

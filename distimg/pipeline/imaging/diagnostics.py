@@ -12,11 +12,11 @@ from distimg.core.products import ROUGH, Diagnostics, Gains, Track
 from distimg.core.text.units import ARCSEC
 from distimg.equation.data import Data
 from distimg.equation.filters.scans import FEWEST_ANTENNAS
+from distimg.equation.solution import UNDECIDED
 from distimg.equation.statistics.diagnostics import FilterStatistics
 from distimg.equation.sums import Sum
 from distimg.io.transmitters import transmitter_rows
 from distimg.kernels.matrices import unpack
-from distimg.pipeline.imaging.framing import turns_enough
 from distimg.pipeline.imaging.noise import (
     LINE_WARNING,
     UNKNOWN_NOISE_WARNING,
@@ -26,7 +26,6 @@ from distimg.pipeline.imaging.noise import (
     noise_warning,
 )
 from distimg.pipeline.imaging.transmitters import merge_tracks
-from distimg.solvers.cycles import UNDECIDED
 from distimg.solvers.deconvolvers.multiscale import extrapolated
 from distimg.solvers.images import without_sky
 from distimg.solvers.solve import Outcome
@@ -163,7 +162,7 @@ class RunDiagnostics:
         self.counts += Counts(audited=state.audited)
         l, m = state.solution.protected.l, state.solution.protected.m
         self.put_back += np.degrees(header.centre.to_radec(l, m)).T.tolist()
-        snapshot = not turns_enough(header, data.setup.field)
+        snapshot = not data.setup.field.turning
         # Files seldom say that they are raw, so a sky that cleans to the noise is the sign of calibration.
         calibrated = (header.unit == "Jy" or state.gains is not None) and not self.noise[-1].excess
         if state.audited and snapshot and not calibrated:
@@ -174,7 +173,7 @@ class RunDiagnostics:
             )
         # Without a thermal noise, nothing would show that a crowd of transmitters is not noise.
         blind = self.noise[-1].cleaned and not self.noise[-1].thermal > 0
-        if snapshot and (state.doubted or blind):
+        if snapshot and (state.doubted or blind) and not state.solution.calibrated:
             self.warn(
                 f"The observation is too short, or too near the pole, to tell steady RFI from the sky, {KEPT}"
             )

@@ -1,5 +1,6 @@
 """Choose the image grid, and check the options against the observation."""
 
+from dataclasses import replace
 from math import ceil, floor, log2, log10
 
 import numpy as np
@@ -162,6 +163,11 @@ def make_bands(header: Header, grid: Grid, options: ImageOptions) -> list[Band]:
 
 def field_of(header: Header, grid: Grid | None) -> Field:
     """Where the sky is, for an image or, with no grid, for a filtered copy."""
+    field = _field(header, grid)
+    return replace(field, turning=turns_enough(header, field))
+
+
+def _field(header: Header, grid: Grid | None) -> Field:
     image = None if grid is None else float(np.arcsin(min(grid.size * grid.scale / np.sqrt(2), 1)))
     if header.all_sky:
         return Field(WHOLE_SKY, image, all_sky=True)
@@ -175,7 +181,7 @@ def field_of(header: Header, grid: Grid | None) -> Field:
 
 
 def turns_enough(header: Header, field: Field) -> bool:
-    """Whether the ground's fringes draw a whole turn apart from those of any sky in the field."""
+    """See `Field.turning`."""
     capped = holds_polar_cap(np.pi / 2 - abs(header.centre.dec), field.radius)
     gap = np.sin(POLAR_CAP) if capped else _from_pole(header, field)
     return bool(EARTH_RATE * np.ptp(header.times) * _baseline_range(header)[1] * gap > 1)
