@@ -34,7 +34,12 @@ def test_a_weak_transmitter_that_wanders_too_fast_for_a_track_goes_with_a_proven
 
 
 def test_a_scan_that_is_lost_to_rfi_is_warned_of(runtime, trials):
-    assert any("of the weight" in text for text in trials[1].judge(trials[0].draw(2245))["warnings"])
+    assert any("of the weight" in text for text in trials[1].judge(trials[0].draw(5219))["warnings"])
+
+
+def test_a_weak_transmitter_that_is_left_under_a_strong_one_is_warned_of(runtime, trials):
+    """The noise is 1.7 times thermal."""
+    assert "silent" not in trials[1].judge(trials[0].draw(2245))["broken"]
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")

@@ -132,6 +132,26 @@ def test_a_station_tells_a_steady_transmitter_from_a_source_beside_the_pole():
     assert matched(products, simulate(scene), 2)[:, 0] == pytest.approx(1, abs=0.02)
 
 
+@pytest.mark.parametrize("raw", [False, True])
+def test_a_wandering_transmitter_goes_only_where_a_source_proves_the_gains(raw):
+    """Behind raw gains, a source that bright would look just the same."""
+    timing = {"scans": 2, "epochs": 8, "integration_time": "1s", "duration": "5min", "channels": 1}
+    sources, mast = [{"flux": 0.02, "east": "0.4rad"}], {"inr": 0, "sidelobes": "1min", "azimuth": 70}
+    scene = station(sources=sources, interferers=[mast], gains={"raw": raw}, samples=None, **timing)
+    products = solved(simulate(scene), size=64, all_sky=True, nmiter=5)
+    if raw:
+        assert products.summary["mean_rank"] == 0 and "RFI" in " ".join(products.summary["warnings"])
+    else:
+        assert products.summary["mean_rank"] >= 1
+        assert matched(products, simulate(scene))[0, 0] == pytest.approx(1, abs=0.02)
+
+
+def test_bright_sources_behind_raw_gains_prove_nothing_and_stay():
+    sources = [{"flux": 0.5, "east": "0.4rad"}, {"flux": 0.05, "north": "0.3rad"}]
+    scene = station(sources=sources, gains={"raw": True}, epochs=4, channels=1)
+    assert solved(simulate(scene), size=64, all_sky=True, nmiter=3).summary["mean_rank"] == 0
+
+
 def test_the_audit_puts_a_flare_back():
     scene = mast_scene(scans=None, epochs=12, duration="1s", integration_time="0.05s", channels=1).twin()
     flaring = scene.changed(sources=[{"flux": 0.5, "east": "-90arcsec", "north": "120arcsec"}])

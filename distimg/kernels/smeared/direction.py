@@ -11,6 +11,8 @@ from distimg.kernels.fringes import EARTH_RATE
 THIN = 0.01
 # A distance is given if it is known to this fraction.
 DISTANCE_ERROR = 0.3
+# In radii of the array. A navigation satellite's wave bends less than its motion within the scan bends it.
+FARTHEST = 1000
 # A celestial source moves as the sky does, to this fraction of the Earth's rate. Sidelobes that drift,
 # and the error of its direction, take about a third of that.
 SIDEREAL = 0.1
@@ -51,7 +53,8 @@ def locate(delay: Array | None, uvw: Array, weights: Array, zenith: Array) -> Pl
         np.linalg.pinv(fit.jac.T @ fit.jac)[2, 2] * 2 * fit.cost / max(np.count_nonzero(weights) - 4, 1)
     )
     # Some files have their baselines reversed, which bends the wave the other way.
-    distance = size / abs(fit.x[2]) if error < DISTANCE_ERROR * abs(fit.x[2]) else np.nan
+    bend = abs(fit.x[2])
+    distance = size / bend if error < DISTANCE_ERROR * bend and bend > 1 / FARTHEST else np.nan
     return Place(direction(fit.x) / np.linalg.norm(direction(fit.x)), float(distance))
 
 

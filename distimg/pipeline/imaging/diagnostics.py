@@ -18,6 +18,7 @@ from distimg.equation.sums import Sum
 from distimg.io.transmitters import transmitter_rows
 from distimg.kernels.matrices import unpack
 from distimg.pipeline.imaging.noise import (
+    COSTLY,
     LINE_WARNING,
     UNKNOWN_NOISE_WARNING,
     Noise,
@@ -34,6 +35,8 @@ from distimg.solvers.state import State
 # With less of the weight, the noise is half way to rough, and whole scans may be missing from the PSF.
 WEIGHT_KEPT = 1 / ROUGH
 HOT = 5.0
+# Doubts in under this fraction of the matrices need no warning, if the image shows that they did no harm.
+FEW = 0.1
 # With under this share of their flux in the widest Gaussians, simulated haloes keep it to 2%.
 EXTRAPOLATED = 0.2
 BRIGHTEST = 8
@@ -178,7 +181,8 @@ class RunDiagnostics:
                 f"The observation is too short, or too near the pole, to tell steady RFI from the sky, {KEPT}"
             )
         else:
-            self.note_undecided(state.counts.undecided / max(state.counts.matrices, 1))
+            fraction, noise = state.counts.undecided / max(state.counts.matrices, 1), self.noise[-1]
+            self.note_undecided(0 if fraction < FEW and noise.rms < COSTLY * noise.thermal else fraction)
 
     def note_undecided(self, fraction: float) -> None:
         """Of the matrices, in which something was kept that might be RFI."""

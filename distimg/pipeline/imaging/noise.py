@@ -7,12 +7,15 @@ import numpy as np
 
 from distimg.core.products import ROUGH, Track
 from distimg.equation.data import Data
+from distimg.equation.solution import UNDECIDED
 from distimg.solvers.solve import Outcome
 
 # An image of noise has the rms that its visibilities' scatter gives, to 20% with few baselines.
 ROUGHER_THAN_SCATTER = 2.0
 # What a removed transmitter costs is named from this factor on the noise: half way to `ROUGH`.
 COSTLY = sqrt(ROUGH)
+# What RFI leaves is not Gaussian. At this factor, even noise puts one flux in twenty 3σ from the truth.
+ROUGH_AFTER_RFI = 1.5
 # The visibilities of 25 equal sources have this rms over the image's peak. RFI, being outside it, gives more.
 CROWDED_SKY = 5.0
 
@@ -28,12 +31,13 @@ class Noise:
     shallow: bool  # deconvolution stopped on a limit that the user can lift
     explained: bool  # the sources in the image could account for the visibilities' scatter
     comparable: bool = True  # its method weights the data as `thermal` does
+    filtered: bool = False  # RFI was removed
 
     @property
     def excess(self) -> float:
         """The rms over that of noise, if that is enough for a warning; otherwise 0."""
         loud = self.scatter > ROUGH * self.thermal and not self.explained
-        if self.rms > ROUGH * self.thermal and (self.cleaned or loud):
+        if self.rms > (ROUGH_AFTER_RFI if self.filtered else ROUGH) * self.thermal and (self.cleaned or loud):
             return self.rms / self.thermal
         rough = self.cleaned and self.rms > ROUGHER_THAN_SCATTER * self.scatter > 0
         return self.rms / self.scatter if rough else 0.0
@@ -58,11 +62,12 @@ def measure_noise(data: Data, outcome: Outcome, rms: float) -> Noise:
     cleaned = options.method in ("clean", "aml")
     scatter, count = residual.gridded.noise, data.header.samples.size * data.header.baselines
     explained = scatter * sqrt(2 * count) < CROWDED_SKY * residual.peak
-    return Noise(rms, thermal, scatter, cleaned, limited or options.mask is not None, explained, comparable)
+    shallow, filtered = limited or options.mask is not None, outcome.state.counts.mean_rank > UNDECIDED
+    return Noise(rms, thermal, scatter, cleaned, shallow, explained, comparable, filtered)
 
 
 LINE_WARNING = (
-    "Beside the RFI, the data hold something that changes with frequency or time, such as a spectral line. "
+    "Beside the RFI, the data hold something that changes with frequency or time, such as an extended line. "
     "The sky model lacks it, so the filters can bias its flux by a tenth. For a line, use --channels-out."
 )
 UNKNOWN_NOISE_WARNING = (
