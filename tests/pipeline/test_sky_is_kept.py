@@ -118,7 +118,8 @@ def test_filter_keeps_a_bright_raw_sky(runtime, written, inr):
 
 
 def station(**changes):
-    scene = {"all_sky": True, "frequency": "60MHz", "duration": "4min", "epochs": 24, "samples": 100_000}
+    scene = {"all_sky": True, "frequency": "60MHz", "duration": "4min", "epochs": 24}
+    scene |= {} if "integration_time" in changes else {"samples": 100_000}
     return Scene.parse(scene | {"array": {"antennas": 32, "radius": "20m", "latitude": 53}} | changes)
 
 
@@ -137,7 +138,7 @@ def test_a_wandering_transmitter_goes_only_where_a_source_proves_the_gains(raw):
     """Behind raw gains, a source that bright would look just the same."""
     timing = {"scans": 2, "epochs": 8, "integration_time": "1s", "duration": "5min", "channels": 1}
     sources, mast = [{"flux": 0.02, "east": "0.4rad"}], {"inr": 0, "sidelobes": "1min", "azimuth": 70}
-    scene = station(sources=sources, interferers=[mast], gains={"raw": raw}, samples=None, **timing)
+    scene = station(sources=sources, interferers=[mast], gains={"raw": raw}, **timing)
     products = solved(simulate(scene), size=64, all_sky=True, nmiter=5)
     if raw:
         assert products.summary["mean_rank"] == 0 and "RFI" in " ".join(products.summary["warnings"])
