@@ -7,6 +7,7 @@ import numpy as np
 from distimg.core.arrays import Array
 
 MEMORY, WINDOW = 12, 4
+_UPPER = np.triu(np.ones((MEMORY, MEMORY)))
 
 
 class _History:
@@ -31,10 +32,11 @@ class _History:
         if not self._count:
             return self._scale * preconditioned
         order = np.arange(max(self._count - MEMORY, 0), self._count) % MEMORY
-        moves, changes = np.triu(self._products[order[:, None], order].transpose(2, 0, 1))
+        upper = _UPPER[: len(order), : len(order)]
+        moves, changes = self._products[order[:, None], order].transpose(2, 0, 1) * upper
         along, inverse = (self._known() @ pull).reshape(-1, 2)[order], np.linalg.inv(moves)
         first, amounts = inverse @ along[:, 0], np.empty((len(order), 2), pull.dtype)
-        curved = (changes + np.triu(changes, 1).T) @ first - along[:, 1]
+        curved = changes @ first + first @ changes - changes.diagonal() * first - along[:, 1]
         amounts[order, 0] = (moves.diagonal() * first + self._scale * curved) @ inverse
         amounts[order, 1] = -self._scale * first
         return self._scale * preconditioned + amounts.ravel() @ self._known()

@@ -10,7 +10,7 @@ from distimg.core.arrays import Array
 from distimg.core.observation import CHUNK_ENTRIES
 from distimg.io.ms.storage import tiled
 from distimg.io.ms.tables import CLIPPED, SPECTRUM, MainTable, casacore, column, is_clipped, selected
-from distimg.io.rows.table import BLOCK_ROWS, Rows
+from distimg.io.rows.table import BLOCK_ROWS, Rows, numbered
 
 
 def provide_data(main: Any, key: str, source: str) -> None:
@@ -72,10 +72,15 @@ def follow_spectrum(main: Any, original: Any, table: MainTable, rows: Rows) -> N
     factors = {"WEIGHT": of_row, "SIGMA": of_row**-0.5}
     if "SIGMA_SPECTRUM" in main.colnames():
         factors["SIGMA_SPECTRUM"] = _ratio(after, before) ** -0.5
+    # casacore is slow to write cells that may differ in shape, so the others are left alone.
+    if not (changed := (after != before).any(axis=(1, 2))).any():
+        return
+    rows = numbered(rows)[changed]
     with selected(main, rows) as (subset, start, count):
         for key, factor in factors.items():
             if key in main.colnames() and all(subset.iscelldefined(key, start + k) for k in (0, count - 1)):
-                subset.putcol(key, (column(original, key, rows) * factor).astype(np.float32), start, count)
+                scaled = column(original, key, rows) * factor[changed]
+                subset.putcol(key, scaled.astype(np.float32), start, count)
 
 
 def _ratio(after: Array, before: Array) -> Array:

@@ -102,7 +102,7 @@ class Copy:
             if key != window.column:
                 with self.opened() as main:
                     provide_data(main, key, window.column)
-        tiles, statistics, reweighted = tiles_of(replacement), None, list[slice]()
+        tiles, statistics, reweighted = tiles_of(replacement), None, False
         pieces = in_order(replacement.loader, tiles, "Writing the copy")
         for piece, (integrations, channels) in zip(pieces, tiles, strict=True):
             statistics = add(statistics, piece.statistics)
@@ -110,14 +110,14 @@ class Copy:
                 shifted(integrations, window.integrations.start),
                 shifted(channels, window.channels.start),
             )
-            if piece.weight_factor is not None and within[0] not in reweighted[-1:]:
-                reweighted.append(within[0])
             for part, phased, place in zip(window.parts, window.converted, window.whole.places, strict=True):
                 if found := overlap(place, *within):
                     paths = phased.paths[found[0]] if isinstance(phased, Delayed) else None
                     self._put(key, part, found[0], found[1], _own(piece, part, *found[1:], paths))
-        for integrations in reweighted:
-            self._follow_spectrum(window, integrations)
+            reweighted |= piece.weight_factor is not None
+            if reweighted and channels == tiles[-1][1]:
+                self._follow_spectrum(window, within[0])
+                reweighted = False
         return statistics
 
     def _put(self, key: str, part: RowObservation, integrations: slice, channels: slice, new: _Slots) -> None:
@@ -175,7 +175,7 @@ class Copy:
                         subset.putcolslice(name, values, *table.corners(shape.span), [], start, count)
 
     def _follow_spectrum(self, window: FieldWindow, integrations: slice) -> None:
-        """A row's WEIGHT depends on all its channels, so this waits until every piece is written."""
+        """A row's WEIGHT depends on all its channels, so this waits until the last of those is written."""
         with reading(self._source, str(self._source)) as original, self.opened() as main:
             for part, place in zip(window.parts, window.whole.places, strict=True):
                 if found := overlap(place, integrations, window.channels):

@@ -48,7 +48,7 @@ def locate(delay: Array | None, uvw: Array, weights: Array, zenith: Array) -> Pl
         return (path + x[3] - target) * root
 
     plane = np.linalg.lstsq(np.column_stack([-places @ level.T, root**0]) * root[:, None], target * root)[0]
-    fit = least_squares(misfit, [*plane[:2], 0, plane[2]], max_nfev=30)
+    fit = least_squares(misfit, [*plane[:2], 0, plane[2]], method="lm", max_nfev=150)
     error = np.sqrt(
         np.linalg.pinv(fit.jac.T @ fit.jac)[2, 2] * 2 * fit.cost / max(np.count_nonzero(weights) - 4, 1)
     )

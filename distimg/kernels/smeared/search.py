@@ -69,9 +69,7 @@ def search(scan: Scan) -> Found:
             identified = _identified(rest, starter)
             doubtful |= any(verdict != Verdict.RFI for _, verdict in identified)
     proven = [
-        replace(each, delay=starter.delay(each.visibilities(scan), "own"))
-        for each, verdict in identified
-        if verdict == Verdict.RFI
+        replace(each, delay=starter.own_delay(each)) for each, verdict in identified if verdict == Verdict.RFI
     ]
     # Its rate and delay are now better known.
     stray = _strays(proven, rest)

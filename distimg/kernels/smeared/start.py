@@ -12,7 +12,7 @@ from distimg.kernels.matrices import baseline_product, ratio, squared, unpack
 from distimg.kernels.smeared.model import Transmitter, smearing_of
 from distimg.kernels.smeared.scan import NOTHING, Scan
 from distimg.kernels.smeared.surfaces import Freedom
-from distimg.kernels.smeared.wavefront import best_plane, best_sphere, neighbour_product, own_phases
+from distimg.kernels.smeared.wavefront import best_plane, best_sphere, follows, neighbour_product, own_phases
 from distimg.kernels.steering import phasors
 
 # Navigation satellites cross the sky at up to three times the Earth's rate.
@@ -27,6 +27,9 @@ class Starter:
 
     def __init__(self, scan: Scan) -> None:
         self._scan, self._wavelength = scan, LIGHT_SPEED / scan.frequencies.mean()
+        self._per_metre = (
+            float(np.median(np.diff(scan.frequencies))) / LIGHT_SPEED if scan.frequencies[1:].size else 0.0
+        )
         self.step = float(np.median(np.diff(scan.seconds)))
         ground = phasors(ground_phases(scan.uvw, scan.frequencies), scan.values.dtype)
         self._unstop = baseline_product(ground) * np.sqrt(scan.weight)
@@ -48,21 +51,32 @@ class Starter:
         still = np.abs(product) @ product.real / np.sqrt(max(squared(product).sum(), 1e-30))
         return self.places @ slope / per_rate * (not snap or still < 0.95 * sigmas), sigmas
 
-    def delay(self, values: Array, shape: Literal["plane", "sphere", "own"] = "sphere") -> Array | None:
+    def delay(self, values: Array, shape: Literal["plane", "sphere"] = "sphere") -> Array | None:
         """The delay of the strongest transmitter, if it spans adjacent channels."""
         if len(self._scan.frequencies) < 2:
             return None
         return self._delay(neighbour_product(values, self._unstop, 1), shape)
 
+    def own_delay(self, transmitter: Transmitter) -> Array | None:
+        """Antenna by antenna, from its fitted visibilities. The search is spared if its own delay holds."""
+        if len(self._scan.frequencies) < 2:
+            return None
+        product, paths = (
+            neighbour_product(transmitter.visibilities(self._scan), self._unstop, 1),
+            transmitter.delay,
+        )
+        if paths is None or not follows(product, paths * self._per_metre):
+            paths = self._delay(product, "sphere")
+        return None if paths is None else own_phases(product, paths * self._per_metre) / self._per_metre
+
     def _delay(self, product: Array, shape: str) -> Array | None:
-        per_metre = float(np.median(np.diff(self._scan.frequencies))) / LIGHT_SPEED
+        per_metre = self._per_metre
         slope, sigmas = best_plane(product, self.places, 1.1 * per_metre)
         if sigmas < SIGMAS:
             return None
         if shape == "plane":
             return self.places @ slope / per_metre
-        paths = best_sphere(product, self.places, slope / per_metre, per_metre)
-        return paths if shape == "sphere" else own_phases(product, paths * per_metre) / per_metre
+        return best_sphere(product, self.places, slope / per_metre, per_metre)
 
     def steady_guess(self, fast: Array, values: Array, variance: float) -> Transmitter:
         """The strongest transmitter in the `fast` part of some values, with one signature for the scan.

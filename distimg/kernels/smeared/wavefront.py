@@ -113,6 +113,12 @@ def best_sphere(product: Array, places: Array, slope: Array, per_metre: float) -
     return size * paths(climb(waves[[turned(waves).real.sum(axis=1).argmax()]]))[0]
 
 
+def follows(product: Array, turns: Array) -> bool:
+    """Whether every antenna's phase in a product is within a sixth of a turn of `turns`."""
+    matrix, vector = unpack(product * np.abs(product)), phasors(-turns, complex)
+    return bool(((vector.conj() * (matrix @ vector)).real >= np.abs(matrix).sum(axis=1) / 2).all())
+
+
 def own_phases(product: Array, turns: Array) -> Array:
     """Each antenna's own phase in a product, nearest to `turns`."""
     matrix = unpack(product * np.abs(product))
