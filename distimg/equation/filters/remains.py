@@ -47,7 +47,8 @@ def climb_ladder(
     powers, basis = squared(fit.signatures).sum(axis=1), fit.basis
     # Nulling can win back the transmitters' own noise, and costs the dimensions that they fill.
     worth = own < np.minimum(1 / (1 + STRONG), ladder.WORTH * (1 - ladder.filled_fraction(model, powers)))
-    if len(which := np.flatnonzero((worth | (variance > (1 + STRONG) * found.quiet)) & powers.any(axis=1))):
+    loud = variance > min((1 + STRONG) * found.variance, ladder.LOUD * found.quiet)
+    if len(which := np.flatnonzero((worth | loud) & powers.any(axis=1))):
         chosen, variance[which] = ladder.noisy_dimensions(
             model[which], powers[which], left[which], weight[which]
         )

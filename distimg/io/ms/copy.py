@@ -32,7 +32,7 @@ _RESERVED = ("WEIGHT_SPECTRUM", "SIGMA_SPECTRUM", "FLOAT_DATA", "LAG_DATA", "IMA
 
 
 class _Slots(NamedTuple):
-    """New content, each (slot, channel, pol)."""
+    """New content, each (slot, channel, pol), with the correlations in the file's order."""
 
     values: Array
     write: Array | None  # None for all
@@ -123,7 +123,8 @@ class Copy:
     def _put(self, key: str, part: RowObservation, integrations: slice, channels: slice, new: _Slots) -> None:
         table, shape = main_table(part), part.shape(channels)
         rows, slots, reverse = shape.slots(table, part.layout.runs.between(integrations))
-        channel, correlation = shape.channels - shape.span.start, np.array(shape.correlations)
+        channel, correlation = shape.channels - shape.span.start, np.sort(shape.correlations)
+        pols = tuple(shape.pols[n] for n in np.argsort(shape.correlations))
         in_place = all(np.array_equal(each, np.arange(len(each))) for each in (channel, correlation))
         at = (
             np.s_[:, : len(channel), : len(correlation)]
@@ -134,7 +135,7 @@ class Copy:
 
         def by_row(values: Array) -> Array:
             values = values.take(slots, axis=0)
-            turned = values[reverse][..., mirrored(shape.pols)]
+            turned = values[reverse][..., mirrored(pols)]
             values[reverse] = turned.conj() if np.iscomplexobj(turned) else turned
             return values
 
@@ -145,8 +146,9 @@ class Copy:
 
             double = main.coldatatype(key) == "dcomplex"
             dtype, values = np.dtype(complex if double else np.complex64), by_row(new.values)
+            values = values.astype(np.result_type(values, table.dtype), copy=False)
             if not (write := known if new.write is None else by_row(new.write) & known).all():
-                values = np.where(write, values, read(table.data_column, table.dtype)[at])
+                np.copyto(values, read(table.data_column, table.dtype)[at], where=~write)
             if in_place and values.shape[1:] == (shape.span.stop - shape.span.start, table.shape[1]):
                 cells = {key: values.astype(dtype, copy=False)}
             else:
@@ -198,13 +200,14 @@ def _own(
 
     data = exchanged(share(piece.data, baselines), reverse, part.header.pols)
     good = exchanged(share(piece.weight, baselines), reverse, part.header.pols) > 0
-    power = share(piece.power, place.antennas)
+    power, order = share(piece.power, place.antennas), np.argsort(part.shape(channels).correlations)
     if paths is not None:  # a drift scan goes back to the file's own phase centre
         i, j = np.triu_indices(len(place.antennas), 1)
         waves = part.header.frequencies[channels, None, None] / LIGHT_SPEED
         data = data * np.exp(2j * np.pi * waves * (paths[:, j] - paths[:, i])[:, None, None])
 
     def by_slot(baselines: Array, antennas: Array) -> Array:
+        baselines, antennas = baselines.take(order, axis=2), antennas.take(order, axis=2)
         count = baselines.shape[3]
         slots = np.empty(
             (len(data), count + power.shape[3], *data.shape[1:3]), np.result_type(baselines, antennas)

@@ -108,9 +108,11 @@ def _take_fit(
     before, enough, one = zero, zero, join(zero + 1, zero)
     clear(partner)
     clear(direction)
+    # A search has taken most of a smeared fit already, and the tolerance is of the whole.
+    least = (4 * precision(weight)) ** 2 + tolerance**2 * smeared / columns.shape[1]
     for b in range(len(values)):
         value = load_pair(values, (b, 0))
-        enough += dot(value, value) * load(weight, (b, 0)) * (4 * precision(weight)) ** 2
+        enough += dot(value, value) * load(weight, (b, 0)) * least
     for iteration in range(MOST_ITERATIONS):
         multiply(values, weight, smear, columns, pull)
         now = zero

@@ -11,6 +11,8 @@ from distimg.kernels.smeared.scan import Scan, SlowSky
 ROUNDS = 3
 # Each round goes on from the last, and leaves this fraction of its error.
 TOLERANCE = 1e-2
+# A round that changes less than this fraction of the noise's power is the last.
+SETTLED = 1e-3
 
 
 class _Pairs:
@@ -75,7 +77,10 @@ def cross_hand_rfi(scan: Scan, signatures: Array, smear: Array) -> Array:
 
     for done in range(ROUNDS):
         modes = slow.modes_of(left) if done else modes
-        left = left - model(conjugate_gradient(lambda x: pull(model(x)), pull(left), alone, TOLERANCE))
+        change = model(conjugate_gradient(lambda x: pull(model(x)), pull(left), alone, TOLERANCE))
+        left = left - change
+        if done and np.vdot(change, change).real < SETTLED * np.vdot(fast := slow.fast(left), fast).real:
+            break
     return _second_conjugated(values - left) * unit
 
 

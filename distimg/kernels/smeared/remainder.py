@@ -37,6 +37,7 @@ class Remainder:
         self.quiet, self.variance = np.quantile(variances, [0.25, 0.5]).tolist()
         self.unexplained = float(variances.mean())
         self._modes: Modes | None = None
+        self._sky: Array | None = None
         self._noise: bool | None = None
 
     def of(self, transmitters: Sequence[Transmitter]) -> "Remainder":
@@ -54,7 +55,9 @@ class Remainder:
         return self._modes
 
     def sky(self) -> Array:
-        return self.slow.part(self.left, self.modes)
+        if self._sky is None:
+            self._sky = self.slow.part(self.left, self.modes)
+        return self._sky
 
     def gain(self, without: "Remainder") -> float:
         """The χ² that it has less in the fast part than another, for each antenna and matrix."""
