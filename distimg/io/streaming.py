@@ -39,24 +39,31 @@ def _current_client() -> Any:
 
 
 def in_order(
-    task: Callable[[slice, slice], Callable[[], T]], tiles: Sequence[tuple[slice, slice]], description: str
+    task: Callable[[slice, slice], Callable[[], T]],
+    tiles: Sequence[tuple[slice, slice]],
+    description: str,
+    meanwhile: Callable[[], None] = lambda: None,
 ) -> Iterator[T]:
-    """The result of each tile's task, computed a few ahead on the current Dask client if there is one."""
+    """The result of each tile's task, computed a few ahead on the current Dask client if there is one.
+
+    `meanwhile` is called while the first ones run.
+    """
     client = _current_client()
     calls = (task(*tile) for tile in tiles)
     with progress.step(description, len(tiles)) as advance:
-        for result in _submitted(client, calls) if client else (call() for call in calls):
+        for result in _submitted(client, calls, meanwhile) if client else (call() for call in calls):
             yield result
             advance()
 
 
-def _submitted(client: Any, calls: Iterator[Callable[[], T]]) -> Iterator[T]:
+def _submitted(client: Any, calls: Iterator[Callable[[], T]], meanwhile: Callable[[], None]) -> Iterator[T]:
     from distributed import wait
 
     ahead = min(sum(client.nthreads().values()) + 1, MAX_AHEAD)
     futures = (client.submit(call, pure=False) for call in calls)
     running = deque(islice(futures, ahead))
     try:
+        meanwhile()
         while running:
             result = running.popleft().result()
             running.extend(islice(futures, 1))

@@ -82,11 +82,18 @@ class Copy:
     @contextmanager
     def opened(self) -> Iterator[Any]:
         """Hold the lock and the main table."""
-        with LOCK, writing(self._name):
-            if not self._folder.exists():
+        self._make()
+        with (
+            LOCK,
+            writing(self._name),
+            casacore().table(str(self._folder), readonly=False, ack=False) as main,
+        ):
+            yield main
+
+    def _make(self) -> None:
+        if not self._folder.exists():
+            with writing(self._name):
                 duplicate(self._source, self._folder, self._name)
-            with casacore().table(str(self._folder), readonly=False, ack=False) as main:
-                yield main
 
     def replace(self, window: FieldWindow, replacement: Observation) -> Any:
         """Write over `window.observation` one with the same header. Gives the sum of its statistics.
@@ -103,7 +110,7 @@ class Copy:
                 with self.opened() as main:
                     provide_data(main, key, window.column)
         tiles, statistics, reweighted = tiles_of(replacement), None, False
-        pieces = in_order(replacement.loader, tiles, "Writing the copy")
+        pieces = in_order(replacement.loader, tiles, "Writing the copy", self._make)
         for piece, (integrations, channels) in zip(pieces, tiles, strict=True):
             statistics = add(statistics, piece.statistics)
             within = (

@@ -15,7 +15,7 @@ from distimg.kernels.smeared.surfaces import Freedom
 
 # Of a fit: the fraction of χ² that its last steps may still gain, and the most steps.
 Effort = tuple[float, int]
-TRIAL, ROUGHLY, CLOSELY, NEARLY, FULLY = (0.02, 12), (0.02, 40), (0.005, 80), (2e-3, 80), (5e-4, 80)
+TRIAL, ROUGHLY, CLOSELY, FULLY = (0.02, 12), (0.02, 40), (0.005, 80), (5e-4, 80)
 # Data without noise still have their rounding. The weighted power of a scan's visibilities is about 1.
 ROUNDING = 1e-13
 # A fit takes some hundredths of the noise, and more on some baselines than on others. After one, uneven

@@ -7,7 +7,7 @@ import numpy as np
 from distimg.kernels.matrices import ratio
 from distimg.kernels.smeared.fit import refine
 from distimg.kernels.smeared.model import Transmitter
-from distimg.kernels.smeared.remainder import CLOSELY, FULLY, NEARLY, ROUGHLY, TRIAL, Remainder
+from distimg.kernels.smeared.remainder import CLOSELY, FULLY, ROUGHLY, TRIAL, Remainder
 from distimg.kernels.smeared.start import Starter
 from distimg.kernels.smeared.surfaces import Freedom
 from distimg.kernels.smeared.tilt import tilted
@@ -108,6 +108,5 @@ def converge(rest: Remainder, rounds: int = 3) -> Remainder:
     """The sky and the noise are measured anew between fits, as the RFI leaves them."""
     for _ in range(rounds if rest.transmitters else 0):
         start = tilted(rest) if any(each.tilts is not None for each in rest.transmitters) else None
-        # Once noise is all that is left, further steps mostly fit that.
-        rest = rest.fitted(Freedom.whole(rest.scan.uvw.shape[1]), NEARLY if rest.is_noise() else FULLY, start)
+        rest = rest.fitted(Freedom.whole(rest.scan.uvw.shape[1]), FULLY, start)
     return rest
