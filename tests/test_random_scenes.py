@@ -33,6 +33,10 @@ def test_a_weak_transmitter_that_wanders_too_fast_for_a_track_goes_with_a_proven
     assert trials[1].judge(trials[0].draw(5040))["noise_ratio"] < 1.5
 
 
+def test_a_small_station_s_audit_does_not_spare_a_transmitter_for_its_sidelobe(runtime, trials):
+    assert trials[1].judge(trials[0].draw(7231))["noise_ratio"] < 1.3
+
+
 def test_a_scan_that_is_lost_to_rfi_is_warned_of(runtime, trials):
     assert any("of the weight" in text for text in trials[1].judge(trials[0].draw(5219))["warnings"])
 

@@ -82,7 +82,7 @@ class Evidence:
         if self.calibrated:
             found[steady] |= self._formless(spectra, numbers[steady])
         if self.zenith is not None:
-            found[asked] |= self._on_the_horizon(spectra, numbers[asked])
+            found[asked] |= self._on_the_horizon(spectra, numbers[asked]) > MOST
         elif self.wanted is not None and not len(self.protected):
             found |= self._not_carried(spectra, numbers, steady & (top > CLEAR * ceiling), self.wanted)
         circumstantial = found | ((still > 0) & self._holds_the_cap())
@@ -194,9 +194,12 @@ class Evidence:
         return peak
 
     def _on_the_horizon(self, spectra: Spectra, matrices: Array) -> Array:
-        """By the horizon: the candidate is a plane wave from below HORIZON. This needs calibrated gains."""
+        """By the horizon: the share of each candidate that is a plane wave from below HORIZON.
+
+        This needs calibrated gains.
+        """
         assert self.zenith is not None
-        found = np.zeros(len(matrices), bool)
+        found = np.zeros(len(matrices))
         for n, (matrix, k, f) in enumerate(zip(matrices, *self._place(spectra, matrices), strict=True)):
             waves = (self.uvw[k] - self.uvw[k].mean(axis=0)) * (self.frequencies[f] / LIGHT_SPEED)
             places = waves @ np.linalg.svd(self.zenith[k][None])[2][1:].T
@@ -208,9 +211,8 @@ class Evidence:
             sizes, total = np.abs(signature), left[:, best].sum()
             terms = np.column_stack([np.ones(len(places)), -2 * np.pi * places]) * sizes[:, None]
             offset = np.linalg.lstsq(terms, np.angle(left[:, best] * total.conj()) * sizes)[0][1:]
-            found[n] = abs(total) ** 2 > MOST * sizes.sum() ** 2 and np.hypot(
-                *(ring[:, best] + offset)
-            ) > np.cos(HORIZON)
+            low = np.hypot(*(ring[:, best] + offset)) > np.cos(HORIZON)
+            found[n] = low * abs(total) ** 2 / sizes.sum() ** 2
         return found
 
     def _formless(self, spectra: Spectra, matrices: Array) -> Array:
@@ -255,7 +257,11 @@ class Evidence:
         overlap = squared(adjoint(candidates) @ sources)[:, 0].sum(axis=-1)
         antennas = np.abs(candidates).sum(axis=(1, 2)) ** 2
         sidelobes = 1 - SIDELOBE_CHANCE ** (1 / np.maximum(antennas - 1, 1))
-        return overlap > np.clip(sidelobes, LIKE_SOURCE, MOST) * antennas
+        alike = overlap > np.clip(sidelobes, LIKE_SOURCE, MOST) * antennas
+        if self.zenith is not None:
+            # A few antennas give a transmitter on the horizon sidelobes that pass for a source.
+            alike[alike] = overlap[alike] > self._on_the_horizon(spectra, matrices[alike]) * antennas[alike]
+        return alike
 
 
 def _peak(baselines: Array, frequency: float, values: Array, radius: float) -> tuple[float, float, float]:
