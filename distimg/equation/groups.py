@@ -70,8 +70,13 @@ class Group:
     def map(self, work: Callable[[int, Block], T]) -> Iterable[T]:
         """Apply `work` to each block's number and the block, in order."""
         start = 0
-        for shelf in self.shelves:
-            numbers, blocks = range(start, start + len(shelf.outlines)), shelf.blocks()
+        # Threads wait for each other after a shelf, so that only one is read from disk at a time.
+        batches = (
+            [self.shelves] if all(each.nbytes for each in self.shelves) else [[each] for each in self.shelves]
+        )
+        for shelves in batches:
+            blocks = [block for shelf in shelves for block in shelf.blocks()]
+            numbers = range(start, start + len(blocks))
             if self.threads == 1:
                 yield from map(work, numbers, blocks)
             else:

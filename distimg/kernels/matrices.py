@@ -8,7 +8,7 @@ import numpy as np
 
 from distimg.core.arrays import Array
 
-# A compiled loop takes a sixth of NumPy's time, which repays loading it from so many products on.
+# A compiled loop takes about a quarter of NumPy's time, which repays loading it from so many products on.
 COMPILED_FROM = 2**16
 
 

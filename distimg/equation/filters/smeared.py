@@ -19,7 +19,7 @@ from distimg.kernels.matrices import baseline_product, squared, unpack
 from distimg.kernels.projection import project_out
 from distimg.kernels.steering import phasors
 
-# So many visibilities of random phase give the loss of a scan to 0.2% of the flux, or better.
+# So many visibilities of random phase give a loss of a tenth to about 1% of itself.
 PROBED_ENTRIES = 2**14
 
 

@@ -32,6 +32,8 @@ class Noise:
     explained: bool  # the sources in the image could account for the visibilities' scatter
     comparable: bool = True  # its method weights the data as `thermal` does
     filtered: bool = False  # RFI was removed
+    all_sky: bool = False  # no image could be wider
+    counted: bool = True  # the rank was not given
 
     @property
     def excess(self) -> float:
@@ -63,7 +65,18 @@ def measure_noise(data: Data, outcome: Outcome, rms: float) -> Noise:
     scatter, count = residual.gridded.noise, data.header.samples.size * data.header.baselines
     explained = scatter * sqrt(2 * count) < CROWDED_SKY * residual.peak
     shallow, filtered = limited or options.mask is not None, outcome.state.counts.mean_rank > UNDECIDED
-    return Noise(rms, thermal, scatter, cleaned, shallow, explained, comparable, filtered)
+    return Noise(
+        rms,
+        thermal,
+        scatter,
+        cleaned,
+        shallow,
+        explained,
+        comparable,
+        filtered,
+        options.all_sky,
+        options.rank == "auto",
+    )
 
 
 LINE_WARNING = (
@@ -130,16 +143,18 @@ def _causes(noise: Noise, transmitters: list[Track] | None, antennas: int, mean_
         advice = (
             "leave out --filter none"
             if transmitters is None
-            else "find it with `distimg inspect` and leave it out with --channels or --epochs, or set --rank"
+            else "find it with `distimg inspect` and leave it out with --channels or --epochs, or "
+            + ("set --rank" if noise.counted else "raise --rank")
         )
         return [
             *causes,
             f"The visibilities scatter {noise.scatter / noise.thermal:.1f} times as much as thermal noise, "
             f"so RFI is probably left in them: {advice}. A bright sky that is uncalibrated or outside the "
-            "image does the same: try --selfcal, or a larger --size.",
+            f"image does the same: try --selfcal{'' if noise.all_sky else ', or a larger --size'}.",
         ]
     return [
         *causes,
-        "Calibration errors (try --selfcal), sources outside the image or too crowded to clean (try a "
-        "larger --size, or --weight briggs:0) or faint RFI may remain, so the sources' errors are too small.",
+        "Calibration errors (try --selfcal), sources outside the image or too crowded to clean (try "
+        f"{'' if noise.all_sky else 'a larger --size, or '}--weight briggs:0) or faint RFI may remain, so "
+        "the sources' errors are too small.",
     ]
