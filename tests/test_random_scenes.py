@@ -37,10 +37,6 @@ def test_a_small_station_s_audit_does_not_spare_a_transmitter_for_its_sidelobe(r
     assert trials[1].judge(trials[0].draw(7231))["noise_ratio"] < 1.3
 
 
-def test_a_scan_that_is_lost_to_rfi_is_warned_of(runtime, trials):
-    assert any("of the weight" in text for text in trials[1].judge(trials[0].draw(5219))["warnings"])
-
-
 def test_a_weak_transmitter_that_is_left_under_a_strong_one_is_warned_of(runtime, trials):
     """The noise is 1.7 times thermal."""
     assert "silent" not in trials[1].judge(trials[0].draw(2245))["broken"]

@@ -62,6 +62,19 @@ def test_close_antennas_with_their_wide_beam_do_not_hide_a_mast_from_the_imager(
     assert spoilt["residual_rms"] < 1.4 * twin["residual_rms"]
 
 
+@pytest.mark.parametrize("smeared", [True, False])
+def test_scans_lose_their_weight_with_a_warning_only_if_the_transmitters_noise_stays(smeared):
+    """At +6 dB it raises the variance 25 times in two scans of three, unless its null takes that too."""
+    array = {"antennas": 27, "radius": "1km" if smeared else "100m", "longitude": 21.44, "latitude": -30.71}
+    sampling = {"channels": 2} | ({} if smeared else {"channel_width": "10kHz", "integration_time": "2s"})
+    scene = mast_scene(
+        array=array, interferers=[MAST | {"inr": 6, "epochs": "0:16", "flicker": 0}], **sampling
+    )
+    summary = solved(simulate(scene), size=64, scale="6arcsec" if smeared else "60arcsec").summary
+    assert summary["mean_rank"] > 0.6
+    assert any("of the weight" in text for text in summary["warnings"]) == smeared
+
+
 def test_unsteady_gains_do_not_cost_a_bright_line_its_weight():
     line = {"frequency": 1.4e9 + 104.5e3, "width": 1e5, "flux": 0.05}
     sources, gains = [{"flux": "5mJy", "east": "60arcsec", "lines": [line]}], {"phase": 3, "interval": 2}
