@@ -24,9 +24,9 @@ LEEWAY, NEGLIGIBLE = 3.0, 0.01
 DAMPING = 1e-5
 
 
-def refit(kinds: Kinds, residuals: Array, flux: Array, support: Array, floor: float) -> None:
+def refit(kinds: Kinds, residuals: Array, flux: Array, support: Array, allowed: Array, floor: float) -> None:
     """Change the `flux` of the components around the wide ones, and the `residuals` with it."""
-    numbers = _candidates(kinds, flux, support)
+    numbers = _candidates(kinds, flux, support, allowed)
     kind, y, x = kinds.places(numbers)
     waiting = np.array([width > 0 for width, _ in kinds.kinds])[kind] & (flux[numbers] != 0)
     for _ in range(MAX_GROUPS):
@@ -40,7 +40,7 @@ def refit(kinds: Kinds, residuals: Array, flux: Array, support: Array, floor: fl
         waiting &= ~near
 
 
-def _candidates(kinds: Kinds, flux: Array, support: Array) -> Array:
+def _candidates(kinds: Kinds, flux: Array, support: Array, allowed: Array) -> Array:
     """Their numbers, brightest first. The widest lie far apart, so they bring their neighbours."""
     from scipy.ndimage import maximum_filter
 
@@ -48,7 +48,7 @@ def _candidates(kinds: Kinds, flux: Array, support: Array) -> Array:
     for own, fraction in zip(kinds.by_kind(sizes), kinds.fractions, strict=True):
         if fraction < PARTLY_SEEN:
             own[:] = maximum_filter(own, 3)
-    numbers = np.flatnonzero((sizes > 0) | support)
+    numbers = np.flatnonzero((sizes > 0) & allowed | (flux != 0) | support)
     return numbers[np.argsort(-sizes[numbers], kind="stable")]
 
 
@@ -78,7 +78,8 @@ def lasso(gram: Array, pull: Array, prices: Array, start: Array) -> Array:
 
     values, sizes = start, np.abs(start) + LEEWAY
     for _ in range(REWEIGHTINGS):
-        kept = np.flatnonzero(sizes > NEGLIGIBLE)
+        if not len(kept := np.flatnonzero(sizes > NEGLIGIBLE)):
+            break
         matrix, values = gram[np.ix_(kept, kept)], np.zeros(len(start))
         matrix[np.diag_indices(len(kept))] += prices[kept] / sizes[kept] + DAMPING
         factor = cho_factor(matrix.T, overwrite_a=True, check_finite=False)

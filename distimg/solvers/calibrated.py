@@ -10,6 +10,7 @@ import numpy as np
 
 from distimg.core.products import ROUGH, Gains
 from distimg.equation.data import Data
+from distimg.kernels.matrices import unpack
 from distimg.kernels.restoring import fit_beam
 from distimg.solvers.clean import unfiltered_psf
 from distimg.solvers.cycles import MajorCycles, Measured
@@ -27,10 +28,15 @@ MOST_DIMENSIONS = 1 / 4
 GAP = 10.0
 
 
+def antennas_of(data: Data) -> int:
+    """Those that are in the image."""
+    return int((unpack(data.contents.baseline_weight).any(axis=-1) & ~data.setup.references).sum())
+
+
 def proves_the_gains(trial: MajorCycles) -> bool:
     """Whether its first image has a far higher peak than the same data have behind gains of random phase."""
     data, first = trial.data, trial.residual().gridded
-    antennas, grid = len(data.header.antennas), data.setup.grid
+    antennas, grid = antennas_of(data), data.setup.grid
     if not _are_few(trial):
         return False
     beam, visible = fit_beam(unfiltered_psf(data, trial.state, first.weight), grid.scale), grid.visible()
@@ -60,7 +66,10 @@ def _random_gains(data: Data, seed: int) -> Gains:
 
 
 def _are_few(trial: MajorCycles) -> bool:
-    return 0 < trial.state.counts.mean_rank <= MOST_DIMENSIONS * len(trial.data.header.antennas)
+    """A matrix that was flagged had more than half of its dimensions filled."""
+    counts, antennas = trial.state.counts, antennas_of(trial.data)
+    filled = (counts.rank + antennas * counts.abandoned) / max(counts.matrices + counts.abandoned, 1)
+    return counts.rank > 0 and filled <= MOST_DIMENSIONS * antennas
 
 
 def explains(trial: MajorCycles, left: Measured, thermal: float, before: Measured) -> bool:

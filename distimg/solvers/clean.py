@@ -21,7 +21,7 @@ from distimg.solvers.cycles import DEFAULT_SIGMAS, Measured, measure, stopping_s
 from distimg.solvers.deconvolvers import choose_deconvolver
 from distimg.solvers.deconvolvers.base import Images
 from distimg.solvers.images import Gridded, psf_image, response_image, usable_response, without_sky
-from distimg.solvers.lines import LineFit, stands_out
+from distimg.solvers.lines import LineFit, outdates, stands_out
 from distimg.solvers.spectra import Spectra
 from distimg.solvers.state import State
 
@@ -96,18 +96,19 @@ class Clean:
         return state.expected > NEAR_DEEP * max(sigmas * state.cycles[-1].rms, self.options.threshold)
 
     def minor_cycle(self, state: State, residual: Measured) -> str | None:
-        known, counts = len(state.sky.lines.places) if state.sky.lines else 0, state.counts
+        known, counts = state.sky.lines, state.counts
         loud = stands_out(residual.gridded, self.data)
         hidden = loud and counts.undecided > UNDECIDED * counts.matrices and len(state.cycles) <= EARLY_CYCLES
         lines = self._lines(state, residual) if known or hidden else None
-        # A new line changes the filters, so the residual is stale.
-        reason = "" if lines and len(lines.places) > known else self._deconvolve(state, residual)
+        stale = lines is not None and outdates(lines, known, residual.peak)
+        reason = "" if stale else self._deconvolve(state, residual)
         if reason and not (known or hidden) and (counts.uneven or loud):
             lines = self._lines(state, residual)
-        if lines is None:
+        if lines is None or reason == "niter":
             return reason
-        state.sky, state.expected, state.settled = replace(state.sky, lines=lines), 0.0, None
-        return reason if reason == "niter" else None
+        state.sky, state.settled = replace(state.sky, lines=lines), None
+        state.expected *= reason is None  # CLEAN took no step, so none can diverge
+        return None
 
     def _lines(self, state: State, residual: Measured) -> Lines | None:
         """Only where RFI was found: otherwise the result is that with no filter."""
@@ -116,12 +117,11 @@ class Clean:
             not state.nulled
             or state.solution.stokes != "I"
             or state.psf is None
-            or len(smooth) == smooth.shape[1]
+            or (len(smooth) == smooth.shape[1] and not state.sky.lines)
         ):
             return None
-        return LineFit(self.data, fit_beam(state.psf, grid.scale).covariance(), smooth, residual.rms).better(
-            state.solution
-        )
+        beam = fit_beam(state.psf, grid.scale).covariance()
+        return LineFit(self.data, beam, smooth, len(state.sky.terms), residual.rms).better(state.solution)
 
     def _deconvolve(self, state: State, residual: Measured) -> str | None:
         psf = unfiltered_psf(self.data, state, residual.gridded.weight)

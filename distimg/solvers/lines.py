@@ -11,7 +11,7 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.core.geometry import lmn_from
-from distimg.core.model import Lines, SkyModel
+from distimg.core.model import Lines, Points, SkyModel
 from distimg.equation.data import Data
 from distimg.equation.solution import Solution
 from distimg.equation.statistics.lines import ResidualSpectra, SpectraSums
@@ -40,13 +40,21 @@ def stands_out(residual: Gridded, data: Data) -> bool:
     return bool(len(loudness) and loudness.max() > LOUDER * loudness.min())
 
 
+def outdates(new: Lines, old: Lines | None, peak: float) -> bool:
+    """Whether a change of the lines could change the filters, or the residual by as much as its `peak`."""
+    if old is None or old.flux.shape != new.flux.shape:
+        return True
+    return bool(np.abs(new.flux - old.flux).mean(axis=1).max() > peak)
+
+
 @dataclass(frozen=True, eq=False)
 class LineFit:
     """Of one band."""
 
     data: Data
     beam: Array  # (2, 2) the restoring beam's covariance
-    smooth: Array  # (term, channel) the spectra that CLEAN may fit, orthonormal over the weights
+    smooth: Array  # (term, channel) the spectra that CLEAN may come to fit, orthonormal over the weights
+    terms: int  # of those, that it does fit
     rms: float  # of the band's residual, sidelobes included
 
     def better(self, at: Solution) -> Lines | None:
@@ -63,11 +71,17 @@ class LineFit:
                 return None
         sums = self.data.reduce(ResidualSpectra(lmn_from(*places.T), True), at)
         chosen = self._chosen(sums, known)
-        change, sigmas = self._departures(_fluxes(sums, chosen), sums) if chosen else np.zeros((2, 0, 0))
-        moved = np.abs(old.flux).max(initial=0) * self._apart(places[:known], old.places).max(initial=0)
+        change, sigmas = (
+            self._departures(_fluxes(sums, chosen), sums, self.terms) if chosen else np.zeros((2, 0, 0))
+        )
+        # Spectral terms that have since been added take over their part.
+        kept = self._without_smooth(old.flux.T, self.terms).T
+        moved = np.abs(old.flux - kept).max(initial=0) + np.abs(old.flux).max(initial=0) * self._apart(
+            places[:known], old.places
+        ).max(initial=0)
         if not ((np.abs(sigmas) > SIGMAS).any() or moved > SIGMAS * np.median(self._noise(sums))):
             return None
-        flux = change.T + np.pad(old.flux, ((0, len(chosen) - known), (0, 0)))
+        flux = change.T + np.pad(kept, ((0, len(chosen) - known), (0, 0)))
         return Lines(places[chosen], frequencies, flux)
 
     def _chosen(self, sums: SpectraSums, known: int) -> list[int]:
@@ -83,15 +97,19 @@ class LineFit:
             chosen.append(int(sigmas.argmax()))
         return chosen
 
-    def _departures(self, spectra: Array, sums: SpectraSums) -> tuple[Array, Array]:
-        """What is not smooth of spectra (channel, place), and the same in σ."""
-        noise, weights = self._noise(sums)[:, None], self.data.contents.channel_weight
+    def _departures(self, spectra: Array, sums: SpectraSums, terms: int | None = None) -> tuple[Array, Array]:
+        """What so many smooth terms, or all, leave of spectra (channel, place); and the same in σ."""
+        noise = self._noise(sums)[:, None]
         # In a channel that is distrusted or empty, only what is plainly there counts.
         unsure = (sums.trusted <= DISTRUSTED * sums.stated)[:, None]
         level = np.median(spectra[~unsure[:, 0]], axis=0) if not unsure.all() else np.zeros(spectra.shape[1])
         spectra = np.where(unsure & ~(np.abs(spectra - level) > SIGMAS * noise), level, spectra)
-        spectra = spectra - self.smooth.T @ (self.smooth * (weights / weights.sum()) @ spectra)
+        spectra = self._without_smooth(spectra, terms)
         return spectra, spectra / noise
+
+    def _without_smooth(self, spectra: Array, terms: int | None) -> Array:
+        weights, smooth = self.data.contents.channel_weight, self.smooth[:terms]
+        return spectra - smooth.T @ (smooth * (weights / weights.sum()) @ spectra)
 
     def _noise(self, sums: SpectraSums) -> Array:
         """Of each channel's flux."""
@@ -106,7 +124,10 @@ class LineFit:
 
     def _places(self, sky: SkyModel, known: Array) -> Array:
         """The centroids of the components near the `known` places, then of the brightest others."""
-        points = sky.components
+        given, middle = sky.sources, self.data.header.frequencies.mean()
+        lmn = self.data.header.centre.to_lmn([s.ra for s in given], [s.dec for s in given]).reshape(-1, 3)
+        flux = np.array([source.spectrum(np.array(middle)) for source in given]) * (lmn[:, 2] > 0)
+        points = sky.components + Points.of(flux, *lmn.T[:2])
         points = points[points.flux > 0]
         places: list[Array] = []
         while len(places) < len(known) or (len(points) and len(places) < MOST_SOURCES):

@@ -1,6 +1,7 @@
 """Bring one band's data to the point where filters, gains and sky model agree."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from distimg.core.arrays import Array
@@ -11,7 +12,7 @@ from distimg.core.progress import log
 from distimg.core.runtime import Checkpoints
 from distimg.core.sky import Source
 from distimg.core.table import SourceTable
-from distimg.equation.data import Data
+from distimg.equation.data import Data, NothingLeft
 from distimg.equation.residual import cached
 from distimg.equation.solution import Solution
 from distimg.solvers import calibrated
@@ -50,7 +51,7 @@ class Outcome:
     @cached
     def thermal(self) -> float:
         """See `thermal_rms`."""
-        return thermal_rms(self.cycles.data, self.state.solution)
+        return thermal_rms(self.cycles.data, self.state.solution, self.residual.gridded.noise)
 
 
 def solve(
@@ -100,10 +101,12 @@ def solve(
             _start_from(continuum, cycles)
         residual, reason = cycles.run()
     outcome = Outcome(cycles, residual, reason, given.faint)
-    return _as_calibrated(outcome, scaled(given.sky, state.input_scale)) or outcome
+    with suppress(NothingLeft):
+        return _as_calibrated(outcome, given.sky, progress.of_trial()) or outcome
+    return outcome
 
 
-def _as_calibrated(outcome: Outcome, start: SkyModel) -> Outcome | None:
+def _as_calibrated(outcome: Outcome, given: SkyModel, progress: Progress) -> Outcome | None:
     """A better one, if RFI could not be told from sky and the data prove their gains; see `calibrated`."""
     data, options, state = outcome.cycles.data, outcome.cycles.options, outcome.state
     field, chosen = data.setup.field, data.setup.filter
@@ -114,20 +117,23 @@ def _as_calibrated(outcome: Outcome, start: SkyModel) -> Outcome | None:
         or (options.method, options.selfcal) != ("clean", "none")
         or field.wanted is None
         or (field.turning and not field.all_sky)
-        or len(data.header.antennas) < calibrated.FEWEST_ANTENNAS
+        or calibrated.antennas_of(data) < calibrated.FEWEST_ANTENNAS
+        or state.solution.calibrated
         or not state.doubted
         or outcome.residual.rms < ROUGH * outcome.thermal
     ):
         return None
+    stored = progress.load(given)
     trial = replace(
         outcome.cycles,
         method=Clean(data, options, outcome.cycles.method.mask),
-        state=State(Solution(calibrated=True), input_scale=state.input_scale),
-        save=lambda _: None,
+        state=stored or State(Solution(calibrated=True), input_scale=state.input_scale),
+        save=progress.save,
     )
-    if not calibrated.proves_the_gains(trial):
-        return None
-    trial.state.sky, trial.state.settled = start, None
+    if stored is None:
+        if not calibrated.proves_the_gains(trial):
+            return None
+        trial.state.sky, trial.state.settled = scaled(given, state.input_scale), None
     better = Outcome(trial, *trial.run(), outcome.faint)
     return better if calibrated.explains(trial, better.residual, better.thermal, outcome.residual) else None
 
@@ -144,6 +150,7 @@ def _start_from(continuum: State, cycles: MajorCycles) -> None:
         for layers in (whole.image, whole.support)
     )
     _scale(state, state.sky, continuum.input_scale)
+    state.solution = replace(state.solution, calibrated=continuum.solution.calibrated)
     state.sky, state.gains = (
         replace(state.sky, image=image, points=whole.points, support=support),
         continuum.gains,

@@ -22,6 +22,7 @@ _SCALARS = {
 }
 _MODELS = {"model": "sky", "before": "before", "settled": "settled"}
 _IMAGES = ("psf", "response")
+TRIAL = "-calibrated"
 PSFS = "-psfs"  # ends the name of a checkpoint of wide PSFs
 
 
@@ -75,6 +76,7 @@ class State:
         arrays["cycles"] = np.array([astuple(cycle) for cycle in self.cycles], float)
         arrays |= {"nulled": np.asarray(self.nulled), "audited": np.asarray(self.audited)}
         arrays["protected"] = self.solution.protected.table
+        arrays["calibrated"] = np.asarray(self.solution.calibrated)
         for key, name in _MODELS.items():
             if (model := getattr(self, name)) is not None:
                 arrays |= {f"{key}_{part}": values for part, values in _model_arrays(model).items()}
@@ -89,7 +91,10 @@ class State:
         state.nulled, state.audited = bool(arrays.get("nulled", False)), int(arrays.get("audited", 0))
         state.psf, state.response = arrays.get("psf"), arrays.get("response")
         state.cycles = [Cycle(a, b, c, int(d), e) for a, b, c, d, e in arrays["cycles"].tolist()]
-        state.solution = Solution(protected=Points(arrays.get("protected", np.zeros((0, 3)))))
+        state.solution = Solution(
+            protected=Points(arrays.get("protected", np.zeros((0, 3)))),
+            calibrated=bool(arrays.get("calibrated", False)),
+        )
         given = scaled(given, state.input_scale)
         for key, name in _MODELS.items():
             if f"{key}_pixels" in arrays:
@@ -131,11 +136,15 @@ class Progress:
         finally:  # a run that was asked to pause does so in any save
             self.checkpoints.save(self.name, state.to_arrays())
 
+    def of_trial(self) -> "Progress":
+        """Those of the second deconvolution; see `calibrated`."""
+        return Progress(self.checkpoints, self.name + TRIAL)
+
     def discard(self) -> None:
         """Once what it led to is saved."""
         if self.checkpoints is not None:
-            self.checkpoints.discard(self.name)
-            self.checkpoints.discard(self.name + PSFS)
+            for end in ("", PSFS, TRIAL, TRIAL + PSFS):
+                self.checkpoints.discard(self.name + end)
 
 
 def _model_arrays(model: SkyModel) -> dict[str, Array]:

@@ -54,12 +54,19 @@ def test_the_gram_matrix_holds_what_components_read_in_each_other():
 def test_too_wide_a_component_is_taken_back_with_its_unseen_flux(sign):
     sky, flux = sign * centred(0.1, 0, 1, 0), sign * centred(0.11, -0.1, 0.8, 0.8)
     residuals = dirty(sky - flux)
-    refit(KINDS, residuals, flux, flux != 0, FLOOR)
+    refit(KINDS, residuals, flux, flux != 0, np.ones(len(flux), bool), FLOOR)
     assert flux.sum() == pytest.approx(sky.sum(), rel=0.005)
     assert residuals == pytest.approx(dirty(sky - flux), abs=1e-6) and np.abs(residuals).max() < FLOOR
 
 
+def test_no_component_is_added_outside_the_mask():
+    flux = centred(0.11, -0.1, 0.8, 0.8)
+    inside, residuals = flux != 0, dirty(np.roll(centred(0, 0, 0, 2), 1) - flux)
+    refit(KINDS, residuals, flux, inside, inside, FLOOR)
+    assert flux.any() and not flux[~inside].any()
+
+
 def test_points_alone_are_left_as_they_are():
     flux, residuals = centred(1), dirty(centred(0.5))
-    refit(KINDS, residuals, flux, flux != 0, FLOOR)
+    refit(KINDS, residuals, flux, flux != 0, np.ones(len(flux), bool), FLOOR)
     assert np.array_equal(flux, centred(1)) and np.array_equal(residuals, dirty(centred(0.5)))

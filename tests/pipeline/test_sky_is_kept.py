@@ -229,6 +229,28 @@ def test_a_bright_line_under_a_mast_keeps_its_flux_in_the_band_and_in_its_own_pl
         )
 
 
+def test_a_source_of_the_given_sky_model_has_its_line_fitted_too():
+    observation = simulate(line_scene(8, {"inr": -10}, 0.3))
+    given = [replace(observation.truth.sources[0], flux=0.0201)]
+    products = solved(observation, sky=given, **GRID)
+    assert products.planes[0].rms < 1.5 * products.summary["thermal_rms"]
+
+
+def test_a_crowded_sky_under_nulls_that_differ_is_not_taken_for_thermal_noise():
+    sky = {"count": 20, "brightest": 0.02, "decades": 2, "half_width": "4arcmin"}
+    scene = Scene.parse(
+        {
+            "epochs": 60,
+            "channels": 16,
+            "samples": 10**5,
+            "population": sky,
+            "interferers": [{"inr": 10}, {"inr": 0}],
+        }
+    )
+    summary = solved(simulate(scene), size=128, scale="5arcsec").summary
+    assert summary["thermal_rms"] == pytest.approx((2 * 10**5 * 60 * 16 * 91) ** -0.5, rel=0.15)
+
+
 def test_rfi_that_is_left_in_one_channel_is_not_taken_for_a_line():
     """Four transmitters are too many for eight antennas, so that channel is weighted down."""
     crowd = [MAST | {"azimuth": 90 * n, "inr": 0, "band": ["1400MHz", "1400.2MHz"]} for n in range(4)]
@@ -240,5 +262,8 @@ def test_rfi_that_is_left_in_one_channel_is_not_taken_for_a_line():
 
 def test_a_checkpoint_holds_the_lines():
     lines = Lines(np.array([[1e-3, 2e-3]]), np.array([1e9, 1.1e9]), np.array([[0.5, -0.5]]))
-    stored = State.from_arrays(State(Solution(SkyModel(lines=lines))).to_arrays(), SkyModel())
+    stored = State.from_arrays(
+        State(Solution(SkyModel(lines=lines), calibrated=True)).to_arrays(), SkyModel()
+    )
+    assert stored.solution.calibrated
     assert all(np.array_equal(value, getattr(stored.sky.lines, key)) for key, value in vars(lines).items())

@@ -55,7 +55,8 @@ class ResidualSpectra:
             units = (residual.filtered(weight, baseline_product(a)[:, :, None]) for a in vectors)
             gram = in_band(np.stack([pull(unit) for unit in units], axis=-1))
         wide = weight.astype(float)
-        sums = wide, wide**2, squared(left.mean(axis=2) * wide), residual.natural, residual.weight
+        stated = residual.weight * baseline_product(~residual.setup.references)
+        sums = wide, wide**2, squared(left.mean(axis=2) * wide), residual.natural, stated
         return SpectraSums(
             in_band(pull(left)), gram, *(in_band(each.sum(axis=(0, 2), dtype=float)) for each in sums)
         )

@@ -109,7 +109,7 @@ class Copy:
             if key != window.column:
                 with self.opened() as main:
                     provide_data(main, key, window.column)
-        tiles, statistics, reweighted = tiles_of(replacement), None, False
+        tiles, statistics, reweighted = tiles_of(replacement), None, set[int]()
         pieces = in_order(replacement.loader, tiles, "Writing the copy", self._make)
         for piece, (integrations, channels) in zip(pieces, tiles, strict=True):
             statistics = add(statistics, piece.statistics)
@@ -121,10 +121,10 @@ class Copy:
                 if found := overlap(place, *within):
                     paths = phased.paths[found[0]] if isinstance(phased, Delayed) else None
                     self._put(key, part, found[0], found[1], _own(piece, part, *found[1:], paths))
-            reweighted |= piece.weight_factor is not None
-            if reweighted and channels == tiles[-1][1]:
+            if piece.weight_factor is not None:
+                reweighted.add(integrations.start)
+            if channels == tiles[-1][1] and integrations.start in reweighted:
                 self._follow_spectrum(window, within[0])
-                reweighted = False
         return statistics
 
     def _put(self, key: str, part: RowObservation, integrations: slice, channels: slice, new: _Slots) -> None:

@@ -160,9 +160,13 @@ def _refitted(kinds: Kinds, images: Images, sky: SkyModel, residuals: Array, flo
             y, x = pixels_of(layer, images.grid)
             numbers = kinds.numbers(kinds.kinds.index(layer.kind), y, x)
             np.add.at(flux, numbers, layer.pixels.flux * images.root_at(y, x))
-    refit(kinds, residuals, flux, _support(kinds, images, sky), floor)
+    refit(kinds, residuals, flux, _support(kinds, images, sky), _allowed(kinds, images), floor)
     others = (layer for layer in sky.image if layer.kind not in kinds.kinds)
     return replace(sky, image=merged_layers(*others, *_layers(kinds, images, flux)))
+
+
+def _allowed(kinds: Kinds, images: Images) -> Array:
+    return kinds.within(images.grid.visible() & (True if images.mask is None else images.mask))
 
 
 def _free(kinds: Kinds, images: Images, heights: Array, support: Array) -> Array:
@@ -172,7 +176,7 @@ def _free(kinds: Kinds, images: Images, heights: Array, support: Array) -> Array
     sidelobes of a kind's peak are no ripple, though at the widest few baselines make them as high.
     """
     free, noise = (
-        kinds.within(images.grid.visible() & (True if images.mask is None else images.mask)),
+        _allowed(kinds, images),
         robust_rms(images.planes[0], images.grid.visible()),
     )
     for kind, (allowed, own, found) in enumerate(
