@@ -10,7 +10,7 @@ import numpy as np
 
 from distimg.core.products import ROUGH, Gains
 from distimg.equation.data import Data
-from distimg.kernels.matrices import unpack
+from distimg.kernels.matrices import live_antennas
 from distimg.kernels.restoring import fit_beam
 from distimg.solvers.clean import unfiltered_psf
 from distimg.solvers.cycles import MajorCycles, Measured
@@ -30,7 +30,7 @@ GAP = 10.0
 
 def antennas_of(data: Data) -> int:
     """Those that are in the image."""
-    return int((unpack(data.contents.baseline_weight).any(axis=-1) & ~data.setup.references).sum())
+    return int((live_antennas(data.contents.baseline_weight) & ~data.setup.references).sum())
 
 
 def proves_the_gains(trial: MajorCycles) -> bool:

@@ -107,20 +107,18 @@ class Clean:
         if lines is None or reason == "niter":
             return reason
         state.sky, state.settled = replace(state.sky, lines=lines), None
-        state.expected *= reason is None  # CLEAN took no step, so none can diverge
+        if reason is not None:  # CLEAN took no step, so none can diverge
+            state.expected = 0.0
         return None
 
     def _lines(self, state: State, residual: Measured) -> Lines | None:
         """Only where RFI was found: otherwise the result is that with no filter."""
-        smooth, grid = self._spectra.smooth(state, residual.rms), self.data.setup.grid
-        if (
-            not state.nulled
-            or state.solution.stokes != "I"
-            or state.psf is None
-            or (len(smooth) == smooth.shape[1] and not state.sky.lines)
-        ):
+        if not state.nulled or state.solution.stokes != "I" or state.psf is None:
             return None
-        beam = fit_beam(state.psf, grid.scale).covariance()
+        smooth = self._spectra.smooth(state, residual.rms)
+        if len(smooth) == smooth.shape[1] and not state.sky.lines:
+            return None
+        beam = fit_beam(state.psf, self.data.setup.grid.scale).covariance()
         return LineFit(self.data, beam, smooth, len(state.sky.terms), residual.rms).better(state.solution)
 
     def _deconvolve(self, state: State, residual: Measured) -> str | None:

@@ -63,7 +63,8 @@ def _to_remove(
         track = track_of(each, scan, found, residual.block, where, noise)
         if track and (track.kind != "celestial" or residual.setup.field.wanted is not None):
             transmitters.append(each)
-            tracks += [track] * each.traced
+            if each.traced:
+                tracks.append(track)
         elif track and sky is not None:
             sky = sky + each.visibilities(scan)
     return transmitters, tracks, sky
