@@ -74,13 +74,13 @@ def add_filter_arguments(parser: CommandParser) -> None:
 def execute_filter(args: argparse.Namespace) -> int:
     options, cluster = parse_options(args, FilterOptions), _cluster(args)
 
-    from distimg.pipeline.cluster.connect import connect
+    from distimg.pipeline.cluster.small import runtime_for
     from distimg.pipeline.convert.commands import Destination
     from distimg.pipeline.convert.filter_command import filter_inputs
     from distimg.report.facts import rfi_facts
 
     destination = Destination.checked(args.output, args.overwrite, args.inputs, options)
-    with connect(*cluster) as runtime:
+    with runtime_for(args.inputs, *cluster) as runtime:
         _, summary = filter_inputs(args.inputs, options, runtime, destination)
     print_facts(
         [

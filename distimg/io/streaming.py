@@ -7,15 +7,19 @@ import sys
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from concurrent import futures
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import psutil
 
 from distimg.core import progress
 from distimg.core.errors import InputError
+from distimg.core.runtime import Runtime
 from distimg.core.text.units import format_bytes
 from distimg.io.locks import clear, workspace
 
@@ -26,16 +30,28 @@ MAX_AHEAD = 64
 _GRACE_SECONDS = 5
 _MARKS = ("table.dat", "zarr.json", ".zgroup")
 
+# That of a run on threads of this process, which has no Dask client to be found.
+without_cluster = ContextVar[Runtime | None]("without_cluster", default=None)
+
 
 class Unwritable(InputError):
     """An output could not be written, most often for a full disk or quota."""
 
 
-def _current_client() -> Any:
+class _Workers(NamedTuple):
+    submit: Callable[..., Any]
+    wait: Callable[..., Any]  # for some futures, and at most so many seconds
+    threads: int
+
+
+def _current_workers() -> _Workers | None:
+    if runtime := without_cluster.get():
+        return _Workers(runtime.client.submit, futures.wait, runtime.threads)
     try:
-        return sys.modules["distributed"].Client.current()
+        client = (distributed := sys.modules["distributed"]).Client.current()
     except (KeyError, ValueError):
         return None
+    return _Workers(partial(client.submit, pure=False), distributed.wait, sum(client.nthreads().values()))
 
 
 def in_order(
@@ -44,36 +60,35 @@ def in_order(
     description: str,
     meanwhile: Callable[[], None] = lambda: None,
 ) -> Iterator[T]:
-    """The result of each tile's task, computed a few ahead on the current Dask client if there is one.
+    """The result of each tile's task, computed a few ahead on the current workers if there are any.
 
     `meanwhile` is called while the first ones run.
     """
-    client = _current_client()
+    workers = _current_workers()
     calls = (task(*tile) for tile in tiles)
     with progress.step(description, len(tiles)) as advance:
-        for result in _submitted(client, calls, meanwhile) if client else (call() for call in calls):
+        for result in _submitted(workers, calls, meanwhile) if workers else (call() for call in calls):
             yield result
             advance()
 
 
-def _submitted(client: Any, calls: Iterator[Callable[[], T]], meanwhile: Callable[[], None]) -> Iterator[T]:
-    from distributed import wait
-
-    ahead = min(sum(client.nthreads().values()) + 1, MAX_AHEAD)
-    futures = (client.submit(call, pure=False) for call in calls)
-    running = deque(islice(futures, ahead))
+def _submitted(
+    workers: _Workers, calls: Iterator[Callable[[], T]], meanwhile: Callable[[], None]
+) -> Iterator[T]:
+    waiting = map(workers.submit, calls)
+    running = deque(islice(waiting, min(workers.threads + 1, MAX_AHEAD)))
     try:
         meanwhile()
         while running:
             result = running.popleft().result()
-            running.extend(islice(futures, 1))
+            running.extend(islice(waiting, 1))
             yield result
     except Exception:
-        wait(list(running))  # a task that is still writing would bring a removed output back
+        workers.wait(list(running))  # a task that is still writing would bring a removed output back
         raise
     except KeyboardInterrupt:
         with suppress(Exception):
-            wait(list(running), _GRACE_SECONDS)
+            workers.wait(list(running), _GRACE_SECONDS)
         raise
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from distimg.core.dashboard import DashboardOptions
 from distimg.core.options import Resources
 from distimg.core.runtime import Runtime
+from distimg.io.streaming import without_cluster
 from distimg.pipeline.cluster.pool import Pool, PoolClient
 from distimg.pipeline.cluster.process import claim_machine, driving
 
@@ -47,9 +48,11 @@ def _on_threads(resources: Resources) -> Iterator[Runtime]:
     runtime = claim_machine(resources, dashboard=False)
     pool = Pool(runtime.threads, tempfile.gettempdir())
     with driving():
-        client = PoolClient(pool)
+        runtime = replace(runtime, client=PoolClient(pool))
+        before = without_cluster.set(runtime)
         try:
-            yield replace(runtime, client=client)
+            yield runtime
         finally:
-            client.close()
+            without_cluster.reset(before)
+            runtime.client.close()
             pool.wait(GRACE_SECONDS)
