@@ -29,13 +29,16 @@ def provide_weights(main: Any, anew: bool) -> None:
         return np.repeat(rows.getcol("WEIGHT", start, count)[:, None], len(rows.getcell("FLAG", 0)), axis=1)
 
     if SPECTRUM not in main.colnames():
-        _add(main, SPECTRUM, "float", {})
+        # casacore writes three times as fast to a column of fixed shape.
+        _add(main, SPECTRUM, "float", {}, tuple(main.getcoldesc("FLAG").get("shape", ())))
+        anew = True
     _fill(main, SPECTRUM, "FLAG", spread, anew)
 
 
-def _add(main: Any, key: str, kind: str, keywords: dict[str, Any]) -> None:
+def _add(main: Any, key: str, kind: str, keywords: dict[str, Any], shape: tuple[int, ...] = ()) -> None:
     units = {name: value for name, value in keywords.items() if name in ("UNIT", "QuantumUnits")}
-    main.addcols(casacore().makearrcoldesc(key, 0, ndim=2, valuetype=kind, keywords=units), tiled(key))
+    description = casacore().makearrcoldesc(key, 0, ndim=2, shape=list(shape), valuetype=kind, keywords=units)
+    main.addcols(description, tiled(key))
 
 
 def _fill(

@@ -1,5 +1,6 @@
 """Copying a Measurement Set with new visibilities in place of the ones that were read."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,12 +19,13 @@ from distimg.io.matrices import mirrored
 from distimg.io.ms.columns import follow_spectrum, provide_data, provide_weights
 from distimg.io.ms.storage import duplicate, stored_in
 from distimg.io.ms.subtables import add_history
-from distimg.io.ms.tables import LOCK, SPECTRUM, casacore, reading, selected
+from distimg.io.ms.tables import LOCK, SPECTRUM, MainTable, casacore, reading, selected
 from distimg.io.ms.windows import FieldWindow, main_table
 from distimg.io.ms.write import writing
 from distimg.io.pieces import tiles_of
 from distimg.io.rephase import Delayed
 from distimg.io.rows.observation import RowObservation
+from distimg.io.rows.table import Rows, numbered
 from distimg.io.streaming import in_order, staged_dataset
 
 _VISIBILITIES = ("DATA", "CORRECTED_DATA", "MODEL_DATA")
@@ -109,7 +111,11 @@ class Copy:
             if key != window.column:
                 with self.opened() as main:
                     provide_data(main, key, window.column)
-        tiles, statistics, reweighted = tiles_of(replacement), None, set[int]()
+        tiles, statistics, reweighted = (
+            tiles_of(replacement),
+            None,
+            defaultdict[RowObservation, list[Array]](list),
+        )
         pieces = in_order(replacement.loader, tiles, "Writing the copy", self._make)
         for piece, (integrations, channels) in zip(pieces, tiles, strict=True):
             statistics = add(statistics, piece.statistics)
@@ -120,14 +126,18 @@ class Copy:
             for part, phased, place in zip(window.parts, window.converted, window.whole.places, strict=True):
                 if found := overlap(place, *within):
                     paths = phased.paths[found[0]] if isinstance(phased, Delayed) else None
-                    self._put(key, part, found[0], found[1], _own(piece, part, *found[1:], paths))
-            if piece.weight_factor is not None:
-                reweighted.add(integrations.start)
-            if channels == tiles[-1][1] and integrations.start in reweighted:
-                self._follow_spectrum(window, within[0])
+                    rows = self._put(key, part, found[0], found[1], _own(piece, part, *found[1:], paths))
+                    if len(rows):
+                        reweighted[part].append(rows)
+            # A row's WEIGHT depends on all its channels, so it waits until the last of those is written.
+            while channels == tiles[-1][1] and reweighted:
+                self._follow_spectrum(*reweighted.popitem())
         return statistics
 
-    def _put(self, key: str, part: RowObservation, integrations: slice, channels: slice, new: _Slots) -> None:
+    def _put(
+        self, key: str, part: RowObservation, integrations: slice, channels: slice, new: _Slots
+    ) -> Array:
+        """Gives the rows whose weights have changed."""
         table, shape = main_table(part), part.shape(channels)
         rows, slots, reverse = shape.slots(table, part.layout.runs.between(integrations))
         channel, correlation = shape.channels - shape.span.start, np.sort(shape.correlations)
@@ -138,18 +148,18 @@ class Copy:
             if in_place
             else np.s_[:, channel[:, None], correlation]
         )
-        known = (slots >= 0)[:, None, None]
+        known, changed = (slots >= 0)[:, None, None], np.zeros(len(slots), bool)
 
-        def by_row(values: Array) -> Array:
-            values = values.take(slots, axis=0)
-            turned = values[reverse][..., mirrored(pols)]
-            values[reverse] = turned.conj() if np.iscomplexobj(turned) else turned
+        def by_row(values: Array, some: slice | Array = np.s_[:]) -> Array:
+            values = values.take(slots[some], axis=0)
+            turned = values[reverse[some]][..., mirrored(pols)]
+            values[reverse[some]] = turned.conj() if np.iscomplexobj(turned) else turned
             return values
 
         with self.opened() as main:
 
-            def read(name: str, dtype: Any) -> Array:
-                return table.spectra(main, name, rows, shape.span, np.dtype(dtype))
+            def read(name: str, dtype: Any, some: Rows = rows) -> Array:
+                return table.spectra(main, name, some, shape.span, np.dtype(dtype))
 
             double = main.coldatatype(key) == "dcomplex"
             dtype, values = np.dtype(complex if double else np.complex64), by_row(new.values)
@@ -164,33 +174,37 @@ class Copy:
             if new.flag is not None:
                 cells["FLAG"] = read("FLAG", bool)
                 cells["FLAG"][at] |= by_row(new.flag) & known
+            for name, values in cells.items():
+                _write(main, table, name, rows, shape.span, values)
             if new.weight_factor is not None:
                 if not self._has_spectrum:
                     provide_weights(main, anew=not table.has_spectrum)
                     self._has_spectrum = True
-                cells[SPECTRUM] = read(SPECTRUM, np.float32)
-                factor = by_row(new.weight_factor)
-                factor[slots < 0] = 1
-                cells[SPECTRUM][at] *= factor
-            with selected(main, rows) as (subset, start, count):
-                for name, values in cells.items():
-                    if table.repeated:
-                        values[..., -1] = (
-                            values[..., 0] | values[..., -1] if name == "FLAG" else values[..., 0]
-                        )
-                    if values.shape[1:] == table.shape:
-                        subset.putcol(name, values, start, count)
-                    else:
-                        subset.putcolslice(name, values, *table.corners(shape.span), [], start, count)
+                changed = (new.weight_factor != 1).any(axis=(1, 2))[slots] & (slots >= 0)
+            # casacore holds the GIL, so rows that keep their weights are left alone.
+            if len(reweighted := numbered(rows)[changed]):
+                assert new.weight_factor is not None
+                weights = read(SPECTRUM, np.float32, reweighted)
+                weights[at] *= by_row(new.weight_factor, changed)
+                _write(main, table, SPECTRUM, reweighted, shape.span, weights)
+        return reweighted
 
-    def _follow_spectrum(self, window: FieldWindow, integrations: slice) -> None:
-        """A row's WEIGHT depends on all its channels, so this waits until the last of those is written."""
+    def _follow_spectrum(self, part: RowObservation, reweighted: list[Array]) -> None:
+        table, rows = main_table(part), np.unique(np.concatenate(reweighted))
+        step = max(CHUNK_ENTRIES // table.shape[0], 1)
         with reading(self._source, str(self._source)) as original, self.opened() as main:
-            for part, place in zip(window.parts, window.whole.places, strict=True):
-                if found := overlap(place, integrations, window.channels):
-                    table = main_table(part)
-                    for _, runs in part.layout.runs.between(found[0]).blocks(CHUNK_ENTRIES // table.shape[0]):
-                        follow_spectrum(main, original, table, runs.rows()[0])
+            for start in range(0, len(rows), step):
+                follow_spectrum(main, original, table, rows[start : start + step])
+
+
+def _write(main: Any, table: MainTable, name: str, rows: Rows, channels: slice, values: Array) -> None:
+    if table.repeated:
+        values[..., -1] = values[..., 0] | values[..., -1] if name == "FLAG" else values[..., 0]
+    with selected(main, rows) as (subset, start, count):
+        if values.shape[1:] == table.shape:
+            subset.putcol(name, values, start, count)
+        else:
+            subset.putcolslice(name, values, *table.corners(channels), [], start, count)
 
 
 def _own(
