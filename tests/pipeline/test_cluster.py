@@ -112,6 +112,22 @@ def test_limits_of_both_kinds_of_control_group(tmp_path):
     assert budget.cgroup_limits(tmp_path / "cgroup", tmp_path) == [5, 7]
 
 
+def test_cpu_quotas_of_control_groups_are_rounded_up(tmp_path):
+    (tmp_path / "cgroup").write_text("3:cpu,cpuacct:/old\n2:memory:/old\n0::/job/step\n")
+    files = {
+        "cpu,cpuacct/old/cpu.cfs_quota_us": -1,
+        "cpu,cpuacct/old/cpu.cfs_period_us": 100,
+        "cpu,cpuacct/cpu.cfs_quota_us": 250,
+        "cpu,cpuacct/cpu.cfs_period_us": 100,
+        "job/step/cpu.max": "max 100",
+        "job/cpu.max": "50 100",
+    }
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    assert budget.cgroup_cpus(tmp_path / "cgroup", tmp_path) == [3, 1]
+
+
 def test_a_bare_port_stays_on_loopback():
     assert DashboardOptions.parse({"dashboard_address": ":9000"}).dashboard_address == "127.0.0.1:9000"
 

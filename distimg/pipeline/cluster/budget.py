@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import math
 import os
 import threading
 from collections.abc import Iterator
@@ -25,13 +26,13 @@ LEAST_WORKER_LIMIT = (WORKER_BYTES + LEAST_ARRAY_BYTES) / USABLE_FRACTION
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_OWN_GROUPS, _ALL_GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def available_threads() -> int:
     """The CPUs that this process may use, by its affinity and its container's quota."""
-    from dask.system import cpu_count
-
-    return int(cpu_count())
+    cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min([cpus, *cgroup_cpus()])
 
 
 def available_memory() -> int:
@@ -40,19 +41,33 @@ def available_memory() -> int:
     return min([psutil.virtual_memory().available + held, *cgroup_limits()])
 
 
-def cgroup_limits(proc: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")) -> list[int]:
-    """Memory limits of this process's control group and those above it, where batch systems put theirs."""
+def cgroup_limits(proc: Path = _OWN_GROUPS, root: Path = _ALL_GROUPS) -> list[int]:
+    """Memory limits of this process's control groups."""
     limits = []
+    for folder, unified in _cgroups("memory", proc, root):
+        with suppress(OSError, ValueError):  # absent, or "max"
+            limits.append(int((folder / ("memory.max" if unified else "memory.limit_in_bytes")).read_text()))
+    return limits
+
+
+def cgroup_cpus(proc: Path = _OWN_GROUPS, root: Path = _ALL_GROUPS) -> list[int]:
+    """Their CPU quotas, rounded up. Dask can tell these too, but is slow to import."""
+    quotas = []
+    for folder, unified in _cgroups("cpu", proc, root):
+        names = ["cpu.max"] if unified else ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
+        with suppress(OSError, ValueError):  # absent, or "max"
+            quota, period = (int(word) for name in names for word in (folder / name).read_text().split())
+            quotas += [math.ceil(quota / period)] * (quota > 0)
+    return quotas
+
+
+def _cgroups(controller: str, proc: Path, root: Path) -> Iterator[tuple[Path, bool]]:
+    """Its own and those above it, where batch systems put their limits; and whether each is of version 2."""
     for line in proc.read_text().splitlines() if proc.exists() else []:
         _, controllers, group = line.split(":", 2)
-        if controllers not in ("", "memory"):
-            continue
-        name = "memory.limit_in_bytes" if controllers else "memory.max"
-        inner = Path(group.lstrip("/"))
-        for folder in (inner, *inner.parents):
-            with suppress(OSError, ValueError):  # absent, or "max"
-                limits.append(int((root / controllers / folder / name).read_text()))
-    return limits
+        if not controllers or controller in controllers.split(","):
+            inner = Path(group.lstrip("/"))
+            yield from ((root / controllers / folder, not controllers) for folder in (inner, *inner.parents))
 
 
 def array_memory(memory: str | None, processes: int, dashboard: bool) -> int:
