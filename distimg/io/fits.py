@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.io import fits
 
 from distimg.core.arrays import Array
 from distimg.core.geometry import DAY, Direction
@@ -16,10 +15,9 @@ from distimg.core.model import STOKES
 from distimg.core.observation import Header
 from distimg.core.products import Plane, stokes_name
 from distimg.core.text.times import to_datetime
-from distimg.core.text.units import ARCSEC
 from distimg.core.version import __version__
+from distimg.io.cards import BLOCK, header_bytes
 
-_BLOCK = 2880
 _STOKES = {"RR": -1, "LL": -2, "XX": -5, "YY": -6}
 # The images that hold no flux.
 _KINDS = {"response": "Response", "primary_beam": "Primary beam"}
@@ -42,33 +40,35 @@ def write_fits(
     What a header cannot hold follows in tables: BEAMS if the planes' beams differ, and CHANNELS if
     their frequencies are unevenly spaced.
     """
-    primary = fits.PrimaryHDU(np.zeros((1, 1, 1, 1), ">f4"))
-    primary.header.update(NAXIS1=grid.size, NAXIS2=grid.size, NAXIS3=len(planes), NAXIS4=len(stokes))
-    primary.header.update(image_cards(name, header, grid, planes))
+    cards: dict[str, Any] = {
+        "SIMPLE": (True, "conforms to FITS standard"),
+        "BITPIX": (-32, "array data type"),
+        "NAXIS": (4, "number of array dimensions"),
+        **{f"NAXIS{n}": size for n, size in enumerate((grid.size, grid.size, len(planes), len(stokes)), 1)},
+        "EXTEND": True,
+        **image_cards(name, header, grid, planes),
+    }
     if stokes != "I":
         first, last = (STOKES.index(each) + 1 for each in (stokes[0], stokes[-1]))
-        primary.header.update(
-            _axis(4, "STOKES", 1, first, (last - first) / (len(stokes) - 1) if last > first else 1, "")
-        )
-        primary.header["POLCCONV"] = ("IAU", "the parallactic angle was not applied")
-    if history:
-        primary.header.add_history(_ascii(history))
-    tables = []
-    if len({plane.beam for plane in planes} - {None}) > 1:
-        primary.header["CASAMBM"] = (True, "the BEAMS table has each plane's beam")
-        tables.append(_beam_table(planes, len(stokes)))
-    if not evenly_spaced(planes):
-        primary.header.add_comment("Axis 3 is approximate: the CHANNELS table has the true frequencies.")
-        tables.append(_channel_table(planes))
-    if tables:
-        primary.header.set("EXTEND", True, after="NAXIS4")
+        cards |= _axis(4, "STOKES", 1, first, (last - first) / (len(stokes) - 1) if last > first else 1, "")
+        cards["POLCCONV"] = ("IAU", "the parallactic angle was not applied")
+    if beams_differ := len({plane.beam for plane in planes} - {None}) > 1:
+        cards["CASAMBM"] = (True, "the BEAMS table has each plane's beam")
+    cards["HISTORY"] = _ascii(history)
+    if uneven := not evenly_spaced(planes):
+        cards["COMMENT"] = "Axis 3 is approximate: the CHANNELS table has the true frequencies."
     with path.open("wb") as file:
-        file.write(primary.header.tostring().encode("ascii"))
+        file.write(header_bytes(cards))
         for image in _pixels(name, planes, stokes) if images is None else images:
             file.write(np.ascontiguousarray(image, ">f4").data)
-        file.write(bytes(-file.tell() % _BLOCK))
-    for table in tables:
-        fits.append(path, table.data, table.header, verify=False)
+        file.write(bytes(-file.tell() % BLOCK))
+    if beams_differ or uneven:
+        from distimg.io import fits_tables  # astropy is slow to import
+
+        if beams_differ:
+            fits_tables.append_beams(path, planes, len(stokes))
+        if uneven:
+            fits_tables.append_channels(path, planes)
 
 
 def image_cards(name: str, header: Header, grid: Grid, planes: Sequence[Plane]) -> dict[str, Any]:
@@ -160,30 +160,6 @@ def _beam_cards(planes: Sequence[Plane]) -> dict[str, float]:
         "BMIN": math.degrees(beam.minor),
         "BPA": math.degrees(beam.angle),
     }
-
-
-def _beam_table(planes: Sequence[Plane], stokes: int) -> fits.BinTableHDU:
-    """CASA's table of beams. It allows no gaps, so a plane without data borrows another's beam."""
-    spare: Beam = next(plane.beam for plane in planes if plane.beam is not None)
-    beams = [plane.beam or spare for plane in planes] * stokes
-    columns = [
-        fits.Column("BMAJ", "E", "arcsec", array=[beam.major / ARCSEC for beam in beams]),
-        fits.Column("BMIN", "E", "arcsec", array=[beam.minor / ARCSEC for beam in beams]),
-        fits.Column("BPA", "E", "deg", array=[math.degrees(beam.angle) for beam in beams]),
-        fits.Column("CHAN", "J", array=np.arange(len(beams)) % len(planes)),
-        fits.Column("POL", "J", array=np.arange(len(beams)) // len(planes)),
-    ]
-    table = fits.BinTableHDU.from_columns(columns, name="BEAMS")
-    table.header.update(EXTVER=1, NCHAN=len(planes), NPOL=stokes)
-    return table
-
-
-def _channel_table(planes: Sequence[Plane]) -> fits.BinTableHDU:
-    columns = [
-        fits.Column("FREQ", "D", "Hz", array=[plane.frequency for plane in planes]),
-        fits.Column("WIDTH", "D", "Hz", array=[plane.bandwidth for plane in planes]),
-    ]
-    return fits.BinTableHDU.from_columns(columns, name="CHANNELS")
 
 
 def _ascii(text: str) -> str:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from distimg.core.products import Plane, Products
+from distimg.io.fits import evenly_spaced, write_fits
 from distimg.io.transmitters import transmitter_rows, transmitters_csv
 from distimg.pipeline.output.beside import TRANSMITTERS
 from distimg.pipeline.output.staging import SUMMARY
@@ -30,8 +31,6 @@ FILES = (
 
 def write_products(products: Products, folder: Path, *, report: bool = True) -> None:
     """Write every product but summary.json into a staging folder."""
-    from distimg.io.fits import evenly_spaced, write_fits
-
     if not evenly_spaced(products.planes):
         products.summary.setdefault("warnings", []).append(
             "The planes are unevenly spaced in frequency, so the FITS frequency axis is approximate; "
