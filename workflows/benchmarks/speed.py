@@ -9,6 +9,7 @@ is kept beside the checkout.
 """
 
 import argparse
+import compileall
 import json
 import os
 import shutil
@@ -375,6 +376,9 @@ def main():
         return write_scene(args.folder, args.write)
     if args.floor:
         return floor(args.folder / f"{args.floor}-clean.ms", *SCENES[args.floor][1:])
+    for checkout in filter(None, (CHECKOUT, args.release)):
+        # pip does this on installing. Under PYTHONDONTWRITEBYTECODE, every run would parse the source anew.
+        compileall.compile_dir(checkout / "distimg", quiet=1)
     races = {each.__name__: each for each in (start, aml, meerkat, threads, extended)} | {"filter": filtering}
     sys.stdout.reconfigure(line_buffering=True)
     with tempfile.TemporaryDirectory() as scratch:
