@@ -126,8 +126,6 @@ def _geometry_inverses(
     transmitter: Transmitter, scan: Scan, variance: float, free: Freedom
 ) -> tuple[Array, Array, Array]:
     """Inverse curvatures: by d, r and the logarithms of the amplitudes; by r's change; and by the filling."""
-    from scipy.linalg import block_diag
-
     size, (first, second) = transmitter.smearing.shape[1], baseline_antennas(transmitter.smearing.shape[1])
     powers = squared(transmitter.signatures).swapaxes(0, 1).reshape(len(scan.frequencies), -1, size)
     by_channel = (pack(powers.swapaxes(1, 2) @ powers) * scan.weight.mean(axis=0)).astype(float)
@@ -151,7 +149,7 @@ def _geometry_inverses(
         held = matrix + np.diag(prior + 1e-5 * np.diag(matrix))
         if all(basis.shape[1] == size for basis in bases):
             return np.linalg.inv(held)
-        basis = block_diag(*bases)
+        basis = np.hstack([np.kron(np.eye(len(bases))[:, [n]], each) for n, each in enumerate(bases)])
         return basis @ np.linalg.solve(basis.T @ held @ basis, basis.T)
 
     per_channel = by_channel @ (slopes[0] * sincs[1] * turns[0]) ** 2
