@@ -51,7 +51,7 @@ def _fill(
         for description in np.unique(descriptions):
             # The backslash keeps TaQL from taking a column's name for a word of its own.
             with (
-                main.selectrows(block[descriptions == description]) as own,
+                main.selectrows(block[descriptions == description].tolist()) as own,
                 own.query(f"({'T' if anew else 'F'} || !isdefined(\\{key})) && isdefined(\\{like})") as rows,
             ):
                 step = max(CHUNK_ENTRIES // rows.getcell(like, 0).size, 1) if rows.nrows() else 1

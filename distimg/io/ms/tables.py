@@ -88,7 +88,7 @@ def selected(table: Any, rows: Rows) -> Iterator[tuple[Any, int, int]]:
     elif rows[-1] - rows[0] + 1 == len(rows):
         yield table, int(rows[0]), len(rows)
     else:
-        with table.selectrows(rows) as subset:
+        with table.selectrows(rows.tolist()) as subset:  # it converts an array three times as slowly
             yield subset, 0, len(rows)
 
 
