@@ -82,18 +82,28 @@ def make_modes(
 
 @inlined
 def take_modes(series: Array, vectors: Array, f: int, lanes: int, count: int, integrations: int) -> Any:
-    """Take the first `count` modes from a weighted series (integration + mode, 2 LANES), in place."""
-    nothing = join(spread(series, 0.0), spread(series, 0.0))
+    """Take the first `count` modes from weighted series (integration + 2 modes, 2, 2 LANES), in place.
+
+    Their amounts go to the last rows. A sum waits for each of its terms, so both polarisations go together,
+    and each pass that takes one mode also measures the next.
+    """
+    x = y = nothing = join(spread(series, 0.0), spread(series, 0.0))
+    for k in range(integrations if count else 0):
+        x += load(vectors, (f, lanes, 0, k, 0)) * load_pair(series, (k, 0, 0))
+        y += load(vectors, (f, lanes, 0, k, 0)) * load_pair(series, (k, 1, 0))
     for n in range(count):
-        store_pair(series, (integrations + n, 0), nothing)
-        amount = nothing
-        for k in range(integrations + n):
-            amount += load(vectors, (f, lanes, n, k, 0)) * load_pair(series, (k, 0))
+        for h in range(2):
+            store_pair(series, (integrations + n, h, 0), nothing)
+        store_pair(series, (len(series) - 1 - n, 0, 0), x)
+        store_pair(series, (len(series) - 1 - n, 1, 0), y)
+        next_x, next_y, following = nothing, nothing, min(n + 1, count - 1)
         for k in range(integrations + n + 1):
-            store_pair(
-                series, (k, 0), load_pair(series, (k, 0)) - load(vectors, (f, lanes, n, k, 0)) * amount
-            )
-        store_pair(series, (len(series) - 1 - n, 0), amount)
+            own, other = load(vectors, (f, lanes, n, k, 0)), load(vectors, (f, lanes, following, k, 0))
+            first, second = load_pair(series, (k, 0, 0)) - own * x, load_pair(series, (k, 1, 0)) - own * y
+            store_pair(series, (k, 0, 0), first)
+            store_pair(series, (k, 1, 0), second)
+            next_x, next_y = next_x + other * first, next_y + other * second
+        x, y = next_x, next_y
 
 
 @compiled
@@ -110,22 +120,28 @@ def take_slow(
 ) -> None:
     """Fill `fast` with the values less their slow part, times `kept` (integration, channel, baseline).
 
-    Adds the power of the modes to `held` (mode, channel, baseline), and the weighted power that is left to
-    `loudness` (baseline,). `series` (integration + 2 modes, 2 LANES) is to work in.
+    Puts the power of the modes in `held` (mode, channel, baseline), and adds the weighted power that is left to
+    `loudness` (baseline,). `series` is as for `take_modes`, and starts as zeros.
     """
     integrations, channels, polarisations, baselines = values.shape
     for f in range(channels):
         for b in range(0, baselines, LANES):
             count, loud = counts[f, b // LANES], read(loudness, (b,))
-            for h in range(polarisations):
-                for k in range(integrations):
-                    store_pair(series, (k, 0), read(values, (k, f, h, b)) * read(roots, (k, f, b)))
-                take_modes(series, vectors, f, b // LANES, count, integrations)
-                for n in range(count):
-                    amount = load_pair(series, (len(series) - 1 - n, 0))
-                    write(held, (n, f, b), read(held, (n, f, b)) + dot(amount, amount))
-                for k in range(integrations):
-                    left, own = load_pair(series, (k, 0)) * read(kept, (k, f, b)), read(roots, (k, f, b))
-                    write(fast, (k, f, h, b), left * if_less(0, own, 1 / own, 0))
+            for k in range(integrations):
+                for h in range(polarisations):
+                    store_pair(series, (k, h, 0), read(values, (k, f, h, b)) * read(roots, (k, f, b)))
+            take_modes(series, vectors, f, b // LANES, count, integrations)
+            for n in range(count):
+                x, y = (
+                    load_pair(series, (len(series) - 1 - n, 0, 0)),
+                    load_pair(series, (len(series) - 1 - n, 1, 0)),
+                )
+                write(held, (n, f, b), dot(x, x) + dot(y, y))
+            for k in range(integrations):
+                own, share = read(roots, (k, f, b)), read(kept, (k, f, b))
+                inverse = if_less(0, own, 1 / own, 0)
+                for h in range(polarisations):
+                    left = load_pair(series, (k, h, 0)) * share
+                    write(fast, (k, f, h, b), left * inverse)
                     loud += dot(left, left)
             write(loudness, (b,), loud)

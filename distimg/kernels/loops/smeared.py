@@ -158,15 +158,19 @@ def misfit(
             _less_models(values, signatures, turns, k, f, waves, smear[k], left[k])
         for b in range(0, baselines, LANES):
             count, power = counts[f, b // LANES], spread(left, 0.0)
-            for h in range(polarisations):
-                for k in range(integrations):
+            for k in range(integrations):
+                own = read(roots, (k, f, b))
+                for h in range(polarisations):
                     value = join(load(left, (k, h, 0, b)), load(left, (k, h, 1, b)))
-                    store_pair(series, (k, 0), value * read(roots, (k, f, b)))
-                take_modes(series, vectors, f, b // LANES, count, integrations)
-                for k in range(integrations + count):
-                    power += dot(load_pair(series, (k, 0)), load_pair(series, (k, 0)))
-                for k in range(integrations):
-                    value = load_pair(series, (k, 0)) * read(roots, (k, f, b))
+                    store_pair(series, (k, h, 0), value * own)
+            take_modes(series, vectors, f, b // LANES, count, integrations)
+            for k in range(integrations + count):
+                x, y = load_pair(series, (k, 0, 0)), load_pair(series, (k, 1, 0))
+                power += dot(x, x) + dot(y, y)
+            for k in range(integrations):
+                own = read(roots, (k, f, b))
+                for h in range(polarisations):
+                    value = load_pair(series, (k, h, 0)) * own
                     store(left, (k, h, 0, b), real(value))
                     store(left, (k, h, 1, b), imag(value))
             cost += total(power)

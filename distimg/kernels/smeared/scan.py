@@ -60,7 +60,7 @@ class Modes:
     counts: Array
 
     def workspace(self) -> Array:
-        return np.empty((sum(self.vectors.shape[2:4]), 2 * LANES), self.vectors.dtype)
+        return np.zeros((sum(self.vectors.shape[2:4]), 2, 2 * LANES), self.vectors.dtype)
 
 
 @dataclass(frozen=True, eq=False)
