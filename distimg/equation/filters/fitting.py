@@ -49,7 +49,9 @@ def fit_scan(
             fit = climb_ladder(fit, scan, found, scan.values - sky, power, steady, stated)
         if not fit.basis.size:
             fit = flag_the_rest(fit, scan, found, steady, stated)
-    fit = replace(fit.scaled(np.full(fit.noise_power.shape, np.sqrt(unit), scan.weight.dtype)), basis=fit.basis)
+    fit = replace(
+        fit.scaled(np.full(fit.noise_power.shape, np.sqrt(unit), scan.weight.dtype)), basis=fit.basis
+    )
     return fit, sky * unit if sky is not None and transmitters else None
 
 

@@ -1,10 +1,9 @@
 """The slow part of each baseline's time series. The lanes are baselines.
 
-`vectors` (channel, baselines / LANES, mode, integration + mode, lane) are orthonormal. A mode's entries past
-the integrations hold its prior, and each set of lanes has only its `counts` (channel, baselines / LANES).
+Each set of lanes has its `counts` (channel, baselines / LANES) of orthonormal modes. These follow each other
+in `vectors` (entry, lane) with no gaps, as reading them takes much of the time. Mode n has an entry for each
+integration, and n + 1 more that hold its prior.
 """
-
-from typing import Any
 
 from distimg.core.arrays import Array
 from distimg.kernels.compiled import compiled, inlined
@@ -36,7 +35,6 @@ def make_modes(
     typical: Array,
     work: Array,
     vectors: Array,
-    counts: Array,
     fast: Array,
 ) -> None:
     """Gram-Schmidt on the weighted `basis` (mode, integration), given `power` (mode, channel, baseline).
@@ -46,13 +44,13 @@ def make_modes(
     make the polynomials nearly alike.
     """
     integrations, channels, baselines = roots.shape
-    zero = spread(work, 0.0)
+    zero, at = spread(work, 0.0), 0
     for f in range(channels):
         for b in range(0, baselines, LANES):
             count = 0
             for n in range(len(power)):
                 own = spread(work, read(power, (n, min(f, power.shape[1] - 1), b)))
-                if not total(own) > 0:
+                if not total(if_less(0, own, 1, 0)) > 0:
                     continue
                 for k in range(integrations):
                     entry = spread(work, read(roots, (k, f, b))) * basis[n, k]
@@ -70,9 +68,8 @@ def make_modes(
                     for k in range(length):
                         store(work, (count, k, 0), load(work, (count, k, 0)) - along * load(work, (m, k, 0)))
                 for k in range(integrations + count + 1):
-                    store(vectors, (f, b // LANES, count, k, 0), load(work, (count, k, 0)))
-                count += 1
-            counts[f, b // LANES] = count
+                    store(vectors, (at + k, 0), load(work, (count, k, 0)))
+                at, count = at + integrations + count + 1, count + 1
             for k in range(len(fast)):
                 left = zero + 1
                 for n in range(count):
@@ -81,29 +78,31 @@ def make_modes(
 
 
 @inlined
-def take_modes(series: Array, vectors: Array, f: int, lanes: int, count: int, integrations: int) -> Any:
-    """Take the first `count` modes from weighted series (integration + 2 modes, 2, 2 LANES), in place.
+def take_modes(series: Array, vectors: Array, at: int, count: int, integrations: int) -> int:
+    """Take `count` modes, which start `at` an entry, from weighted series (integration + 2 modes, 2, 2 LANES).
 
-    Their amounts go to the last rows. A sum waits for each of its terms, so both polarisations go together,
-    and each pass that takes one mode also measures the next.
+    Their amounts go to the last rows, and the result is the entry after theirs. A sum waits for each of its
+    terms, so both polarisations go together, and each pass that takes one mode also measures the next.
     """
     x = y = nothing = join(spread(series, 0.0), spread(series, 0.0))
     for k in range(integrations if count else 0):
-        x += load(vectors, (f, lanes, 0, k, 0)) * load_pair(series, (k, 0, 0))
-        y += load(vectors, (f, lanes, 0, k, 0)) * load_pair(series, (k, 1, 0))
+        x += load(vectors, (at + k, 0)) * load_pair(series, (k, 0, 0))
+        y += load(vectors, (at + k, 0)) * load_pair(series, (k, 1, 0))
     for n in range(count):
         for h in range(2):
             store_pair(series, (integrations + n, h, 0), nothing)
         store_pair(series, (len(series) - 1 - n, 0, 0), x)
         store_pair(series, (len(series) - 1 - n, 1, 0), y)
-        next_x, next_y, following = nothing, nothing, min(n + 1, count - 1)
-        for k in range(integrations + n + 1):
-            own, other = load(vectors, (f, lanes, n, k, 0)), load(vectors, (f, lanes, following, k, 0))
+        next_x, next_y, length = nothing, nothing, integrations + n + 1
+        following = at + length if n + 1 < count else at
+        for k in range(length):
+            own, other = load(vectors, (at + k, 0)), load(vectors, (following + k, 0))
             first, second = load_pair(series, (k, 0, 0)) - own * x, load_pair(series, (k, 1, 0)) - own * y
             store_pair(series, (k, 0, 0), first)
             store_pair(series, (k, 1, 0), second)
             next_x, next_y = next_x + other * first, next_y + other * second
-        x, y = next_x, next_y
+        x, y, at = next_x, next_y, at + length
+    return at
 
 
 @compiled
@@ -123,14 +122,14 @@ def take_slow(
     Puts the power of the modes in `held` (mode, channel, baseline), and adds the weighted power that is left to
     `loudness` (baseline,). `series` is as for `take_modes`, and starts as zeros.
     """
-    integrations, channels, polarisations, baselines = values.shape
+    (integrations, channels, polarisations, baselines), at = values.shape, 0
     for f in range(channels):
         for b in range(0, baselines, LANES):
             count, loud = counts[f, b // LANES], read(loudness, (b,))
             for k in range(integrations):
                 for h in range(polarisations):
                     store_pair(series, (k, h, 0), read(values, (k, f, h, b)) * read(roots, (k, f, b)))
-            take_modes(series, vectors, f, b // LANES, count, integrations)
+            at = take_modes(series, vectors, at, count, integrations)
             for n in range(count):
                 x, y = (
                     load_pair(series, (len(series) - 1 - n, 0, 0)),

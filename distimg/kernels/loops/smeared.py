@@ -152,7 +152,7 @@ def misfit(
     above, for each integration.
     """
     integrations, channels, polarisations, baselines = values.shape
-    cost = 0.0
+    cost, at = 0.0, 0
     for f in range(channels):
         for k in range(integrations):
             _less_models(values, signatures, turns, k, f, waves, smear[k], left[k])
@@ -163,7 +163,7 @@ def misfit(
                 for h in range(polarisations):
                     value = join(load(left, (k, h, 0, b)), load(left, (k, h, 1, b)))
                     store_pair(series, (k, h, 0), value * own)
-            take_modes(series, vectors, f, b // LANES, count, integrations)
+            at = take_modes(series, vectors, at, count, integrations)
             for k in range(integrations + count):
                 x, y = load_pair(series, (k, 0, 0)), load_pair(series, (k, 1, 0))
                 power += dot(x, x) + dot(y, y)

@@ -58,9 +58,11 @@ class Modes:
 
     vectors: Array
     counts: Array
+    most: int  # modes that any baseline may have
+    integrations: int
 
     def workspace(self) -> Array:
-        return np.zeros((sum(self.vectors.shape[2:4]), 2, 2 * LANES), self.vectors.dtype)
+        return np.zeros((self.integrations + 2 * self.most, 2, 2 * LANES), self.vectors.dtype)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,10 +102,16 @@ class SlowSky:
 
         integrations, channels, baselines = self.root.shape
         work, real = np.empty((len(power), integrations + len(power), LANES)), self.root.dtype
-        counts = np.empty((channels, -(-baselines // LANES)), int)
-        vectors, power = np.empty((*counts.shape, *work.shape), real), np.ascontiguousarray(power, real)
-        make_modes(self.root, self._basis, power, self._typical, work, vectors, counts, fraction)
-        return Modes(vectors, counts)
+        power, held = (
+            np.ascontiguousarray(power, real),
+            np.zeros((*power.shape[:2], baselines + -baselines % LANES), bool),
+        )
+        np.greater(power, 0, out=held[..., :baselines])
+        # The truth values of a set of lanes are the bytes of one integer.
+        counts = np.count_nonzero(held.view(f"u{LANES}"), axis=0).repeat(channels // power.shape[1], axis=0)
+        vectors = np.empty(((counts * (2 * integrations + counts + 1)).sum() // 2, LANES), real)
+        make_modes(self.root, self._basis, power, self._typical, work, vectors, fraction)
+        return Modes(vectors, counts, len(power), integrations)
 
     def power(self, parts: Parts, variance: float) -> Array:
         """The sky's power (mode, channel, baseline) over the noise: alike in all channels but a line's."""
@@ -130,7 +138,7 @@ class SlowSky:
         real, (channels, polarisations, baselines) = self.root.dtype, values.shape[1:]
         values = np.ascontiguousarray(values, np.result_type(real, 1j))
         held, loudness = (
-            np.zeros((modes.vectors.shape[2], channels, baselines), real),
+            np.zeros((modes.most, channels, baselines), real),
             np.zeros(baselines, real),
         )
         fast = np.empty_like(values)
