@@ -78,7 +78,7 @@ def diagonal(matrices: Array) -> Array:
 
 def squared(values: Array) -> Array:
     """The squared moduli."""
-    return values.real**2 + values.imag**2
+    return values.real**2 + values.imag**2 if np.iscomplexobj(values) else values**2
 
 
 def inner(first: Array, second: Array) -> Array:

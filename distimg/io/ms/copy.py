@@ -228,12 +228,13 @@ def _own(
         data = data * np.exp(2j * np.pi * waves * (paths[:, j] - paths[:, i])[:, None, None])
 
     def by_slot(baselines: Array, antennas: Array) -> Array:
-        baselines, antennas = baselines.take(order, axis=2), antennas.take(order, axis=2)
         count = baselines.shape[3]
         slots = np.empty(
             (len(data), count + power.shape[3], *data.shape[1:3]), np.result_type(baselines, antennas)
         )
-        slots[:, :count], slots[:, count:] = np.moveaxis(baselines, 3, 1), np.moveaxis(antennas, 3, 1)
+        slots[:, count:] = np.moveaxis(antennas.take(order, axis=2), 3, 1)
+        for own, values in zip(slots, baselines, strict=True):  # an integration stays in the cache
+            own[:count] = np.moveaxis(values.take(order, axis=1), 2, 0)
         return slots.reshape(-1, *data.shape[1:3])
 
     factor = piece.weight_factor

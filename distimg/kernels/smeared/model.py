@@ -46,7 +46,7 @@ class Transmitter:
 
     def turns(self, scan: Scan) -> Array:
         """(integration, channel, 2, antenna)."""
-        return turns_of(self.smearing, self.filling, scan).astype(scan.weight.dtype)
+        return _turns(self, scan)
 
     def visibilities(self, scan: Scan) -> Array:
         """What it adds to the scan."""
@@ -58,15 +58,23 @@ class Transmitter:
 
 
 @remembered
+def _turns(transmitter: Transmitter, scan: Scan) -> Array:
+    return turns_of(transmitter.smearing, transmitter.filling, scan).astype(scan.weight.dtype)
+
+
+@remembered
 def _visibilities(transmitter: Transmitter, scan: Scan) -> Array:
     shape = *transmitter.signatures.shape[:3], scan.values.shape[3]
     result = less(np.zeros(shape, scan.values.dtype), [transmitter], scan)
-    return np.negative(result, out=result)
+    parts = result.view(result.real.dtype)  # NumPy negates complex numbers one at a time
+    np.negative(parts, out=parts)
+    return result
 
 
 def turn_factors(filling: Array, scan: Scan) -> Array:
     """(..., 1, channel, 2, 1): what d and r are multiplied by in each channel."""
-    factors = np.stack(np.broadcast_arrays(filling, scan.frequencies / scan.frequencies.mean()), axis=-1)
+    factors = np.empty((*filling.shape, 2))
+    factors[..., 0], factors[..., 1] = filling, scan.frequencies / scan.frequencies.mean()
     return factors[..., None, :, :, None]
 
 
@@ -140,7 +148,9 @@ def padded(values: Array, real: DTypeLike) -> Array:
 
 def split(values: Array, real: DTypeLike) -> Array:
     """Complex (..., antenna) as real and padded (..., 2, antenna), which is how the loops take them."""
-    return padded(np.stack([values.real, values.imag], axis=-2), real)
+    result = np.zeros((*values.shape[:-1], 2, values.shape[-1] + LANES), real)
+    result[..., 0, :-LANES], result[..., 1, :-LANES] = values.real, values.imag
+    return result
 
 
 def joined(values: Array) -> Array:
