@@ -54,7 +54,7 @@ class Gridder:
         if len(baselines) >= FEWEST_THINNED and self.accuracy >= SINGLE_LIMIT:
             half = (self.grid.size + 1) / 2 * self.grid.scale
             delays = np.abs(baselines) @ [half, half, sag(self.grid)] / LIGHT_SPEED
-            thin(visibilities, delays, frequencies, THINNING_ERROR * self.accuracy)
+            thin(visibilities, delays, frequencies, THINNING_ERROR * self.accuracy, self.threads)
 
     def predict(self, baselines: Array, frequencies: Array, image: Array) -> Array:
         """The visibilities of an image of point fluxes."""
@@ -74,9 +74,9 @@ class Gridder:
         largest_w = np.abs(baselines[:, 2]).max(initial=0) * frequencies.max() / LIGHT_SPEED
         curved = not self.flat and sag(self.grid) > LEAST_SAG
         # ducc0's first image axis is our y, and our x runs against l.
-        coordinates = baselines[:, [1, 0, 2]] * [-1, 1, 1]
+        axes = np.array([[0.0, 1, 0], [-1, 0, 0], [0, 0, 1]])
         return {
-            "uvw": np.ascontiguousarray(coordinates),
+            "uvw": baselines @ axes,
             "freq": frequencies,
             "pixsize_x": self.grid.scale,
             "pixsize_y": self.grid.scale,

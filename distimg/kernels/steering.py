@@ -5,7 +5,8 @@ from numpy.typing import DTypeLike
 
 from distimg.core.arrays import Array
 from distimg.core.geometry import LIGHT_SPEED
-from distimg.kernels.matrices import adjoint, baseline_antennas, baseline_product, pack
+from distimg.kernels.loops import LANES
+from distimg.kernels.matrices import COMPILED_FROM, adjoint, baseline_antennas, baseline_product, pack
 
 # Rounding grows along a run of channels made by repeated multiplication.
 LONGEST_RUN = 8
@@ -38,12 +39,32 @@ def steering(uvw: Array, frequencies: Array, lmn: Array, dtype: DTypeLike = np.c
 def point_visibilities(uvw: Array, frequencies: Array, lmn: Array, flux: Array, dtype: DTypeLike) -> Array:
     """Packed visibilities (epoch, channel, pair); flux broadcasts to (epoch, channel, source)."""
     antennas = uvw.shape[1]
+    if dtype == np.complex64 and len(uvw) * len(frequencies) * antennas**2 > 2 * COMPILED_FROM:
+        return _compiled_points(uvw, frequencies, lmn, flux)
     total = np.zeros((len(uvw), len(frequencies), antennas, antennas), dtype)
     for start in range(0, len(lmn), SOURCES_AT_ONCE):
         some = slice(start, start + SOURCES_AT_ONCE)
         vectors = steering(uvw, frequencies, lmn[some], dtype)
         total += (vectors * flux[..., None, some].astype(total.real.dtype)) @ adjoint(vectors)
     return pack(total)
+
+
+def _compiled_points(uvw: Array, frequencies: Array, lmn: Array, flux: Array) -> Array:
+    """It forms only the half of each matrix that is kept."""
+    from distimg.kernels.loops.points import add_points
+
+    shape, antennas = (len(uvw), len(frequencies)), uvw.shape[1]
+    total, sets = np.zeros((*shape, antennas * (antennas - 1) // 2), np.complex64), -(-antennas // LANES)
+    flux, matrix = np.broadcast_to(flux, (*shape, len(lmn))), np.empty((sets * LANES, antennas), np.complex64)
+    for start in range(0, len(lmn), SOURCES_AT_ONCE):
+        some = slice(start, start + SOURCES_AT_ONCE)
+        delays = (lmn[some] - [0, 0, 1]) / LIGHT_SPEED @ uvw.swapaxes(1, 2)
+        vectors, own = (
+            np.empty((sets + 1, delays.shape[1], 2 * LANES), np.float32),
+            flux[..., some].astype(np.float32, order="C"),
+        )
+        add_points(delays, np.array(frequencies, float), own, vectors[1:], vectors[0], matrix, total)
+    return total
 
 
 def gaussian_envelope(uvw: Array, frequencies: Array, spread: Array) -> Array:

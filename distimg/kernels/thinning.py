@@ -4,6 +4,8 @@ Within the image, a short baseline's fringe turns so slowly over the band that a
 all. The visibilities of the others are moved onto those few with the weights of that interpolation.
 """
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 
 from distimg.core.arrays import Array
@@ -30,24 +32,31 @@ def interpolation(frequencies: Array, delay: float, error: float) -> tuple[Array
     return np.array(kept), np.linalg.solve(covariance[np.ix_(kept, kept)], covariance[kept]).T
 
 
-def thin(visibilities: Array, delays: Array, frequencies: Array, error: float) -> None:
+def thin(visibilities: Array, delays: Array, frequencies: Array, error: float, threads: int = 1) -> None:
     """Make zeros of most visibilities (row, channel), given each row's largest delay in the image."""
     if not (span := np.ptp(frequencies)):
         return
     # Under this delay, one channel stands for all.
     least = error / span
-    steps = np.ceil(np.log(np.maximum(delays / least, 1)) / np.log(STEP)).astype(int)
+    steps = np.ceil(np.log(np.maximum(delays / least, 1)) / np.log(STEP)).astype(np.int16)
+    order, counts = np.argsort(steps, kind="stable"), np.bincount(steps)
     classes = [
-        (least * STEP**step, np.flatnonzero(steps == step)) for step in np.flatnonzero(np.bincount(steps))
+        (least * STEP**step, rows)
+        for step, rows in enumerate(np.split(order, np.cumsum(counts)))
+        if len(rows)
     ]
     for run in np.array_split(np.arange(len(frequencies)), -(-len(frequencies) // LONGEST_RUN)):
-        part = visibilities[:, run[0] : run[-1] + 1]
+        part, moves = visibilities[:, run[0] : run[-1] + 1], []
         for delay, rows in classes:
             kept, weights = interpolation(frequencies[run], delay, error)
             if len(kept) > WORTH * len(run):
                 break
             move = np.zeros((len(run), len(run)), part.dtype)
             move[:, kept] = weights
-            for start in range(0, len(rows), ROWS_AT_ONCE):
-                some = rows[start : start + ROWS_AT_ONCE]
-                part[some] = part[some] @ move
+            moves += [(part, rows[at : at + ROWS_AT_ONCE], move) for at in range(0, len(rows), ROWS_AT_ONCE)]
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(lambda each: _move(*each), moves))
+
+
+def _move(visibilities: Array, rows: Array, move: Array) -> None:
+    visibilities[rows] = visibilities[rows] @ move

@@ -58,6 +58,17 @@ def test_steering_and_direct_prediction(frequencies, dtype, error):
     assert np.abs(visibilities - pack((plain * flux) @ oracles.h(plain))).max() < error * flux.sum()
 
 
+@pytest.mark.parametrize(("antennas", "sources"), [(2, 3), (7, 1), (16, 0), (16, 20), (43, 300)])
+def test_compiled_direct_prediction(monkeypatch, antennas, sources):
+    monkeypatch.setattr("distimg.kernels.steering.COMPILED_FROM", 0)
+    random = np.random.default_rng(4)
+    uvw, (l, m) = random.normal(0, 3000, (2, antennas, 3)), random.uniform(-0.5, 0.5, (2, sources))
+    flux = random.normal(size=(len(FREQUENCIES), sources))
+    plain = np.array([[oracles.steering(x, frequency, l, m).T for frequency in FREQUENCIES] for x in uvw])
+    visibilities = point_visibilities(uvw, FREQUENCIES, lmn_from(l, m), flux, np.complex64)
+    assert np.abs(visibilities - pack((plain * flux[:, None]) @ oracles.h(plain))).max() <= 1e-6 * sources
+
+
 def test_briggs_weights_run_from_uniform_to_natural():
     grid, uvw = Grid(32, 0.01), np.random.default_rng(3).normal(0, 20, (30, 8, 3))
     cells = uv_cells(uvw, FREQUENCIES, grid)
@@ -86,7 +97,8 @@ def test_thinned_visibilities_are_fewer_and_give_the_direct_sum_in_the_corners(c
     baselines = random.normal(size=(FEWEST_THINNED, 3)) * np.geomspace(1, 300, FEWEST_THINNED)[:, None]
     values = oracles.normal(random, len(baselines), len(channels)).astype(np.complex64)
     Gridder(grid, accuracy).thin(baselines, frequencies, thinned := values.copy())
-    assert np.count_nonzero(thinned) < values.size / 2
+    Gridder(grid, accuracy, threads=3).thin(baselines, frequencies, on_threads := values.copy())
+    assert np.count_nonzero(thinned) < values.size / 2 and np.array_equal(thinned, on_threads)
     for l, m in np.array([[1, 1], [1, -1], [0, 0], [0.3, 0.7]]) * 32 * grid.scale:
         turns = np.outer(baselines @ (lmn_from(l, m) - [0, 0, 1]), frequencies / 299_792_458)
         error = ((thinned - values) * np.exp(-2j * np.pi * turns)).sum(axis=1)

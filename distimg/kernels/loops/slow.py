@@ -79,7 +79,7 @@ def make_modes(
 
 @inlined
 def take_modes(series: Array, vectors: Array, at: int, count: int, integrations: int) -> int:
-    """Take `count` modes, which start `at` an entry, from weighted series (integration + 2 modes, 2, 2 LANES).
+    """Take `count` modes, from entry `at` on, out of weighted series (integration + 2 modes, 2, 2 LANES).
 
     Their amounts go to the last rows, and the result is the entry after theirs. A sum waits for each of its
     terms, so both polarisations go together, and each pass that takes one mode also measures the next.
@@ -119,8 +119,8 @@ def take_slow(
 ) -> None:
     """Fill `fast` with the values less their slow part, times `kept` (integration, channel, baseline).
 
-    Puts the power of the modes in `held` (mode, channel, baseline), and adds the weighted power that is left to
-    `loudness` (baseline,). `series` is as for `take_modes`, and starts as zeros.
+    Puts the power of the modes in `held` (mode, channel, baseline), and adds the weighted power that is left
+    to `loudness` (baseline,). `series` is as for `take_modes`, and starts as zeros.
     """
     (integrations, channels, polarisations, baselines), at = values.shape, 0
     for f in range(channels):
