@@ -86,7 +86,10 @@ class Group:
 
 
 class Rows:
-    """A group's visibilities in the gridder's layout, (row, channel), with zeros where it has no block."""
+    """A group's visibilities in the gridder's layout, (row, channel), with zeros where it has no block.
+
+    A baseline's integrations are adjacent rows, as the gridder takes together what is near in the uv plane.
+    """
 
     def __init__(self, outlines: list[Outline]) -> None:
         self._first = min(outline.channels.start for outline in outlines)
@@ -97,10 +100,10 @@ class Rows:
             self.frequencies[shifted(outline.channels, -self._first)] = outline.frequencies
         runs = {outline.integrations.start: outline.uvw for outline in outlines}
         self._starts = dict(zip(runs, np.cumsum([0, *map(len, runs.values())]).tolist(), strict=False))
-        uvw = np.concatenate(list(runs.values()))
-        first, second = baseline_antennas(uvw.shape[1])
-        self._shape = len(uvw), len(first), count
-        self.baselines = (uvw[:, second] - uvw[:, first]).reshape(-1, 3)
+        uvw = np.concatenate(list(runs.values())).swapaxes(0, 1).copy()
+        first, second = baseline_antennas(len(uvw))
+        self._shape = len(first), uvw.shape[1], count
+        self.baselines = (uvw[second] - uvw[first]).reshape(-1, 3)
 
     def zeros(self, dtype: type) -> Array:
         return np.zeros((len(self.baselines), len(self.frequencies)), dtype)
@@ -108,5 +111,5 @@ class Rows:
     def of_block(self, visibilities: Array, block: Block) -> Array:
         """A view (integration, channel, baseline) of one block's part."""
         start = self._starts[block.integrations.start]
-        part = visibilities.reshape(self._shape)[start : start + len(block.times)]
-        return part[:, :, shifted(block.channels, -self._first)].swapaxes(1, 2)
+        part = visibilities.reshape(self._shape)[:, start : start + len(block.times)]
+        return part[:, :, shifted(block.channels, -self._first)].transpose(1, 2, 0)
