@@ -87,14 +87,18 @@ class Condenser:
         return rows, columns, distance <= max(REACH, np.sort(distance, axis=None)[:9].max())
 
     def _beam(self, rows: Array, columns: Array) -> Array:
-        """The psf at whole offsets (..., row) and (..., column) from its peak."""
-        y, x = rows[..., :, None] + len(self.psf) // 2, columns[..., None, :] + len(self.psf) // 2
+        """The psf at whole offsets (row,) and (column,) from its peak."""
+        y, x = rows[:, None] + len(self.psf) // 2, columns + len(self.psf) // 2
         inside = (y >= 0) & (y < len(self.psf)) & (x >= 0) & (x < len(self.psf))
         return self.psf[y % len(self.psf), x % len(self.psf)] * inside
 
     def _on_grid(self, components: Array, rows: Array, columns: Array) -> Array:
-        y, x = np.rint(components[:, 1:]).astype(int).T
-        return np.tensordot(components[:, 0], self._beam(rows - y[:, None], columns - x[:, None]), 1)
+        from distimg.kernels.minor import add_beams  # numba is slow to import
+
+        image = np.zeros((len(rows), len(columns)))
+        places = np.rint(components[:, 1:]).astype(int, order="C") - [rows[0], columns[0]]
+        add_beams(image, self.psf, components[:, 0].copy(), places)
+        return image
 
     def _fit(
         self, seed: Array, image: Array, rows: Array, columns: Array, near: Array

@@ -25,6 +25,17 @@ def _subtract(values: Array, y: Array, x: Array, psf: Array, at_y: int, at_x: in
     return best
 
 
+@compiled
+def add_beams(image: Array, psf: Array, flux: Array, places: Array) -> None:
+    """Add the PSFs of components at whole places (component, 2), which may lie outside the image."""
+    size = len(psf)
+    for n in range(len(flux)):
+        top, left = size // 2 - places[n, 0], size // 2 - places[n, 1]
+        for y in range(max(-top, 0), min(size - top, image.shape[0])):
+            for x in range(max(-left, 0), min(size - left, image.shape[1])):
+                image[y, x] += flux[n] * psf[top + y, left + x]
+
+
 def _hogbom(
     values: Array, y: Array, x: Array, psf: Array, floor: float, gain: float, iterations: int
 ) -> tuple[Array, int]:

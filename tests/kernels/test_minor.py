@@ -4,7 +4,7 @@ import pytest
 from distimg.core.grid import Beam, Grid
 from distimg.core.model import Points
 from distimg.kernels.condensing import Condenser
-from distimg.kernels.minor import minor_cycle
+from distimg.kernels.minor import add_beams, minor_cycle
 from distimg.kernels.peaks import distinct_peaks
 from distimg.kernels.restoring import add_gaussians, add_points, fit_beam
 
@@ -73,3 +73,13 @@ def test_a_point_drawn_on_the_grid_keeps_its_visibilities():
     add_points(drawn, grid, Points.of(np.array([2.0]), *grid.to_lm(np.array([20.5]), np.array([41.3]))))
     fringes = np.exp(1j * np.moveaxis(np.indices(drawn.shape), 0, -1) @ WAVES.T * 1.5)
     assert np.tensordot(drawn, fringes) == pytest.approx(2 * np.exp(1.5j * WAVES @ [20.5, 41.3]), abs=1e-3)
+
+
+def test_beams_are_added_as_far_as_the_psf_reaches():
+    random = np.random.default_rng(5)
+    psf, flux, places = random.random((8, 8)), random.normal(size=60), random.integers(-8, 14, (60, 2))
+    canvas = np.zeros((40, 40))
+    for amount, (y, x) in zip(flux, places + 16, strict=True):
+        canvas[y - 4 : y + 4, x - 4 : x + 4] += amount * psf
+    add_beams(image := np.zeros((5, 7)), psf, flux, places)
+    assert image == pytest.approx(canvas[16:21, 16:23])
