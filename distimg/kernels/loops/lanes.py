@@ -265,3 +265,29 @@ def spread(_: Any, array: Any, value: Any) -> Any:
         return cgutils.pack_array(builder, _parts(context, builder, values[1], value, kind.real))
 
     return kind(array, value), emit
+
+
+@intrinsic
+def transpose(_: Any, array: Any, index: Any) -> Any:
+    """In place, the square of eight rows that starts at an index of a real, C-ordered matrix."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        corner, matrix = _address(context, builder, signature, values)[0], context.make_array(array)
+        width = builder.extract_value(matrix(context, builder, values[0]).shape, 1)
+        kind = ir.VectorType(context.get_value_type(array.dtype), LANES).as_pointer()
+        places = [
+            builder.bitcast(builder.gep(corner, [builder.mul(width, width.type(n))]), kind)
+            for n in range(LANES)
+        ]
+        rows = [builder.load(place, align=4) for place in places]
+        # Each round exchanges one bit of the row's number with that of the column's.
+        for bit in (1 << n for n in range(LANES.bit_length() - 1)):
+            orders = [[m & ~bit | own | LANES * bool(m & bit) for m in range(LANES)] for own in (0, bit)]
+            rows = [
+                _shuffle(builder, rows[n & ~bit], rows[n | bit], orders[bool(n & bit)]) for n in range(LANES)
+            ]
+        for row, place in zip(rows, places, strict=True):
+            builder.store(row, place, align=4)
+        return context.get_dummy_value()
+
+    return types.none(array, index), emit

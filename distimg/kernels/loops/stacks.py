@@ -6,12 +6,24 @@ columns may each have a smearing (column, baseline, LANES).
 
 from typing import Any
 
-import numpy as np
-
 from distimg.core.arrays import Array
 from distimg.kernels.compiled import compiled, inlined, part
 from distimg.kernels.loops import LANES
-from distimg.kernels.loops.lanes import conj, if_less, join, load, load_pair, read, spread, store_pair, write
+from distimg.kernels.loops.lanes import (
+    conj,
+    if_less,
+    imag,
+    join,
+    load,
+    load_pair,
+    read,
+    real,
+    spread,
+    store,
+    store_pair,
+    transpose,
+    write,
+)
 
 
 @inlined
@@ -41,24 +53,32 @@ def products(values: Array, result: Array) -> None:
 @part
 def gather(source: Array, rows: Array, start: int, target: Array) -> None:
     """Put eight `rows` of source (n, m), from `start`, in target's lanes (m, ...). The last may repeat."""
-    for first in range(0, source.shape[1], 128):
+    whole, zero = source.shape[1] // LANES * LANES, spread(target, 0.0)
+    for m in range(0, whole, LANES):
         for lane in range(LANES):
-            row = rows[min(start + lane, len(rows) - 1)]
-            for m in range(first, min(first + 128, source.shape[1])):
-                target[np.uintp(m), target.shape[1] - LANES + lane] = source[row, np.uintp(m)].imag
-                target[np.uintp(m), lane] = source[row, np.uintp(m)].real
+            value = read(source, (rows[min(start + lane, len(rows) - 1)], m)) + join(zero, zero)
+            store(target, (m + lane, target.shape[1] - LANES), imag(value))
+            store(target, (m + lane, 0), real(value))
+        for column in range(0, target.shape[1], LANES):
+            transpose(target, (m, column))
+    for lane in range(LANES):
+        for m in range(whole, source.shape[1]):
+            entry = source[rows[min(start + lane, len(rows) - 1)], m]
+            target[m, target.shape[1] - LANES + lane], target[m, lane] = entry.imag, entry.real
 
 
 @part
 def scatter(source: Array, rows: Array, start: int, target: Array) -> None:
-    """The inverse of `gather`, for complex numbers."""
-    for first in range(0, len(source), 128):
-        for lane in range(min(LANES, len(rows) - start)):
-            row = rows[start + lane]
-            for m in range(first, min(first + 128, len(source))):
-                target[row, np.uintp(m)] = complex(
-                    source[np.uintp(m), lane], source[np.uintp(m), LANES + lane]
-                )
+    """The inverse of `gather`, for complex numbers. It leaves the source in disorder."""
+    whole, count = len(source) // LANES * LANES, min(LANES, len(rows) - start)
+    for m in range(0, whole, LANES):
+        transpose(source, (m, 0))
+        transpose(source, (m, LANES))
+        for lane in range(count):
+            write(target, (rows[start + lane], m), load_pair(source, (m + lane, 0)))
+    for lane in range(count):
+        for m in range(whole, len(source)):
+            target[rows[start + lane], m] = complex(source[m, lane], source[m, LANES + lane])
 
 
 @part
