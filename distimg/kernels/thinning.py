@@ -15,7 +15,7 @@ LONGEST_RUN = 32
 # Baselines share their channels if their delays are within this factor.
 STEP = 2**0.5
 # Keeping more of the channels than this saves the gridder less than the move costs.
-WORTH = 0.5
+WORTH = 0.75
 ROWS_AT_ONCE = 2**13
 
 
