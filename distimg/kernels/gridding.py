@@ -1,4 +1,4 @@
-"""Wide-field gridding and its adjoint, through ducc0."""
+"""Wide-field gridding and its adjoint, through ducc0 or, where that is faster, `planes`."""
 
 import os
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ from ducc0 import misc, wgridder
 from distimg.core.arrays import Array
 from distimg.core.geometry import LIGHT_SPEED
 from distimg.core.grid import Grid
+from distimg.kernels.planes import Planes
 from distimg.kernels.thinning import thin
 
 # ducc0 needs double precision for smaller errors.
@@ -18,6 +19,8 @@ SINGLE_LIMIT = 1e-5
 LEAST_SAG = 1e-14
 # Thinning adds so much of the gridder's own error. Finding its weights pays from so many rows on.
 THINNING_ERROR, FEWEST_THINNED = 0.2, 10_000
+# `Planes` repay their tables, and loading their loops, from so many visibilities on.
+FEWEST_IN_PLANES = 2**20
 
 # ducc0 would size its pool by OMP_NUM_THREADS, which is 1 for the sake of BLAS.
 if "DUCC0_NUM_THREADS" not in os.environ:
@@ -40,9 +43,12 @@ class Gridder:
 
     def image(self, baselines: Array, frequencies: Array, visibilities: Array) -> Array:
         """Σ Re V exp(−2πi (ul + vm + w(n − 1))) as (y, x), for baselines (row, 3) in metres."""
+        visibilities = visibilities.astype(self.dtype, copy=False)
+        if planes := self._planes(baselines, frequencies):
+            return planes.image(visibilities, self.threads)
         side, window = self._canvas()
         image = wgridder.vis2dirty(
-            vis=visibilities.astype(self.dtype, copy=False),
+            vis=visibilities,
             npix_x=side,
             npix_y=side,
             **self._arguments(baselines, frequencies),
@@ -50,7 +56,7 @@ class Gridder:
         return image[window, window]
 
     def thin(self, baselines: Array, frequencies: Array, visibilities: Array) -> None:
-        """Change visibilities into fewer that have the same image. ducc0 passes over the zeros."""
+        """Change visibilities into fewer that have the same image. Gridding passes over the zeros."""
         if len(baselines) >= FEWEST_THINNED and self.accuracy >= SINGLE_LIMIT:
             half = (self.grid.size + 1) / 2 * self.grid.scale
             delays = np.abs(baselines) @ [half, half, sag(self.grid)] / LIGHT_SPEED
@@ -63,6 +69,17 @@ class Gridder:
         canvas[window, window] = image
         return wgridder.dirty2vis(dirty=canvas, **self._arguments(baselines, frequencies))
 
+    def _planes(self, baselines: Array, frequencies: Array) -> Planes | None:
+        many = len(baselines) * len(frequencies) >= FEWEST_IN_PLANES
+        if not (many and self.accuracy >= SINGLE_LIMIT and self._has_w_term(baselines, frequencies)):
+            return None
+        return Planes.of(self.grid, baselines, frequencies, self.accuracy)
+
+    def _has_w_term(self, baselines: Array, frequencies: Array) -> bool:
+        largest_w = np.abs(baselines[:, 2]).max(initial=0) * frequencies.max() / LIGHT_SPEED
+        curved = not self.flat and sag(self.grid) > LEAST_SAG
+        return bool(curved and 2 * np.pi * largest_w * sag(self.grid) > self.accuracy)
+
     def _canvas(self) -> tuple[int, slice]:
         """ducc0 takes even sides of 32 or more."""
         size = self.grid.size
@@ -71,8 +88,6 @@ class Gridder:
         return side, slice(start, start + size)
 
     def _arguments(self, baselines: Array, frequencies: Array) -> dict[str, Any]:
-        largest_w = np.abs(baselines[:, 2]).max(initial=0) * frequencies.max() / LIGHT_SPEED
-        curved = not self.flat and sag(self.grid) > LEAST_SAG
         # ducc0's first image axis is our y, and our x runs against l.
         axes = np.array([[0.0, 1, 0], [-1, 0, 0], [0, 0, 1]])
         return {
@@ -81,7 +96,7 @@ class Gridder:
             "pixsize_x": self.grid.scale,
             "pixsize_y": self.grid.scale,
             "epsilon": self.accuracy,
-            "do_wgridding": curved and 2 * np.pi * largest_w * sag(self.grid) > self.accuracy,
+            "do_wgridding": self._has_w_term(baselines, frequencies),
             "divide_by_n": False,
             "nthreads": self.threads,
         }
