@@ -39,9 +39,10 @@ class Clark:
             )
             new, used = np.concatenate([new, np.column_stack([flux, y, x])]), used + more
         if used < iterations:
-            return Step(
-                condensed(sky, images, images.planes[0], new, _peak(images.residual) / 4), used, expected
-            )
+            harmless = _peak(images.residual) / 4
+            # After a cycle that reaches the threshold, a point that left more than that would cost another.
+            harmless = min(harmless, images.threshold) if floor <= images.threshold else harmless
+            return Step(condensed(sky, images, images.planes[0], new, harmless), used, expected)
         return Step(sky.with_pixels((sky.pixels + _to_points(new, images)).merged()), used, expected)
 
 
