@@ -11,7 +11,10 @@ _UPPER = np.triu(np.ones((MEMORY, MEMORY)))
 
 
 class _History:
-    """The last steps, in the form of Byrd, Nocedal and Schnabel: a direction is two matrix products."""
+    """The last steps, in the form of Byrd, Nocedal and Schnabel: a direction is two matrix products.
+
+    Those use `dot`, as `@` holds the GIL if its result is short.
+    """
 
     def __init__(self, like: Array) -> None:
         self._rows = np.empty((MEMORY, 2, len(like)), like.dtype)  # each move, and its preconditioned change
@@ -22,10 +25,10 @@ class _History:
         return self._rows[: self._count].reshape(-1, self._rows.shape[2])
 
     def add(self, move: Array, change: Array, preconditioned: Array) -> None:
-        if move @ change > 0 and preconditioned @ change > 0:
+        if move.dot(change) > 0 and preconditioned.dot(change) > 0:
             slot, self._count = self._count % MEMORY, self._count + 1
             self._rows[slot] = move, preconditioned
-            self._products[: self._count, slot] = products = (self._known() @ change).reshape(-1, 2)
+            self._products[: self._count, slot] = products = self._known().dot(change).reshape(-1, 2)
             self._scale = float(products[slot, 0] / products[slot, 1])
 
     def direction(self, pull: Array, preconditioned: Array) -> Array:
@@ -34,7 +37,7 @@ class _History:
         order = np.arange(max(self._count - MEMORY, 0), self._count) % MEMORY
         upper = _UPPER[: len(order), : len(order)]
         moves, changes = self._products[order[:, None], order].transpose(2, 0, 1) * upper
-        along, inverse = (self._known() @ pull).reshape(-1, 2)[order], np.linalg.inv(moves)
+        along, inverse = self._known().dot(pull).reshape(-1, 2)[order], np.linalg.inv(moves)
         first, amounts = inverse @ along[:, 0], np.empty((len(order), 2), pull.dtype)
         curved = changes @ first + first @ changes - changes.diagonal() * first - along[:, 1]
         amounts[order, 0] = (moves.diagonal() * first + self._scale * curved) @ inverse

@@ -19,6 +19,9 @@ def holds_polar_cap(from_pole: float, radius: float) -> bool:
     return bool(radius > max(from_pole, np.sqrt(10) * POLAR_CAP))
 
 
+_PULLS = np.geomspace(1e-9, 1e4, 200)[:, None]
+
+
 def ground_phases(uvw: Array, frequencies: Array) -> Array:
     """(integration, channel, antenna): what the fringe stopping adds to a transmitter that stands still."""
     return uvw[:, None, :, 2] * (frequencies[:, None] / LIGHT_SPEED)
@@ -39,7 +42,7 @@ def nearest_sky(uvw: Array, frequency: float, phases: Array, weights: Array, rad
     slopes, target = changes(-waves), changes(phases[..., None])[:, 0]
     values, axes = np.linalg.eigh(slopes[:, :2].T @ slopes[:, :2])
     # Ever stronger pulls towards the centre; the weakest that stays in the field is the nearest.
-    pulls = max(values[-1], np.finfo(float).tiny) * np.geomspace(1e-9, 1e4, 200)[:, None]
+    pulls = max(values[-1], np.finfo(float).tiny) * _PULLS
     tries = [np.zeros(3)]
     # In a wide field n − 1 counts too, and is taken from the last round.
     for _ in range(1 if radius < NARROW else ROUNDS):

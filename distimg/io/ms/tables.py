@@ -156,7 +156,10 @@ class MainTable:
                 return self.spectra(table, key, rows, channels, single)
             except RuntimeError:  # undefined cells; or damage, which the second reading reports
                 defined = self._defined(table, key, rows)
-        weight = np.repeat(column(table, "WEIGHT", rows)[:, None], channels.stop - channels.start, axis=1)
+        # `repeat` would hold the GIL.
+        weight = column(table, "WEIGHT", rows)[:, None].take(
+            np.zeros(channels.stop - channels.start, int), axis=1
+        )
         if defined.any():
             weight[defined] = self.spectra(table, key, numbered(rows)[defined], channels, single)
         return weight

@@ -107,7 +107,7 @@ class Problem:
         for t, (middle, change, per_channel) in enumerate(self._geometry):
             own, by = self._signatures[t], by_smearing[t, :, :-LANES]
             by_amplitude = np.einsum("kfhpi,kfhpi->i", by_signature[t], own)[:-LANES]
-            solved = (middle @ np.concatenate([*by[:2], by_amplitude])).reshape(3, -1)
+            solved = middle.dot(np.concatenate([*by[:2], by_amplitude])).reshape(3, -1)
             smearing[t, :2, :-LANES], smearing[t, 3, :-LANES] = solved[:2], change @ by[3]
             signatures[t] += own * padded(solved[2], own.dtype)
             filling[t] = by_filling[t] * per_channel
@@ -149,7 +149,7 @@ def _geometry_inverses(
         held = matrix + np.diag(prior + 1e-5 * np.diag(matrix))
         if all(basis.shape[1] == size for basis in bases):
             return np.linalg.inv(held)
-        basis = np.hstack([np.kron(np.eye(len(bases))[:, [n]], each) for n, each in enumerate(bases)])
+        basis = np.block([[each * (m == n) for n, each in enumerate(bases)] for m in range(len(bases))])
         return basis @ np.linalg.solve(basis.T @ held @ basis, basis.T)
 
     per_channel = by_channel @ (slopes[0] * sincs[1] * turns[0]) ** 2
