@@ -70,13 +70,10 @@ class Planes:
         with ThreadPoolExecutor(threads) as pool:
             for first in range(0, self.shares.shape[1], AT_ONCE):
                 shares, screens = (each[:, first : first + AT_ONCE] for each in (self.shares, self.screens))
-                tables, planes = (
-                    (_table(self.kernel), _table(shares), _table(1j * shares)),
-                    halfway[..., : shares.shape[1]],
-                )
-                along_x = partial(self._along_x, visibilities, spans, tables, planes)
-                list(pool.map(along_x, range(0, len(planes), STRIP)))
-                along_y = partial(self._along_y, planes, _table(screens.conj()), image)
+                count, tables = shares.shape[1], (_table(self.kernel), _table(shares), _table(1j * shares))
+                along_x = partial(self._along_x, visibilities, spans, tables, halfway, count)
+                list(pool.map(along_x, range(0, len(halfway), STRIP)))
+                along_y = partial(self._along_y, halfway, count, _table(screens.conj()), image)
                 list(pool.map(along_y, range(0, self.size, STRIP)))
         return image
 
@@ -92,9 +89,10 @@ class Planes:
         spans: tuple[Array, Array],
         tables: tuple[Array, ...],
         halfway: Array,
+        count: int,
         start: int,
     ) -> None:
-        """Fill some rows of planes (v, x, plane) that are transformed along x alone."""
+        """Fill some rows of `halfway` (v, x, plane) with `count` planes, transformed along x alone."""
         from distimg.kernels.loops.planes import spread_strip
 
         target, width = halfway[start : start + STRIP], self.kernel.shape[1]
@@ -104,19 +102,18 @@ class Planes:
         corner = self.reach - start + width / 2, (self.side - width) / 2 + 1
         where = rows, self.places, self.frequencies, corner, (0,) * width
         spread_strip(visibilities, *where, *tables, np.empty((2, LANES), np.float32), _in_lanes(strip))
-        own, half = strip[width - 1 : width - 1 + len(target), :, : target.shape[2]], self.size // 2
-        fft.c2c(own, (1,), forward=False, out=own)
+        own, half = strip[width - 1 : width - 1 + len(target)], self.size // 2
+        fft.c2c(own[..., :count], (1,), forward=False, out=own[..., :count])
         target[:, :half], target[:, half:] = own[:, -half:], own[:, : self.size - half]
 
-    def _along_y(self, halfway: Array, screens: Array, image: Array, start: int) -> None:
+    def _along_y(self, halfway: Array, count: int, screens: Array, image: Array, start: int) -> None:
         """Transform those planes along y, and add them to some columns of the image."""
         from distimg.kernels.loops.planes import add_planes
 
         source = halfway[:, start : start + STRIP]
         strip = np.zeros((self.side, source.shape[1], AT_ONCE), np.complex64)
-        own, middle = strip[..., : source.shape[2]], self.side // 2
-        own[middle - self.reach : middle + self.reach] = source
-        fft.c2c(own, (0,), forward=False, out=own)
+        strip[self.side // 2 - self.reach : self.side // 2 + self.reach] = source
+        fft.c2c(strip[..., :count], (0,), forward=False, out=strip[..., :count])
         squares = (np.arange(self.size) / (self.size // 2) - 1) ** 2 * (W_STEPS / 2)
         add_planes(_in_lanes(strip), squares, self.correction, screens, start, image)
 
