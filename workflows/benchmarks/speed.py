@@ -212,7 +212,7 @@ def compare(title, command, other):
 
 
 def floor(path, size, scale):
-    """Reading the data once, and one bare ducc0 gridding at our accuracy for the dirty image."""
+    """Reading the data once, and one bare gridding at our accuracy for the dirty image."""
     started = time.perf_counter()
     with table(str(path), ack=False) as rows:
         data, _, uvw = rows.getcol("DATA"), rows.getcol("FLAG"), rows.getcol("UVW")
