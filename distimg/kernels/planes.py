@@ -1,4 +1,4 @@
-"""Gridding for the many fields whose w term takes only a few planes, in half of ducc0's time.
+"""Gridding for the many fields whose w term takes only a few planes, in as little as half of ducc0's time.
 
 exp(2πi w (1 − n)) is a short sum of factors of w times screens over the image, from its singular vectors.
 ducc0 goes through the visibilities once for each plane. Here the lanes of a cell hold four, and the uv plane
@@ -19,8 +19,8 @@ from distimg.core.grid import Grid
 from distimg.kernels.loops import LANES
 
 AT_ONCE = LANES // 2
-# Each four cost a pass over the visibilities, so with more than this ducc0 is as fast.
-MOST_PLANES = 16
+# Each four cost a pass over the visibilities, so with more than this ducc0 is about as fast.
+MOST_PLANES = 12
 OVERSAMPLING = 1.4
 # Of l² + m² in the corner. Towards the horizon, n changes too fast for a table.
 WIDEST = 0.5

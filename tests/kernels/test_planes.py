@@ -32,7 +32,7 @@ def direct_sum(grid, baselines, values):
 
 
 @pytest.mark.parametrize("accuracy", [1e-4, 2e-3, 2e-2])
-@pytest.mark.parametrize(("size", "scale", "radians"), [(64, 1e-5, 0.1), (101, 1e-3, 12), (150, 6e-3, 35)])
+@pytest.mark.parametrize(("size", "scale", "radians"), [(64, 1e-5, 0.1), (101, 1e-3, 12), (150, 6e-3, 22)])
 def test_the_image_is_the_direct_sum_out_to_the_corners(size, scale, radians, accuracy):
     baselines, values = observed(grid := Grid(size, scale), radians)
     direct = direct_sum(grid, baselines, values)
