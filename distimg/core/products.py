@@ -12,6 +12,8 @@ from distimg.core.sky import Source
 # An image is rough if its rms is over this many times the thermal noise. Nulling a quarter of the dimensions
 # costs 1.35, the measure is good to 1.1, and an image's own rms scatters by up to 1.2 with few baselines.
 ROUGH = 1.8
+# What RFI leaves is not Gaussian. At this factor, even noise puts one flux in twenty 3σ from the truth.
+ROUGH_AFTER_RFI = 1.5
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,7 @@ class Track:
     low: float  # Hz
     high: float
     inr: float  # its power in an antenna over the noise power; not in dB
+    error: float = 0.0  # radians: the standard error of its direction, seen from above
 
 
 def stokes_name(image: str, stokes: str) -> str:

@@ -39,6 +39,13 @@ def test_a_mast_in_the_north_is_one_row_despite_a_stray_and_a_missing_direction(
     assert (row.start, row.end, row.low, row.high, row.inr) == pytest.approx((0, 7060, 1e9, 1.004e9, 0.1))
 
 
+def test_a_faint_mast_is_one_row_as_far_as_its_errors_allow():
+    tracks = [track(scan, 0, azimuth) for scan, azimuth in enumerate([128, 130, 132.5, 130])]
+    assert len(merge_tracks(tracks, TIMES)) == 2
+    (row,) = merge_tracks([replace(each, error=np.radians(1)) for each in tracks], TIMES)
+    assert np.degrees(row.azimuth) == pytest.approx(130, abs=0.05)
+
+
 def test_a_satellite_has_a_row_for_each_few_degrees():
     rows = merge_tracks([track(scan, 0, 200, "moving", elevation=10 + 2 * scan) for scan in range(8)], TIMES)
     assert np.degrees([row.elevation for row in rows]) == pytest.approx([11, 15, 19, 23])

@@ -98,6 +98,7 @@ def describe(
         float(low),
         float(high),
         inr if inr > 0 else np.nan,
+        0.0 if place is None else place.error,
     )
 
 

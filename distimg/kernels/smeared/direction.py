@@ -24,6 +24,7 @@ class Place:
 
     direction: Array  # (3,)
     distance: float
+    error: float = 0.0  # of the direction's level part
 
 
 def locate(delay: Array | None, uvw: Array, weights: Array, zenith: Array) -> Place:
@@ -49,13 +50,14 @@ def locate(delay: Array | None, uvw: Array, weights: Array, zenith: Array) -> Pl
 
     plane = np.linalg.lstsq(np.column_stack([-places @ level.T, root**0]) * root[:, None], target * root)[0]
     fit = least_squares(misfit, [*plane[:2], 0, plane[2]], method="lm", max_nfev=150)
-    error = np.sqrt(
-        np.linalg.pinv(fit.jac.T @ fit.jac)[2, 2] * 2 * fit.cost / max(np.count_nonzero(weights) - 4, 1)
-    )
+    variance = 2 * fit.cost / max(np.count_nonzero(weights) - 4, 1)
+    *errors, error, _ = np.sqrt(np.linalg.pinv(fit.jac.T @ fit.jac).diagonal().clip(0) * variance)
     # Some files have their baselines reversed, which bends the wave the other way.
     bend = abs(fit.x[2])
     distance = size / bend if error < DISTANCE_ERROR * bend and bend > 1 / FARTHEST else np.nan
-    return Place(direction(fit.x) / np.linalg.norm(direction(fit.x)), float(distance))
+    return Place(
+        direction(fit.x) / np.linalg.norm(direction(fit.x)), float(distance), float(np.hypot(*errors))
+    )
 
 
 def could_be_celestial(rate: Array, place: Place, uvw: Array, seconds: Array, weights: Array) -> bool:

@@ -5,7 +5,7 @@ from math import sqrt
 
 import numpy as np
 
-from distimg.core.products import ROUGH, Track
+from distimg.core.products import ROUGH, ROUGH_AFTER_RFI, Track
 from distimg.equation.data import Data
 from distimg.equation.solution import UNDECIDED
 from distimg.solvers.solve import Outcome
@@ -14,8 +14,6 @@ from distimg.solvers.solve import Outcome
 ROUGHER_THAN_SCATTER = 2.0
 # What a removed transmitter costs is named from this factor on the noise: half way to `ROUGH`.
 COSTLY = sqrt(ROUGH)
-# What RFI leaves is not Gaussian. At this factor, even noise puts one flux in twenty 3σ from the truth.
-ROUGH_AFTER_RFI = 1.5
 # The visibilities of 25 equal sources have this rms over the image's peak. RFI, being outside it, gives more.
 CROWDED_SKY = 5.0
 

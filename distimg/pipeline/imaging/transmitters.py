@@ -3,16 +3,16 @@
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from math import cos, dist, inf, isfinite, log, radians, sin
+from math import cos, dist, hypot, inf, isfinite, log, radians, sin
 
 import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.core.products import Track
 
-# Directions within this are one. A scan gives a mast's azimuth to under a degree, and a navigation satellite
-# moves this far in six minutes.
-SAME_DIRECTION = radians(3)
+# Directions within this, or within so many of their errors, are one. A scan mostly gives a mast's azimuth to
+# under a degree, and a navigation satellite moves this far in six minutes.
+SAME_DIRECTION, SIGMAS = radians(3), 4
 # A stretch ends when its transmitter is silent for this fraction of the integrations, so that a pulsed one
 # gets four rows at most.
 SILENCE = 0.25
@@ -37,14 +37,15 @@ class _Stretch:
         self.end = max(self.end, track.end)
         self.low, self.high = min(self.low, track.low), max(self.high, track.high)
         if _placed(track) and (
-            self.anchor is None or (track.kind == "fixed" and track.inr > self.anchor.inr)
+            self.anchor is None or (track.kind == "fixed" and track.error < self.anchor.error)
         ):
             self.anchor = track
 
     def mismatch(self, track: Track) -> float:
         """Under 1 for a match in direction, over 1 for any other, and infinite for another transmitter."""
         if self.anchor is not None and _placed(track):
-            apart = _apart(self.anchor, track) / SAME_DIRECTION
+            within = max(SAME_DIRECTION, SIGMAS * hypot(self.anchor.error, track.error))
+            apart = _apart(self.anchor, track) / within
             return apart if apart < 1 else inf
         last, slack = self.tracks[-1], ROUNDING * (track.high - track.low)
         touches = track.low - slack < self.high and self.low < track.high + slack
