@@ -21,6 +21,11 @@ def phasors(turns: Array, dtype: DTypeLike) -> Array:
     return result
 
 
+def random_phasors(shape: tuple[int, ...]) -> Array:
+    """Always the same ones. As visibilities, they stand for a source in most directions."""
+    return phasors(np.random.default_rng(0).random(shape, np.float32), np.complex64)
+
+
 def steering(uvw: Array, frequencies: Array, lmn: Array, dtype: DTypeLike = np.complex128) -> Array:
     """Vectors (epoch, channel, antenna, source) of lmn (source, 3), for uvw (epoch, antenna, 3) metres."""
     delay = uvw @ ((lmn - [0, 0, 1]).T / LIGHT_SPEED)

@@ -36,6 +36,17 @@ SHORT_SECONDS = 3600
 NEAR_DEEP = 2.0
 # A line that hides RFI is among the brightest sources, which the model holds after so many cycles.
 EARLY_CYCLES = 3
+# Nulls that stand still change a PSF's sidelobes by up to about twice the response that they take.
+STILL, SHALLOWEST = 2.0, 0.5
+# Filters that differ change the PSF by up to what they take, which counts once the response is under this.
+UNEVEN_BELOW = 0.9
+# Sidelobes are worth a cycle if they may make this fraction of the residual's variance.
+SIDELOBES = 0.05
+
+
+def is_short(data: Data) -> bool:
+    """Whether CLEAN could take a hidden transmitter for sources."""
+    return bool(np.ptp(data.header.times) < SHORT_SECONDS)
 
 
 def unfiltered_psf(data: Data, state: State, weight: float) -> Array:
@@ -147,7 +158,7 @@ class Clean:
         if state.iterations >= self.options.niter:
             return "niter"
         floor = self._peak_left(state, residual) * (inside if reached and inside else peak)
-        images = replace(images, psf=self._psf(state))
+        images = images if state.sky.support else replace(images, psf=self._psf(state))
         with self.data.stopwatch.timing("minor"):
             step = self._deconvolver.step(images, state.sky, floor, self.options.niter - state.iterations)
         if not step.iterations and self._calibrated(state):
@@ -165,9 +176,11 @@ class Clean:
             return True
         if not state.iterations:
             return False
-        # A few points that are under the threshold leave no sidelobes worth a cycle, unless the user asks.
+        # Points that are under the threshold leave no sidelobes worth a cycle, unless the baselines are few.
         points = self.options.auto_mask is None and not any(any(layer.kind) for layer in state.sky.image)
-        return points or not self._falling(state)
+        assert state.psf is not None
+        sidelobes = max(len(state.sky.points), 1) * (inside * state.psf[::4, ::4].std()) ** 2
+        return (points and sidelobes < SIDELOBES * residual.rms**2) or not self._falling(state)
 
     def _falling(self, state: State) -> bool:
         return len(state.cycles) < 2 or state.cycles[-1].rms <= 0.97 * state.cycles[-2].rms
@@ -188,25 +201,37 @@ class Clean:
             state.peak_left = float(np.clip(state.peak_left, DEEPEST, 0.3))
         # While the data may hold RFI or gain errors, a deep cycle would clean those too.
         hidden = state.counts.rank and state.counts.undecided > UNDECIDED * state.counts.matrices
-        if self.options.selfcal != "none" or (hidden and np.ptp(self.data.header.times) < SHORT_SECONDS):
+        if self.options.selfcal != "none" or (hidden and is_short(self.data)):
             return max(state.peak_left, SHALLOW)
+        if state.response is not None and is_short(self.data):
+            return max(state.peak_left, min(STILL * (1 - float(state.response.mean())), SHALLOWEST))
         return max(state.peak_left, SPREAD if hidden else 0)
 
     def _psf(self, state: State) -> Array:
         """For the minor cycle."""
-        grid = self.data.setup.grid
         assert state.psf is not None
-        if grid.size > WIDE_PSF_UP_TO:
+        uneven = state.response is not None and state.counts.uneven and state.response.mean() < UNEVEN_BELOW
+        if uneven and len(state.sky.terms) == 1:
+            return self._widened(state, Psf(mean=True))
+        if self.data.setup.grid.size > WIDE_PSF_UP_TO:
             return state.psf
+        return _kept(state, 0, lambda: self._widened(state, Psf(), state.psf))
 
-        def make() -> Array:
-            wide, start = psf_image(self.data, state.solution, wide=True), grid.size - grid.size // 2
-            # Over a very wide field the w term of the centre's PSF suits no other direction.
-            if grid.size * grid.scale <= 1:
-                wide[start : start + grid.size, start : start + grid.size] = state.psf
-            return wide
+    def _widened(self, state: State, what: Psf, psf: Array | None = None) -> Array:
+        """Over twice the field, if that costs little. `psf` is the same over the field, if it is known."""
+        grid = self.data.setup.grid
 
-        return _kept(state, 0, make)
+        def make(wide: bool) -> Array:
+            image = Gridded.of(self.data.reduce(replace(what, wide=wide), without_sky(state.solution))).image
+            return image / image[len(image) // 2, len(image) // 2] if what.mean else image
+
+        if grid.size > WIDE_PSF_UP_TO:
+            return make(False)
+        wide, start = make(True), grid.size - grid.size // 2
+        # Over a very wide field the w term of the centre's PSF suits no other direction.
+        if grid.size * grid.scale <= 1:
+            wide[start : start + grid.size, start : start + grid.size] = make(False) if psf is None else psf
+        return wide
 
     def _psfs_of(self, state: State, term: int) -> Array:
         """Those between a spectral term and each up to it."""

@@ -20,7 +20,7 @@ from distimg.equation.stokes import cross_hands_of, stokes_factors
 from distimg.equation.sums import Sum
 from distimg.kernels.gridding import Gridder
 from distimg.kernels.matrices import adjoint, baseline_product, orthonormal, pack, ratio, squared, unpack
-from distimg.kernels.steering import steering
+from distimg.kernels.steering import random_phasors, steering
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,6 +143,7 @@ class Psf:
     source: tuple[float, float] | None = None
     wide: bool = False  # over twice the field, without the w term
     terms: tuple[Terms, int] | None = None  # for those between one spectral term and each up to it
+    mean: bool = False  # with no `source`: the mean of the space-varying PSFs over all directions
     stage: ClassVar[str] = "beam"
 
     def map(self, blocks: Residuals) -> ImageSum:
@@ -158,6 +159,10 @@ class Psf:
 
     def _weighted(self, residual: Residual) -> tuple[Array, ImageSum]:
         weight, block = residual.imaging, residual.block
+        if self.mean:
+            probe = random_phasors(residual.data.shape)
+            passed = (probe.conj() * residual.filtered(weight, probe)).real
+            return _weighted(residual, passed, weight, np.ones(residual.polarisations))
         if self.source is None:
             return weight, ImageSum(_summed(weight))
         vectors = steering(block.uvw, block.frequencies, lmn_from(*self.source)[None], residual.data.dtype)
