@@ -21,6 +21,10 @@ EXACT, FINE, COARSE, ROUGH = 1e-7, 1e-4, 2e-3, 2e-2
 SMALL_VISIBILITIES, SMALL_IMAGE = 200_000, 512
 # In image radii, and in radians. The second holds the beam of any dish of over 10 m at 1.2 GHz.
 BEYOND_IMAGE, DISH_BEAM = 4.0, 0.05
+# The least, in image radii, that keeps a source at the image's edge clear of what may be removed.
+AROUND_IMAGE = 1.5
+# And in beam radii. VLBI would need far less, and its raw gains turn as no other array's do.
+WITHIN_BEAM = 0.03
 
 
 @dataclass(frozen=True)
@@ -31,16 +35,19 @@ class Field:
     wanted: float | None  # the image, beyond which a source only adds sidelobes; None if all sky is wanted
     all_sky: bool = False  # the antennas see down to the horizon
     turning: bool = True  # the ground's fringes draw a whole turn apart from those of any sky in it
+    sampled: float = np.inf  # sky further out than this changes between adjacent integrations
 
     @property
     def slow(self) -> float:
         """Within a scan, what lies further out than this may be removed, if only an image is wanted.
 
-        Under a very wide beam the ground's fringes would otherwise be no faster than the sky's.
+        Under a very wide beam the ground's fringes would otherwise be no faster than the sky's, and on
+        long baselines the sky would not be slow.
         """
         if self.wanted is None or self.all_sky:
             return self.radius
-        return min(self.radius, max(BEYOND_IMAGE * self.wanted, DISH_BEAM))
+        widest = min(self.radius, max(BEYOND_IMAGE * self.wanted, DISH_BEAM))
+        return min(widest, max(self.sampled, AROUND_IMAGE * self.wanted, WITHIN_BEAM * widest))
 
 
 @dataclass(frozen=True, eq=False)

@@ -164,7 +164,17 @@ def make_bands(header: Header, grid: Grid, options: ImageOptions) -> list[Band]:
 def field_of(header: Header, grid: Grid | None) -> Field:
     """Where the sky is, for an image or, with no grid, for a filtered copy."""
     field = _field(header, grid)
-    return replace(field, turning=turns_enough(header, field))
+    cycles = _cycles_per_step(header, 1)
+    # Baselines and integrations differ a little from scan to scan.
+    sampled = 0.9 * SLOW_CYCLES / cycles if cycles > 0 else np.inf
+    return replace(field, turning=turns_enough(header, field), sampled=sampled)
+
+
+def _cycles_per_step(header: Header, radius: float) -> float:
+    """The most that sky within a radius makes on the median baseline, from one integration to the next."""
+    steps = np.diff(header.times)[np.diff(header.scans) == 0]
+    rates = sky_cycles(header.uvw[len(header.uvw) // 2], header.frequencies[-1], radius)
+    return float(np.median(rates) * np.median(steps)) if steps.size and rates.size else 0.0
 
 
 def _field(header: Header, grid: Grid | None) -> Field:
@@ -193,11 +203,7 @@ def scans_suffice(header: Header, field: Field) -> bool:
     length = int(np.median(np.bincount(scans)[scans]))
     if length < FEWEST_IN_SCAN or len(uvw) < FEWEST_ANTENNAS:
         return False
-    step = float(np.median(np.diff(header.times)))
-    sky, ground = (
-        np.median(sky_cycles(uvw, header.frequencies[-1], r)) * step
-        for r in (field.radius, _from_pole(header, field))
-    )
+    sky, ground = (_cycles_per_step(header, r) for r in (field.radius, _from_pole(header, field)))
     return bool(sky < SLOW_CYCLES and ground * length > GROUND_TURNS)
 
 
