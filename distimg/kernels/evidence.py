@@ -4,6 +4,7 @@ A candidate is an eigenvector of what is left of one matrix. The rules compare i
 matrices of its block, and none needs an image of the sky, a model of it or calibrated gains.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,6 +16,7 @@ from distimg.core.grid import Grid
 from distimg.kernels.detection import CROWD, Spectra
 from distimg.kernels.fringes import POLAR_CAP, ground_phases, holds_polar_cap, nearest_sky
 from distimg.kernels.gridding import Gridder
+from distimg.kernels.horizon import Horizon
 from distimg.kernels.matrices import (
     adjoint,
     baseline_antennas,
@@ -24,6 +26,7 @@ from distimg.kernels.matrices import (
 )
 from distimg.kernels.steering import phasors, steering
 from distimg.kernels.stillness import MOST, Candidates, exactly_still, mostly_still, scaled_sum
+from distimg.kernels.wander import wanders
 
 # The sky's top eigenvalue changes by less than this factor between neighbouring matrices, unless it
 # flares or is a line. The lower quartile of the neighbours is their quiet level.
@@ -34,15 +37,13 @@ CLEAR = 2
 # integration. A candidate must carry less than CARRIED / p, and than MAX_CARRIED, in every direction.
 CARRIED, MAX_CARRIED = 2, 0.15
 MAX_PIXELS, SAMPLED_ENTRIES = 512, 2**14
-# Antennas that see the whole sky see little of it below this elevation.
-HORIZON = np.radians(5)
 # A candidate with this much of its power towards a source that is known is that source.
 LIKE_SOURCE = 0.3
 # The audit picks the best of 10⁴ beams, so a transmitter's sidelobes pass this chance once in a hundred.
 SIDELOBE_CHANCE = 1e-6
-# A source's image has a peak of 1, and two equal ones that mix keep a half. Random phases mostly stay under
-# this from 16 antennas on.
-FORMLESS = 0.4
+# A source's image has a peak of 1. What stays under the first of these is formless on any array, and nothing
+# over the second is: gain errors of 30° leave that much. Between them, random phases are MISSED so often.
+FORMLESS, MISSED = (0.4, 0.75), 0.02
 
 
 @dataclass(eq=False)
@@ -59,6 +60,7 @@ class Evidence:
     model: Array | None = None  # (integration, channel, polarisation or 1, baseline) the subtracted sky
     spared: Array | None = None  # (matrix,) those to leave alone
     calibrated: bool = False  # see `solvers.calibrated`
+    loudest: Array | None = None  # (matrix,) the most power that steady sky and noise give a visibility
     _carriers: list[tuple[float, float]] = field(default_factory=lambda: [(0.0, 0.0)])
 
     def __call__(self, spectra: Spectra, active: Array) -> tuple[Array, Array]:
@@ -69,7 +71,8 @@ class Evidence:
             np.isin(numbers, judged) & (top > spectra.thermal[numbers]),
             np.zeros(numbers.shape, int),
         )
-        asked[asked] = ~self._protected(spectra, numbers[asked])
+        wandering = self._wandering(spectra, numbers, asked)
+        asked[asked] = ~self._protected(spectra, numbers[asked], MOST)
         if len(series := np.flatnonzero(asked.any(axis=0))):
             still[:, series] = self._still_on_the_ground(spectra, numbers[:, series], asked[:, series])
         asked &= still == 0
@@ -81,13 +84,17 @@ class Evidence:
             found = self._not_carried(spectra, numbers, found, self.radius)
         if self.calibrated:
             found[steady] |= self._formless(spectra, numbers[steady])
+        low = np.zeros_like(still)
         if self.zenith is not None:
-            found[asked] |= self._on_the_horizon(spectra, numbers[asked]) > MOST
+            low[asked] = self._on_the_horizon(spectra, numbers[asked])
         elif self.wanted is not None and not len(self.protected):
             found |= self._not_carried(spectra, numbers, steady & (top > CLEAR * ceiling), self.wanted)
-        circumstantial = found | ((still > 0) & self._holds_the_cap())
+        if self.loudest is not None:
+            found[asked] |= self._too_loud(spectra, numbers[asked])
+        counts = still + np.maximum(found | wandering & (still == 0), low)
+        circumstantial = (counts > still) | ((still > 0) & self._holds_the_cap())
         counts = np.where(
-            (still + found == 0) & np.isin(numbers, judged) & _crowded(spectra, numbers), CROWD, still + found
+            (counts == 0) & np.isin(numbers, judged) & _crowded(spectra, numbers), CROWD, counts
         )
         return counts.ravel()[active], circumstantial.ravel()[active]
 
@@ -147,6 +154,12 @@ class Evidence:
             )
         return level > BURST * quiet.ravel()
 
+    def _too_loud(self, spectra: Spectra, matrices: Array) -> Array:
+        """By time: far above what is left of the matrices in which a transmitter is proven."""
+        assert self.loudest is not None
+        left = spectra.remainder[matrices]
+        return squared(left).sum(axis=-1) > self.loudest[matrices] * np.count_nonzero(left, axis=-1)
+
     def _not_carried(self, spectra: Spectra, numbers: Array, asked: Array, radius: float) -> Array:
         """By fringe rate: no direction within `radius` turns the candidates into their neighbours in time.
 
@@ -193,43 +206,44 @@ class Evidence:
             self._carriers.append((l, m))
         return peak
 
-    def _on_the_horizon(self, spectra: Spectra, matrices: Array) -> Array:
-        """By the horizon: the share of each candidate that is a plane wave from below HORIZON.
-
-        This needs calibrated gains.
-        """
-        assert self.zenith is not None
-        found = np.zeros(len(matrices))
-        for n, (matrix, k, f) in enumerate(zip(matrices, *self._place(spectra, matrices), strict=True)):
-            waves = (self.uvw[k] - self.uvw[k].mean(axis=0)) * (self.frequencies[f] / LIGHT_SPEED)
-            places = waves @ np.linalg.svd(self.zenith[k][None])[2][1:].T
-            signature = spectra.vectors[matrix, :, 0] * phasors(waves[:, 2], complex)
-            angles = np.linspace(0, 2 * np.pi, int(min(40 * np.abs(places).max(), 2000)) + 40, endpoint=False)
-            ring = np.array([np.cos(angles), np.sin(angles)])
-            left = signature[:, None] * phasors(-places @ ring, np.complex64)
-            best = np.abs(left.sum(axis=0)).argmax()
-            sizes, total = np.abs(signature), left[:, best].sum()
-            terms = np.column_stack([np.ones(len(places)), -2 * np.pi * places]) * sizes[:, None]
-            offset = np.linalg.lstsq(terms, np.angle(left[:, best] * total.conj()) * sizes)[0][1:]
-            low = np.hypot(*(ring[:, best] + offset)) > np.cos(HORIZON)
-            found[n] = low * abs(total) ** 2 / sizes.sum() ** 2
+    def _wandering(self, spectra: Spectra, numbers: Array, asked: Array) -> Array:
+        """By time: the antennas' shares of the power change, as they cannot under the whole sky."""
+        found = np.zeros_like(asked)
+        for series in np.flatnonzero(asked.any(axis=0) & (self.zenith is not None)):
+            own = numbers[:, series]
+            signatures = spectra.vectors[own] * ratio(1.0, spectra.scale[own])[..., None]
+            found[:, series] = wanders(spectra.values[own], signatures, spectra.ceiling[own])
+        found &= asked
+        # Only gains that jump make a source do so, and they leave it unmixed.
+        known = self._protected(spectra, numbers[found], FORMLESS[1])
+        found[found] = ~(known | self._like_the_model(spectra, numbers[found]))
         return found
 
-    def _formless(self, spectra: Spectra, matrices: Array) -> Array:
-        """Against calibrated gains: the candidate outshines the sky model, and forms no source in the field.
+    def _horizons(self, spectra: Spectra, matrices: Array) -> Iterator[tuple[int, Horizon]]:
+        assert self.zenith is not None
+        for matrix, k, f in zip(matrices, *self._place(spectra, matrices), strict=True):
+            yield matrix, Horizon(self.uvw[k] * (self.frequencies[f] / LIGHT_SPEED), self.zenith[k])
 
-        What is fainter could be the fringes of a source that the model holds only roughly.
-        """
+    def _on_the_horizon(self, spectra: Spectra, matrices: Array) -> list[int]:
+        """By the horizon: how many leading candidates are plane waves from there."""
+        clear = (spectra.values > spectra.ceiling[:, None]).sum(axis=-1).clip(1)
+        return [
+            horizon.leading(spectra.vectors[matrix, :, : clear[matrix]])
+            for matrix, horizon in self._horizons(spectra, matrices)
+        ]
+
+    def _formless(self, spectra: Spectra, matrices: Array) -> Array:
+        """Against calibrated gains: the candidate's image has no higher peak than random phases give."""
         found, (first, second) = np.zeros(len(matrices), bool), baseline_antennas(self.uvw.shape[1])
-        floors = np.sqrt(2) * np.linalg.norm(self._scaled_model(spectra, matrices), axis=-1)
+        radius = min(self.radius if self.zenith is not None or self.wanted is None else self.wanted, 1)
         for n, (matrix, k, f) in enumerate(zip(matrices, *self._place(spectra, matrices), strict=True)):
-            if spectra.values[matrix, 0] > floors[n]:
-                own, baselines = (
-                    baseline_product(spectra.vectors[matrix, :, 0]),
-                    self.uvw[k, second] - self.uvw[k, first],
-                )
-                peak = _peak(baselines, self.frequencies[f], own / np.abs(own).sum(), self.radius)[0]
-                found[n] = peak < FORMLESS
+            vector, baselines = spectra.vectors[matrix, :, 0], self.uvw[k, second] - self.uvw[k, first]
+            longest = np.hypot(*baselines[:, :2].T).max() * self.frequencies[f] / LIGHT_SPEED
+            beams, antennas = max((2 * radius * longest) ** 2, 1), np.abs(vector).sum() ** 2
+            chance = 1 - (MISSED / beams) ** (1 / max(antennas - 1, 1))
+            own = baseline_product(vector)
+            peak = _peak(baselines, self.frequencies[f], own / np.abs(own).sum(), radius)[0]
+            found[n] = peak < np.clip(chance, *FORMLESS)
         return found
 
     def _scaled_model(self, spectra: Spectra, matrices: Array) -> Array:
@@ -248,8 +262,8 @@ class Evidence:
         overlap = np.vecdot(baseline_product(spectra.vectors[matrices, :, 0]), model).real
         return np.sqrt(2) * overlap > LIKE_SOURCE * np.linalg.norm(model, axis=-1)
 
-    def _protected(self, spectra: Spectra, matrices: Array) -> Array:
-        """Which candidates are a source that the audit found."""
+    def _protected(self, spectra: Spectra, matrices: Array, surely: float) -> Array:
+        """Which candidates are a source that the audit found. `surely` of their power in it is enough."""
         if not (len(self.protected) and len(matrices)):
             return np.zeros(len(matrices), bool)
         sources = steering(self.uvw, self.frequencies, self.protected)[self._place(spectra, matrices)]
@@ -257,10 +271,13 @@ class Evidence:
         overlap = squared(adjoint(candidates) @ sources)[:, 0].sum(axis=-1)
         antennas = np.abs(candidates).sum(axis=(1, 2)) ** 2
         sidelobes = 1 - SIDELOBE_CHANCE ** (1 / np.maximum(antennas - 1, 1))
-        alike = overlap > np.clip(sidelobes, LIKE_SOURCE, MOST) * antennas
+        alike = overlap > np.clip(sidelobes, LIKE_SOURCE, surely) * antennas
         if self.zenith is not None:
             # A few antennas give a transmitter on the horizon sidelobes that pass for a source.
-            alike[alike] = overlap[alike] > self._on_the_horizon(spectra, matrices[alike]) * antennas[alike]
+            low = [
+                each.share(spectra.vectors[n, :, 0]) for n, each in self._horizons(spectra, matrices[alike])
+            ]
+            alike[alike] = overlap[alike] > low * antennas[alike]
         return alike
 
 

@@ -11,7 +11,7 @@ from distimg.core.geometry import lmn_from
 from distimg.core.model import Points
 from distimg.equation.data import Data
 from distimg.equation.statistics.images import Removed
-from distimg.kernels.evidence import HORIZON
+from distimg.kernels.horizon import HORIZON
 from distimg.kernels.peaks import between_pixels
 from distimg.kernels.restoring import robust_rms
 from distimg.solvers.images import without_sky

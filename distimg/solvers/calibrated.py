@@ -21,7 +21,10 @@ FALSE_ALARM = 1e-4
 # Their median is then known to a tenth.
 SCRAMBLES = 5
 # With fewer, random phases too often look like a source.
-FEWEST_ANTENNAS = 14
+FEWEST_ANTENNAS = 8
+# The least that a peak must gain on the scrambled ones. The formula gives less for under 12 antennas, and
+# holds there only in a snapshot.
+SHARPER = 1.7
 # A few transmitters fill few dimensions, and diffuse sky fills many.
 MOST_DIMENSIONS = 1 / 4
 # Nor does diffuse sky end so abruptly that the visibilities' scatter falls by this factor.
@@ -52,7 +55,8 @@ def proves_the_gains(trial: MajorCycles) -> bool:
         .max()
         for seed in range(SCRAMBLES)
     ]
-    return bool(first.image[visible].max() > np.median(scrambled) * peak(FALSE_ALARM) / peak(np.log(2)))
+    sharper = max(peak(FALSE_ALARM) / peak(np.log(2)), SHARPER)
+    return bool(first.image[visible].max() > sharper * np.median(scrambled))
 
 
 def _random_gains(data: Data, seed: int) -> Gains:
@@ -69,10 +73,10 @@ def _are_few(trial: MajorCycles) -> bool:
     """A matrix that was flagged had more than half of its dimensions filled."""
     counts, antennas = trial.state.counts, antennas_of(trial.data)
     filled = (counts.rank + antennas * counts.abandoned) / max(counts.matrices + counts.abandoned, 1)
-    return counts.rank > 0 and filled <= MOST_DIMENSIONS * antennas
+    return filled <= MOST_DIMENSIONS * antennas
 
 
 def explains(trial: MajorCycles, left: Measured, thermal: float, before: Measured) -> bool:
     """Whether a finished trial leaves noise, or far less than was left `before`."""
     quiet = left.rms < ROUGH * thermal or GAP * left.gridded.noise < before.gridded.noise
-    return quiet and _are_few(trial)
+    return quiet and trial.state.counts.rank > 0 and _are_few(trial)

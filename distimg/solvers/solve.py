@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from distimg.core.arrays import Array
 from distimg.core.model import Layer, Points, SkyModel, merged_layers
 from distimg.core.options import ImageOptions
-from distimg.core.products import ROUGH
+from distimg.core.products import ROUGH_AFTER_RFI
 from distimg.core.progress import log
 from distimg.core.runtime import Checkpoints
 from distimg.core.sky import Source
@@ -17,7 +17,7 @@ from distimg.equation.residual import cached
 from distimg.equation.solution import Solution
 from distimg.solvers import calibrated
 from distimg.solvers.aml import MaximumLikelihood
-from distimg.solvers.clean import Clean
+from distimg.solvers.clean import Clean, is_short
 from distimg.solvers.cycles import MajorCycles, Measured, Method
 from distimg.solvers.given import given_model
 from distimg.solvers.images import Gridded
@@ -28,6 +28,8 @@ from distimg.solvers.thermal import thermal_rms
 
 # The data contradict a sky model if they show less than this fraction of it. CLEAN mends smaller errors.
 CONTRADICTED = 0.1
+# So much more in the mean rank is a transmitter, and not a few false alarms.
+LATE = 0.2
 
 
 @dataclass(eq=False)
@@ -83,27 +85,37 @@ def solve(
     else:
         _start(cycles)
     residual, reason = cycles.run(lambda: _enough(cycles))
-    if state.nulled and not state.counts.rank and options.method == "clean" and options.selfcal == "none":
-        # All that was nulled has proved to be sky. CLEAN's path would still show that it had been.
-        start = replace(state.solution, sky=given.sky if continuum else scaled(given.sky, state.input_scale))
-        cycles = replace(
-            cycles,
-            method=Clean(data, options, mask),
-            state=State(
-                start,
-                input_scale=state.input_scale,
-                settled=state.sky,
-                doubted=state.doubted,
-                audited=state.audited,
-            ),
-        )
-        if continuum is not None:
-            _start_from(continuum, cycles)
-        residual, reason = cycles.run()
-    outcome = Outcome(cycles, residual, reason, given.faint)
+    outcome = _without_its_path(Outcome(cycles, residual, reason, given.faint), given.sky, continuum)
     with suppress(NothingLeft):
         return _as_calibrated(outcome, given.sky, progress.of_trial()) or outcome
     return outcome
+
+
+def _without_its_path(outcome: Outcome, given: SkyModel, continuum: State | None = None) -> Outcome:
+    """CLEAN once more through the final filters, if its model would show that it began with others.
+
+    That is so if all that was nulled has proved to be sky, or if RFI was found late in an observation that
+    is too short to spread it over the image.
+    """
+    cycles, state = outcome.cycles, outcome.state
+    data, options = cycles.data, cycles.options
+    withdrawn = state.nulled and not state.counts.rank
+    late = is_short(data) and state.counts.mean_rank > min(cycle.mean_rank for cycle in state.cycles) + LATE
+    if not (withdrawn or late) or (options.method, options.selfcal) != ("clean", "none"):
+        return outcome
+    start = replace(state.solution, sky=given if continuum else scaled(given, state.input_scale))
+    anew = State(
+        start,
+        input_scale=state.input_scale,
+        settled=state.sky,
+        doubted=state.doubted,
+        nulled=not withdrawn,
+        audited=state.audited,
+    )
+    cycles = replace(cycles, method=Clean(data, options, cycles.method.mask), state=anew)
+    if continuum is not None:
+        _start_from(continuum, cycles)
+    return Outcome(cycles, *cycles.run(), outcome.faint)
 
 
 def _as_calibrated(outcome: Outcome, given: SkyModel, progress: Progress) -> Outcome | None:
@@ -120,7 +132,7 @@ def _as_calibrated(outcome: Outcome, given: SkyModel, progress: Progress) -> Out
         or calibrated.antennas_of(data) < calibrated.FEWEST_ANTENNAS
         or state.solution.calibrated
         or not state.doubted
-        or outcome.residual.rms < ROUGH * outcome.thermal
+        or outcome.residual.rms < ROUGH_AFTER_RFI * outcome.thermal
     ):
         return None
     stored = progress.load(given)
@@ -134,8 +146,12 @@ def _as_calibrated(outcome: Outcome, given: SkyModel, progress: Progress) -> Out
         if not calibrated.proves_the_gains(trial):
             return None
         trial.state.sky, trial.state.settled = scaled(given, state.input_scale), None
-    better = Outcome(trial, *trial.run(), outcome.faint)
-    return better if calibrated.explains(trial, better.residual, better.thermal, outcome.residual) else None
+    better = _without_its_path(Outcome(trial, *trial.run(), outcome.faint), given)
+    return (
+        better
+        if calibrated.explains(better.cycles, better.residual, better.thermal, outcome.residual)
+        else None
+    )
 
 
 def _start_from(continuum: State, cycles: MajorCycles) -> None:

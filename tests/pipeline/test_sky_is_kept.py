@@ -134,10 +134,11 @@ def test_a_station_tells_a_steady_transmitter_from_a_source_beside_the_pole():
 
 
 @pytest.mark.parametrize("raw", [False, True])
-def test_a_wandering_transmitter_goes_only_where_a_source_proves_the_gains(raw):
+def test_a_scattered_transmitter_goes_only_where_a_source_proves_the_gains(raw):
     """Behind raw gains, a source that bright would look just the same."""
     timing = {"scans": 2, "epochs": 8, "integration_time": "1s", "duration": "5min", "channels": 1}
-    sources, mast = [{"flux": 0.02, "east": "0.4rad"}], {"inr": 0, "sidelobes": "1min", "azimuth": 70}
+    sources, mast = [{"flux": 0.02, "east": "0.4rad"}], {"inr": 0, "sidelobes": "5h", "azimuth": 70}
+    mast |= {"elevation": 40, "orbit": "navigation"}
     scene = station(sources=sources, interferers=[mast], gains={"raw": raw}, **timing)
     products = solved(simulate(scene), size=64, all_sky=True, nmiter=5)
     if raw:
@@ -145,6 +146,28 @@ def test_a_wandering_transmitter_goes_only_where_a_source_proves_the_gains(raw):
     else:
         assert products.summary["mean_rank"] >= 1
         assert matched(products, simulate(scene))[0, 0] == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_transmitter_that_fades_from_antenna_to_antenna_goes_from_a_raw_station(seed):
+    """The source is too faint to prove anything, and its raw visibilities must stay as they are."""
+    timing = {"scans": 3, "epochs": 12, "integration_time": "1s", "duration": "5min", "channels": 1}
+    sources, mast = [{"flux": 0.02, "east": "0.4rad"}], {"inr": 0, "sidelobes": "1min", "azimuth": 70}
+    scene = station(seed=seed, sources=sources, interferers=[mast], gains={"raw": True}, **timing)
+    found, twin = (
+        solved(simulate(each), size=64, all_sky=True, method="dirty") for each in (scene, scene.twin())
+    )
+    assert (found.summary["mean_rank"], twin.summary["mean_rank"]) == (1, 0)
+    found, twin = (np.nan_to_num(each.planes[0].images["dirty"]) for each in (found, twin))
+    assert np.vdot(twin, found) / np.vdot(twin, twin) == pytest.approx(1, abs=0.1)
+
+
+def test_transmitters_that_mix_on_the_horizon_are_all_removed():
+    masts = [{"inr": -5, "azimuth": 30}, {"inr": -5, "azimuth": 38}, {"inr": -6, "azimuth": 250}]
+    scene = station(sources=[{"flux": 0.01, "east": "0.4rad"}], interferers=masts, epochs=4, duration="20s")
+    products = solved(simulate(scene), size=64, all_sky=True)
+    assert products.summary["mean_rank"] == 3
+    assert matched(products, simulate(scene))[0, 0] == pytest.approx(1, abs=0.02)
 
 
 def test_bright_sources_behind_raw_gains_prove_nothing_and_stay():

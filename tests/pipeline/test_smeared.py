@@ -62,17 +62,49 @@ def test_close_antennas_with_their_wide_beam_do_not_hide_a_mast_from_the_imager(
     assert spoilt["residual_rms"] < 1.4 * twin["residual_rms"]
 
 
-@pytest.mark.parametrize("smeared", [True, False])
-def test_scans_lose_their_weight_with_a_warning_only_if_the_transmitters_noise_stays(smeared):
-    """At +6 dB it raises the variance 25 times in two scans of three, unless its null takes that too."""
-    array = {"antennas": 27, "radius": "1km" if smeared else "100m", "longitude": 21.44, "latitude": -30.71}
-    sampling = {"channels": 2} | ({} if smeared else {"channel_width": "10kHz", "integration_time": "2s"})
-    scene = mast_scene(
-        array=array, interferers=[MAST | {"inr": 6, "epochs": "0:16", "flicker": 0}], **sampling
-    )
-    summary = solved(simulate(scene), size=64, scale="6arcsec" if smeared else "60arcsec").summary
-    assert summary["mean_rank"] > 0.6
-    assert any("of the weight" in text for text in summary["warnings"]) == smeared
+def least_noise(scene):
+    """Over the twin's, by the information on a source that lies in no transmitter's direction."""
+    truth, information = simulate(scene).truth, []
+    for epoch in range(scene.epochs):
+        signatures = truth.signatures(epoch, 0)
+        inverse = np.linalg.inv(np.eye(len(signatures)) + signatures @ signatures.conj().T)
+        information.append((np.trace(inverse).real / len(signatures)) ** 2)
+    return np.mean(information) ** -0.5
+
+
+@pytest.mark.parametrize("autocorrelations", [True, False])
+@pytest.mark.parametrize("inr", [0, 10, 25])
+def test_a_strong_mast_leaves_little_more_than_the_least_noise_that_any_filter_could(inr, autocorrelations):
+    """Its own noise alone would make 2, 11 and 300 times the twin's."""
+    changes = {"channels": 2, "autocorrelations": autocorrelations, "channel_width": "100kHz"}
+    scene = mast_scene(interferers=[MAST | {"inr": inr}], integration_time="4s", **changes)
+    twin, found = solved(simulate(scene.twin()), filter="none", **GRID), solved(simulate(scene), **GRID)
+    assert found.planes[0].rms < 1.25 * least_noise(scene) * twin.planes[0].rms
+    flux, *_, error, _, _ = matched(found, simulate(scene))[0]
+    assert len(found.sources) == 1 and abs(flux - 1) < 3.5 * error < 0.06
+
+
+def test_a_scan_under_a_strong_mast_costs_the_quiet_scans_no_weight():
+    scene = mast_scene(interferers=[MAST | {"inr": 6, "epochs": "0:8", "flicker": 0}], channels=2)
+    twin, found = solved(simulate(scene.twin()), filter="none", **GRID), solved(simulate(scene), **GRID)
+    # Dropping that scan would make 1.22.
+    assert found.planes[0].rms < 1.22 * twin.planes[0].rms
+    assert not any("of the weight" in text for text in found.summary["warnings"])
+
+
+def test_a_scan_that_is_lost_to_a_crowd_is_warned_of():
+    crowd = [MAST | {"azimuth": 70 * n, "inr": 0, "epochs": "0:8"} for n in range(5)]
+    array = {"antennas": 9, "radius": "1km", "longitude": 21.44, "latitude": -30.71}
+    scene = mast_scene(array=array, interferers=[MAST, *crowd], channels=1, epochs=32, scans=4)
+    assert any("of the weight" in text for text in solved(simulate(scene), **GRID).summary["warnings"])
+
+
+def test_a_mast_is_modelled_where_only_the_imaged_sky_is_slow():
+    array = {"antennas": 20, "radius": "5km", "longitude": 21.44, "latitude": -30.71}
+    sources, grid = [{"flux": "1mJy", "east": "12arcsec"}], {"size": 128, "scale": "1.2arcsec"}
+    scene = mast_scene(array=array, sources=sources, channel_width="20kHz", integration_time="10s")
+    twin, found = solved(simulate(scene.twin()), filter="none", **grid), solved(simulate(scene), **grid)
+    assert found.summary["mean_rank"] == 1 and found.planes[0].rms < 1.3 * twin.planes[0].rms
 
 
 def test_unsteady_gains_do_not_cost_a_bright_line_its_weight():

@@ -13,7 +13,7 @@ from distimg.equation.filters.scans import make_scan
 from distimg.equation.filters.tracks import Where, track_of, where_heard
 from distimg.equation.residual import Residual
 from distimg.kernels.matrices import squared
-from distimg.kernels.smeared.model import Transmitter
+from distimg.kernels.smeared.model import Proof, Transmitter
 from distimg.kernels.smeared.scan import Scan
 from distimg.kernels.smeared.search import Found, polish, search
 
@@ -23,21 +23,51 @@ def fit_scan(
 ) -> tuple[ScanFit, Array | None]:
     """Fit the residual, or the `raw` data with no gains or model. Also gives the slow sky under any RFI.
 
-    The search is blind unless the transmitters are `known` from the raw data.
+    The search starts from the transmitters that are `known` from the raw data.
     """
-    block, field = residual.block, residual.setup.field
-    values, weight, power = (
+    scan, unit = _scan_of(residual, where, raw)
+    gains = 1 if raw or residual.gains is None else residual.gains.reshape(residual.power.shape)[where]
+    start = [replace(each, signatures=each.signatures / gains / np.sqrt(unit)) for each in known]
+    return _as_filter(search(scan, start), scan, unit, residual, where, raw)
+
+
+def with_loud_candidates(fit: ScanFit, residual: Residual, limit: Array) -> ScanFit:
+    """The fit with those of its unproven candidates that are too loud for steady sky; see `quiet`."""
+    if not (fit.candidates and residual.gains is None):
+        return fit
+    scan, unit = _scan_of(residual, fit.where, False)
+    weight = residual.weight[fit.where][:, :, None] * unit**2
+    limit = (limit[fit.where].min(axis=0) * np.count_nonzero(weight, axis=(0, 2, 3)))[:, None]
+    chosen = []
+    for each in fit.candidates:
+        loud = (squared(each.visibilities(scan)) * weight).sum(axis=(0, 3)) > limit
+        if each.evidence is not Proof.NONE:
+            chosen.append(each)
+        elif loud.any():
+            chosen.append(replace(each.silenced(~loud), evidence=Proof.LOUD))
+    if all(each.evidence is not Proof.LOUD for each in chosen):
+        return fit
+    return _as_filter(polish(scan, chosen), scan, unit, residual, fit.where, False)[0]
+
+
+def _scan_of(residual: Residual, where: Where, raw: bool) -> tuple[Scan, float]:
+    """And its unit: the fit is steadier, and can use single precision, if the visibilities are about 1."""
+    block = residual.block
+    arrays = (
         (block.data, block.weight, block.power) if raw else (residual.values, residual.weight, residual.power)
     )
-    scan = make_scan(block, where, values, weight, power, field)
-    # The fit is steadier, and can use single precision on its way, if the visibilities are about 1.
+    scan = make_scan(block, where, *arrays, residual.setup.field)
     total = np.vecdot(scan.values, scan.values * scan.weight[:, :, None]).real.sum(dtype=float)
     unit = float(np.sqrt(total / scan.values.size)) or 1.0
     model = None if raw or residual.sky is None else residual.sky[where] * (1 / unit)
-    scan = replace(scan, values=scan.values * (1 / unit), model=model)
-    gains = 1 if raw or residual.gains is None else residual.gains.reshape(residual.power.shape)[where]
-    start = [replace(each, signatures=each.signatures / gains / np.sqrt(unit)) for each in known]
-    found = polish(scan, start) if known else search(scan)
+    return replace(scan, values=scan.values * (1 / unit), model=model), unit
+
+
+def _as_filter(
+    found: Found, scan: Scan, unit: float, residual: Residual, where: Where, raw: bool
+) -> tuple[ScanFit, Array | None]:
+    block = residual.block
+    weight, power = (block.weight, block.power) if raw else (residual.weight, residual.power)
     fitted = [replace(each, signatures=each.signatures * np.sqrt(unit)) for each in found.transmitters if raw]
     power = power[where].astype(float) / unit
     transmitters, tracks, sky = _to_remove(found, scan, residual, where, power)
@@ -46,8 +76,8 @@ def fit_scan(
         steady = steady_power(scan, sky)
         stated = stated_variance(scan, power, block.samples[where])
         if sky is not None and transmitters:
-            fit = climb_ladder(fit, scan, found, scan.values - sky, power, steady, stated)
-        if not fit.basis.size:
+            fit = climb_ladder(fit, scan, found, sky, power, block.samples[where], weight[where], steady)
+        if not fit.basis.size and fit.roots is None:
             fit = flag_the_rest(fit, scan, found, steady, stated)
     fit = replace(
         fit.scaled(np.full(fit.noise_power.shape, np.sqrt(unit), scan.weight.dtype)), basis=fit.basis
@@ -65,7 +95,7 @@ def _to_remove(
         track = track_of(each, scan, found, residual.block, where, noise)
         if track and (track.kind != "celestial" or residual.setup.field.wanted is not None):
             transmitters.append(each)
-            if each.traced:
+            if each.evidence is Proof.TRACK:
                 tracks.append(track)
         elif track and sky is not None:
             sky = sky + each.visibilities(scan)

@@ -11,18 +11,18 @@ from distimg.core.geometry import lmn_from
 from distimg.core.model import Points
 from distimg.core.products import Track
 from distimg.equation.filters.base import Nulls
+from distimg.equation.filters.fitting import with_loud_candidates
+from distimg.equation.filters.quiet import measure_loudness
+from distimg.equation.filters.scan_fit import ScanFit
 from distimg.equation.filters.smeared import Smeared, find_smeared
 from distimg.equation.filters.tracks import describe
 from distimg.equation.residual import Residual
 from distimg.kernels import filters
 from distimg.kernels.detection import Rfi, find_rfi, highest_rank
-from distimg.kernels.evidence import BURST, Evidence, lower_quartile
-from distimg.kernels.matrices import adjoint, baseline_product, pack, ratio, squared, unpack
+from distimg.kernels.evidence import Evidence
+from distimg.kernels.matrices import adjoint, baseline_product, pack, ratio, unpack
 from distimg.kernels.noise import hot_receiver_weights
 from distimg.kernels.projection import project_out
-
-# A channel has a transmitter if this fraction of its matrices were filtered. False alarms are rarer.
-FILTERED = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class Projection:
     rfi: Rfi
     tracks: list[Track]
     measured: Array  # (matrix,) its noise powers come from autocorrelations, which sky cannot mimic
-    trust: Array | None = None  # (integration, channel) factors on the weights; see `_trust`
+    trust: Array | None = None  # (integration, channel) factors on the weights; see `quiet`
     complete: ClassVar[bool] = True
 
     @property
@@ -123,18 +123,47 @@ class Filter:
         if self.rank is not None:
             return self._nulls(find_rfi(residual.matrices(), self.rank), residual)
         fits, raw, sky = find_smeared(residual, earlier)
+        nulls = self._joined(residual, protected, fits, raw, sky)
+        loudness = measure_loudness(nulls, residual)
+        if loudness is not None and loudness.loud.any() and residual.setup.field.wanted is not None:
+            limit, nulls = loudness.limit, self._joined(residual, protected, fits, raw, sky, loudness.limit)
+            loudness = measure_loudness(nulls, residual)
+            # Only what nulls of rank one leave loud is smeared.
+            loud = nulls.rfi.abandoned.reshape(residual.data.shape[:3]).max(axis=2)
+            loud |= loudness is not None and loudness.loud
+            more = [
+                with_loud_candidates(fit, residual, limit) if loud[fit.where].any() else fit for fit in fits
+            ]
+            if more != fits:
+                nulls = self._joined(residual, protected, more, raw, sky, limit)
+                loudness = measure_loudness(nulls, residual)
+        if loudness is None or (trust := loudness.trust) is None:
+            return nulls
+        if isinstance(nulls, Smeared):
+            assert isinstance(nulls.plain, Projection)
+            return replace(nulls, plain=replace(nulls.plain, trust=trust))
+        return replace(nulls, trust=trust)
+
+    def _joined(
+        self,
+        residual: Residual,
+        protected: Points,
+        fits: list[ScanFit],
+        raw: list[ScanFit],
+        sky: Array | None,
+        limit: Array | None = None,
+    ) -> Projection | Smeared:
+        """The fits, with the nulls of the matrices in which they have no transmitter."""
         modelled = np.zeros(residual.data.shape[:3], bool)
         for fit in fits:
             modelled[fit.where] = fit.signatures.any(axis=(1, 2)).reshape(modelled[fit.where].shape)
-        plain = self._nulls(
-            find_rfi(residual.matrices(), evidence_of(residual, protected, modelled.ravel())), residual
-        )
+        evidence = evidence_of(residual, protected, modelled.ravel())
+        if limit is not None:
+            typical = ratio(residual.weight.sum(axis=-1), np.count_nonzero(residual.weight, axis=-1) * 1.0)
+            evidence.loudest = residual.stack(limit / typical.clip(np.finfo(np.float32).tiny))
+        plain = self._nulls(find_rfi(residual.matrices(), evidence), residual)
         plain.rfi.undecided[modelled.ravel()] = plain.rfi.provisional[modelled.ravel()] = False
-        nulls: Nulls = Smeared.of(plain, fits, raw, residual, sky) if fits else plain
-        if (trust := _trust(nulls, residual)) is None:
-            return nulls
-        plain = replace(plain, trust=trust)
-        return replace(nulls, plain=plain) if isinstance(nulls, Smeared) else plain
+        return Smeared.of(plain, fits, raw, residual, sky) if fits else plain
 
     def _nulls(self, rfi: Rfi, residual: Residual) -> Projection:
         measured = np.isfinite(residual.power).any(axis=-1).ravel()
@@ -162,32 +191,6 @@ def evidence_of(residual: Residual, protected: Points, spared: Array | None = No
         spared,
         residual.calibrated,
     )
-
-
-def _trust(nulls: Nulls, residual: Residual) -> Array | None:
-    """Weight down the matrices that stay far louder than the quiet ones, in channels where RFI was missed.
-
-    A transmitter that is proven in some matrices is most likely what is left in the others. Steady sky is
-    in all alike, and a weight takes none of it.
-    """
-    rank, undecided = (
-        each.reshape(residual.data.shape[:3]) for each in (nulls.rfi.rank, nulls.rfi.undecided)
-    )
-    live = np.any(residual.weight, axis=-1)
-    proven = (rank > 0).any(axis=2).sum(axis=0) >= np.maximum(FILTERED * live.sum(axis=0), 1)
-    missed = proven & np.any((undecided | (rank < rank.max(axis=0))) & live[..., None], axis=(0, 2))
-    if not missed.any():
-        return None
-    weight = nulls.weights(residual.weight)
-    power = (squared(nulls.apply(residual.values, weight, subtract=True)) * weight[:, :, None]).sum(
-        axis=(2, 3)
-    )
-    loudness = ratio(power.astype(float), np.count_nonzero(weight, axis=-1).astype(float))
-    # The quiet ones are those that were filtered, or those in which the transmitters were silent.
-    among = (loudness > 0) & np.array([live, (rank > 0).any(axis=2)])
-    quiet = np.fmin(*lower_quartile(np.where(among, loudness, np.nan), 1))
-    loud = missed & (loudness > BURST * quiet)
-    return np.where(loud, ratio(np.nan_to_num(quiet), loudness), 1).astype(np.float32) if loud.any() else None
 
 
 def _tracks(rfi: Rfi, residual: Residual, judged: bool) -> list[Track]:

@@ -7,10 +7,13 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.products import Track
 from distimg.equation.filters.tracks import Where
-from distimg.kernels.matrices import squared
+from distimg.kernels.matrices import ratio, squared
+from distimg.kernels.projection import project_out
 from distimg.kernels.smeared.model import Transmitter, smearing_of, tilt_factors
 from distimg.kernels.smeared.scan import Scan
 from distimg.kernels.smeared.search import Found
+from distimg.kernels.smeared.whitening import whiten
+from distimg.kernels.steering import random_phasors
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,12 +25,14 @@ class ScanFit:
     turns: Array  # (integration × channel, transmitter, 2, antenna)
     tilts: Array | None  # (n, transmitter, 2)
     basis: Array  # (n, antenna, q) dimensions that are nulled as well
+    roots: Array | None  # (n, antenna, q) see `whiten`; where there are any, they take the basis's place
     trust: Array | None  # (integration, channel, baseline) factors on the weights, if any is under 1
     noise_power: Array  # (n, antenna) NaN without autocorrelations
     tracks: list[Track]
     doubtful: bool  # something that could be sky was left
     outshone: bool  # the sky that was left under them is brighter than they are
     fitted: list[Transmitter]  # as in the uncorrected data, to start from under a sky model
+    candidates: list[Transmitter]  # all that was fitted, proven or not, if it is doubtful
 
     @classmethod
     def of(
@@ -61,12 +66,19 @@ class ScanFit:
             tilts,
             basis,
             None,
+            None,
             noise,
             tracks,
             found.doubtful,
             found.outshone,
             fitted,
+            found.candidates,
         )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Its integrations, channels and polarisations."""
+        return *(part.stop - part.start for part in self.where), len(self.signatures) // len(self.turns)
 
     def smear(self) -> Array:
         """(n, transmitter, baseline); real unless there are tilts."""
@@ -84,6 +96,30 @@ class ScanFit:
     def scaled(self, gains: Array) -> "ScanFit":
         """The same for data that are multiplied by gains (n, antenna)."""
         signatures, noise_power = self.signatures * gains[:, None], self.noise_power * squared(gains)
-        return replace(
-            self, signatures=signatures, basis=self.basis * gains[..., None], noise_power=noise_power
-        )
+        size = np.sqrt(squared(gains).mean(axis=-1, keepdims=True))
+        roots = None if self.roots is None else self.roots * (gains / size)[..., None]
+        basis = self.basis * gains[..., None]
+        return replace(self, signatures=signatures, basis=basis, roots=roots, noise_power=noise_power)
+
+    def filtered(
+        self, values: Array, weight: Array, subtract: bool = False, some: Array | None = None
+    ) -> Array:
+        """Its matrices (n, baseline), or `some` of them. Runs of them share their weights (m, baseline)."""
+        which = slice(None) if some is None else some
+        turns = self.turns if some is None else self.turns[some // (len(self.signatures) // len(self.turns))]
+        columns, count = self.signatures[which], self.signatures.shape[1]
+        if self.roots is None:
+            columns = np.concatenate([columns, self.basis[which].swapaxes(1, 2)], axis=1)
+        values = project_out(values, weight, columns, turns, subtract * count)
+        if self.roots is None or not len(own := np.flatnonzero(self.roots[which].any(axis=(1, 2)))):
+            return values
+        weights = weight[own // (len(values) // len(weight))]
+        values[own] = whiten(values[own], weights, self.roots[which][own])
+        # The second projection keeps the whole symmetric.
+        return project_out(values, weight, columns, turns)
+
+    def passed(self, weight: Array, some: Array) -> Array:
+        """The fraction of a source that some matrices keep under their weights, for most directions."""
+        probe = random_phasors(weight.shape)
+        kept = np.vecdot(probe * weight, self.filtered(probe, weight, some=some)).real
+        return ratio(kept, weight.sum(axis=-1)).clip(0, 1)

@@ -68,4 +68,5 @@ def make_scan(block: Block, where: Where, values: Array, weight: Array, power: A
         block.uvw[k],
         field.slow,
         field.wanted is not None,
+        samples=float(np.median(block.samples[where])),
     )

@@ -15,9 +15,7 @@ from distimg.equation.filters.tracks import Where
 from distimg.equation.residual import Residual
 from distimg.kernels import filters
 from distimg.kernels.detection import Rfi
-from distimg.kernels.matrices import baseline_product, squared, unpack
-from distimg.kernels.projection import project_out
-from distimg.kernels.steering import phasors
+from distimg.kernels.matrices import baseline_product, live_antennas, unpack
 
 # So many visibilities of random phase give a loss of a tenth to about 1% of itself.
 PROBED_ENTRIES = 2**14
@@ -77,15 +75,25 @@ class Smeared:
     def of(
         cls, plain: Nulls, fits: list[ScanFit], raw: list[ScanFit], residual: Residual, sky: Array | None
     ) -> "Smeared":
-        shape, rfi = residual.data.shape[:3], plain.rfi
+        shape, rfi, trusts = residual.data.shape[:3], plain.rfi, []
         width = max(rfi.signatures.shape[-1], *(fit.basis.shape[-1] for fit in fits))
         rfi = replace(rfi, **{name: value.copy() for name, value in vars(rfi).items()})
         rfi.signatures = np.pad(rfi.signatures, ((0, 0), (0, 0), (0, width - rfi.signatures.shape[-1])))
         for fit in fits:
             own, heard = _of(np.arange(len(rfi.rank)), shape, fit.where), fit.signatures.any(axis=-1)
-            rfi.undecided[own] |= fit.doubtful
+            # Where nulls of rank one leave only noise, the fit's doubts are settled.
+            nulled, left = (
+                each[own].reshape(fit.shape) for each in (plain.rfi.rank > 0, plain.rfi.undecided)
+            )
+            settled = nulled.any(axis=0) & ~left
+            if fit.trust is not None:
+                trusts.append((fit.where, np.where(settled.all(axis=-1, keepdims=True), 1, fit.trust)))
+            rfi.undecided[own] |= fit.doubtful & ~settled.ravel()
             rfi.provisional[own] |= (
-                fit.doubtful or fit.outshone or (bool(fit.tracks) and residual.sky is None)
+                fit.doubtful
+                or fit.outshone
+                or fit.roots is not None
+                or (bool(fit.tracks) and residual.sky is None)
             )
             rfi.rank[own] += heard.sum(axis=-1) + fit.basis.any(axis=1).sum(axis=-1)
             rfi.signatures[own, :, : fit.basis.shape[-1]] += fit.basis
@@ -94,7 +102,6 @@ class Smeared:
             known = (noise > 0) & (rfi.noise_power[own] > 0)
             rfi.noise_power[own] = np.where(known, noise, rfi.noise_power[own])
         doubts = sum(len(fit.signatures) for fit in fits if fit.doubtful)
-        trusts = [(fit.where, fit.trust) for fit in fits if fit.trust is not None]
         return cls(plain, [fit for fit in fits if fit.signatures.size], trusts, raw, rfi, shape, sky, doubts)
 
     @property
@@ -128,9 +135,8 @@ class Smeared:
             part, weights = result[fit.where], weight[fit.where].reshape(len(fit.turns), -1)
             if subtract and fit.tilts is not None:
                 part = part - self._model(fit, fit.tilted()).reshape(part.shape)
-            columns = np.concatenate([fit.signatures, fit.basis.swapaxes(1, 2)], axis=1)
-            own, subtracted = part.reshape(len(columns), -1), subtract * fit.signatures.shape[1]
-            result[fit.where] = project_out(own, weights, columns, fit.turns, subtracted).reshape(part.shape)
+            own = part.reshape(len(fit.signatures), -1)
+            result[fit.where] = fit.filtered(own, weights, subtract).reshape(part.shape)
         return result
 
     def _model(self, fit: ScanFit, smear: Array) -> Array:
@@ -157,6 +163,8 @@ class Smeared:
         loss = np.zeros(len(self.rfi.rank))
         for fit in self.fits:
             weights, heard = self._weight(weight, fit), fit.signatures.any(axis=-1)
+            nulled = fit.basis.any(axis=1).sum(axis=-1)
+            heard = np.column_stack([heard, nulled > 0])
             kinds = (heard @ 2 ** np.arange(heard.shape[1])) * weights.any(axis=-1)
             members = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds[kinds > 0])]
             count = max(PROBED_ENTRIES // weights.shape[1], 1)
@@ -164,10 +172,10 @@ class Smeared:
             if not members:
                 continue
             some, own = np.concatenate(samples), np.zeros(len(kinds))
-            weights, turns = weights[some], fit.turns[some // self.shape[2]]
-            probe = phasors(np.random.default_rng(0).random(weights.shape, np.float32), np.complex64)
-            left = project_out(probe, weights, fit.signatures[some], turns)
-            own[some] = 1 - np.sqrt((squared(left) * weights).sum(axis=-1) / weights.sum(axis=-1))
+            antennas = live_antennas(weights[some]).sum(axis=-1)
+            # `response` allows for the unknown diagonal, and `null_basis` for the nulled dimensions.
+            passed = np.sqrt(fit.passed(weights[some], some) * (1 - 1 / antennas) + 1 / antennas)
+            own[some] = 1 - passed / (1 - nulled[some] / antennas)
             for each, sample in zip(members, samples, strict=True):
                 own[np.setdiff1d(each, sample)] = own[sample].mean()
             loss[_of(np.arange(len(loss)), self.shape, fit.where)] = own

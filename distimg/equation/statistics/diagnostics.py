@@ -16,6 +16,9 @@ from distimg.kernels.matrices import adjoint, baseline_product, orthonormal, rat
 from distimg.kernels.noise import masked_median
 from distimg.kernels.steering import steering
 
+# An integration that keeps under this fraction of its weight hardly counts in the PSF.
+MISSING = 0.25
+
 
 @dataclass(frozen=True, eq=False)
 class FilterSums(Sum):
@@ -26,7 +29,7 @@ class FilterSums(Sum):
     taken: Array  # (probe,) the fraction of its power in the nulled dimensions
     tracks: list[Track]
     fast_doubts: int  # matrices in scans whose fast part holds something that was kept
-    weights: Array  # their sums without and with the filters
+    weights: Array  # their sums without and with the filters, and the first in integrations that lose most
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +49,9 @@ class FilterStatistics:
         rank = np.where(alive.any(axis=-1), rfi.rank, -1).reshape(shape)
         relative = ratio(rfi.noise_power, np.nan_to_num(masked_median(rfi.noise_power, alive)))
         dropped = np.count_nonzero((block.weight > 0) & (residual.natural == 0) & imaged)
+        before, after = (
+            w.sum(axis=(1, 2), dtype=float) for w in (residual.weight * imaged, residual.natural)
+        )
         return FilterSums(
             [
                 (
@@ -62,7 +68,7 @@ class FilterStatistics:
             _taken(residual, rfi, self.probes),
             residual.nulls.tracks,
             residual.nulls.fast_doubts if isinstance(residual.nulls, Smeared) else 0,
-            np.array([each.sum(dtype=float) for each in (residual.weight * imaged, residual.natural)]),
+            np.array([before.sum(), after.sum(), before[after < MISSING * before].sum()]),
         )
 
 

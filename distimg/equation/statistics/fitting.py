@@ -50,15 +50,15 @@ class LeastSquares:
 
     def _of_block(self, residual: Residual, points: Points) -> FitSums:
         weight = residual.natural
-        weighted = residual.filtered(weight) * weight[:, :, None]
+        weighted = (filtered := residual.filtered(weight)) * weight[:, :, None]
         misfit = np.vecdot(residual.less_rfi(), weighted).real.sum(dtype=float)
+        # This is the same under projection, and under any filter it has the freedom that the filter leaves.
+        left = np.vecdot(filtered, weighted).real.sum(dtype=float)
         mass, freedom = residual.stack(weight.sum(axis=-1, dtype=float)), _freedom(residual)
         kept = freedom / max(2 * residual.polarisations * np.count_nonzero(weight), 1)
         vectors = _steering(residual, points)
         score = _score(residual, points, vectors, unpack(weighted.sum(axis=2)))
-        sums = FitSums(
-            -misfit, score, 2 * misfit, freedom, kept * _expected_misfit(residual, mass), mass.sum()
-        )
+        sums = FitSums(-misfit, score, 2 * left, freedom, kept * _expected_misfit(residual, mass), mass.sum())
         if not len(which := _sample(residual, self.fraction)):
             return sums
         derivatives = _derivatives(residual, points, vectors, which)

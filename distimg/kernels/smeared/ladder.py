@@ -1,13 +1,15 @@
-"""After the smeared transmitters are subtracted: what to project out as well, and what to weight down.
+"""After the smeared transmitters are subtracted: what to whiten or project out, and what to weight down.
 
 A strong transmitter brings its own noise, and no transmitter follows the model exactly. Both lie in
 the dimensions that its model fills.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.kernels.matrices import adjoint, diagonal, ratio, squared, unpack
+from distimg.kernels.matrices import adjoint, diagonal, live_antennas, ratio, squared, unpack
 
 # Dimensions are nulled only if that lowers the noise by this factor, as each costs time and sky.
 WORTH = 0.9
@@ -16,12 +18,42 @@ WORTH = 0.9
 LOUD = 1.5
 # Noise passes so many σ in 3 of 100,000 tries.
 SIGMAS = 4
+# Whitening tries noise powers that fall by this factor. The noise changes by a few per cent within one step.
+LEVEL_STEP, MOST_LEVELS = 4.0, 10
+# A dimension that holds under this fraction of the noise power is not worth whitening.
+FAINT = 0.03
 
 
 def filled_fraction(model: Array, powers: Array) -> Array:
     """Of the dimensions, by transmitters with the visibilities (n, baseline) and the powers (n, p)."""
     squares = 2 * np.vecdot(model, model).real + np.vecdot(powers, powers)
     return ratio(powers.sum(axis=-1) ** 2, squares * powers.shape[-1])
+
+
+def whitening_gain(inr: Array, filled: Array) -> Array:
+    """The noise with whitening over that without, if the transmitters fill their dimensions evenly."""
+    return 1 / ((1 + inr) * (1 - ratio(filled * inr, filled + inr)))
+
+
+def model_dimensions(model: Array, powers: Array, weight: Array) -> tuple[Array, Array]:
+    """The eigenvalues (n, p), falling, and eigenvectors of the transmitters, on the antennas with weight."""
+    alive, matrices = live_antennas(weight), unpack(model)
+    diagonal(matrices)[...] = powers
+    values, vectors = np.linalg.eigh(matrices * (alive[:, :, None] & alive[:, None, :]))
+    return values[:, ::-1].clip(0), vectors[:, :, ::-1]
+
+
+def quietest_level(noise_at: Callable[[float], float], highest: float) -> float:
+    """The noise power to whiten against, from the `highest` down; infinite if that is not worth it.
+
+    One under the true noise power also turns down what the model misses of the transmitters.
+    """
+    plain, level, best = noise_at(np.inf), highest, noise_at(highest)
+    for _ in range(MOST_LEVELS if best < plain else 0):
+        if (lower := noise_at(level / LEVEL_STEP)) >= best:
+            break
+        level, best = level / LEVEL_STEP, lower
+    return level if best < WORTH * plain else np.inf
 
 
 def noisy_dimensions(model: Array, powers: Array, left: Array, weight: Array) -> tuple[Array, Array]:
@@ -31,12 +63,8 @@ def noisy_dimensions(model: Array, powers: Array, left: Array, weight: Array) ->
     of the data, with its weights (n, baseline). The dimensions are eigenvectors of
     the transmitters' model and not of the data, so they can never be sky.
     """
-    root = np.sqrt(weight)
-    alive = unpack(weight).sum(axis=-1) > 0
-    count, entries = alive.sum(axis=-1), np.maximum(2 * np.count_nonzero(weight, axis=-1), 1)
-    model = unpack(model.astype(np.complex64))
-    diagonal(model)[...] = powers
-    vectors = np.linalg.eigh(model * (alive[:, :, None] & alive[:, None, :]))[1][:, :, ::-1]
+    root, vectors = np.sqrt(weight), model_dimensions(model.astype(np.complex64), powers, weight)[1]
+    count, entries = live_antennas(weight).sum(axis=-1), np.maximum(2 * np.count_nonzero(weight, axis=-1), 1)
     energy = squared(adjoint(vectors) @ unpack((left * root).astype(np.complex64)) @ vectors).astype(float)
     kept = diagonal(energy[:, ::-1, ::-1].cumsum(axis=1).cumsum(axis=2))[:, ::-1]  # by dimensions nulled
     spare = (count[:, None] - np.arange(kept.shape[1])).clip(0)

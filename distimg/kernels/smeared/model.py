@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from enum import Enum
 from functools import wraps
 
 import numpy as np
@@ -32,6 +33,15 @@ def remembered(compute: Callable[["Transmitter", Scan], Array]) -> Callable[["Tr
     return recall
 
 
+class Proof(Enum):
+    """Why a fit is not sky."""
+
+    TRACK = "it follows a track that no source could"
+    FAST = "it follows no track, and is too fast for sky; see `could_be_sky`"
+    LOUD = "it is far louder than all that other scans hold"
+    NONE = "it could be"
+
+
 @dataclass(frozen=True, eq=False)
 class Transmitter:
     """The smearing is fitted. The rate and the delay are read from the phases, and tell what it is."""
@@ -42,7 +52,7 @@ class Transmitter:
     rate: Array  # (antenna,) metres per second of path, beyond those of the ground
     delay: Array | None  # (antenna,) metres of path, less the fringe stopping; None if it is in one channel
     tilts: Array | None = None  # (integration, channel, polarisation, 2) of its power; see `tilt`
-    traced: bool = True  # it follows a track; see `could_be_sky`
+    evidence: Proof = Proof.TRACK
 
     def turns(self, scan: Scan) -> Array:
         """(integration, channel, 2, antenna)."""

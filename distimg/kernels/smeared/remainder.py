@@ -21,6 +21,10 @@ ROUNDING = 1e-13
 # A fit takes some hundredths of the noise, and more on some baselines than on others. After one, uneven
 # baselines count only if they raise the mean variance so far over the median.
 UNEVEN = 1.05
+# A slow part counts if it raises the power so far over that of the fast part.
+SLOW_EXCESS = 1.5
+# Of a small array's numbers, so that one transmitter that takes nearly all of the power still counts.
+LEAST_LEFT = 0.25
 
 
 class Remainder:
@@ -59,10 +63,23 @@ class Remainder:
             self._sky = self.slow.part(self.left, self.modes)
         return self._sky
 
+    @property
+    def total(self) -> float:
+        """The mean power of a visibility of unit weight, slow part and all."""
+        power = np.vecdot(squared(self.left).mean(axis=2), self.scan.weight).sum(dtype=float)
+        return float(power / np.count_nonzero(self.scan.weight))
+
+    def may_hide_misfit(self) -> bool:
+        """Whether the fit leaves more than noise, and a slow part that it may have taken for sky."""
+        return bool(self.transmitters) and not self.is_noise() and self.total > SLOW_EXCESS * self.unexplained
+
     def gain(self, without: "Remainder") -> float:
         """The χ² that it has less in the fast part than another, for each antenna and matrix."""
         freedom = self.slow.freedom.sum() / np.count_nonzero(self.scan.weight.sum(axis=-1))
-        return float((without.unexplained / self.unexplained - 1) * freedom / self.scan.uvw.shape[1])
+        each = freedom / self.scan.uvw.shape[1]
+        # Each transmitter takes one number for each antenna from those that measure the noise.
+        left = max(each - len(self.transmitters), LEAST_LEFT * each / max(len(self.transmitters), 1))
+        return float((without.unexplained / self.unexplained - 1) * left)
 
     def is_noise(self) -> bool:
         """A quick test of whether it holds only noise and slow sky."""

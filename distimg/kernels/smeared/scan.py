@@ -38,6 +38,7 @@ class Scan:
     radius: float  # of the field in radians: sky may be anywhere within it
     only_field: bool = True  # no sky beyond it is wanted
     model: Array | None = None  # like the values, or for both polarisations: the sky that was taken from them
+    samples: float = np.inf  # in a matrix
     memory: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)  # see `model.remembered`
 
     @property

@@ -6,24 +6,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.kernels.matrices import ratio, squared
+from distimg.kernels.matrices import baseline_product, ratio, squared
 from distimg.kernels.smeared.identify import FALSE_ALARM, Verdict, could_be_sky, identify, strays
-from distimg.kernels.smeared.model import Transmitter
+from distimg.kernels.smeared.model import Proof, Transmitter
 from distimg.kernels.smeared.remainder import CLOSELY, ROUGHLY, Remainder
-from distimg.kernels.smeared.scan import Scan, SlowSky
+from distimg.kernels.smeared.scan import NOTHING, Scan, SlowSky
 from distimg.kernels.smeared.start import Starter
-from distimg.kernels.smeared.steps import LOUDEST, NOISE_FIT, add, converge, set_free, start_again
+from distimg.kernels.smeared.steps import LOUDEST, NOISE_FIT, add, converge, held_down, set_free, start_again
 from distimg.kernels.smeared.surfaces import Freedom
 
 # And at most one for every so many antennas.
 MAX_TRANSMITTERS, ANTENNAS_EACH = 10, 3
 # One that is not yet proven must do this many times better than a fit of noise, and take this fraction of
 # all that is left. Noise does not do the first, nor a strong transmitter's own noise the second.
-SURELY, DOMINANT = 2.5, 0.2
+SURELY, DOMINANT = 2.0, 0.2
 # A fit is a mixture until the other strong transmitters are in it too, so a few may await their proof.
 MAX_UNPROVEN = 3
 # The visibilities of two transmitters correlate by about 1 / p, and those of two halves of one by far more.
-ALIKE = 0.15
+ALIKE, OVER_CHANCE = 0.15, 2.5
 # Sky has up to a tenth of this fraction of its power in the fast part.
 MOSTLY_SLOW = 0.01
 # A transmitter's own slow part is no brighter than it is. A fit is sky if the slow part in its direction is
@@ -43,18 +43,51 @@ class Found:
     fast: Array  # the fast part of all that is not proven to be them
     fast_fraction: Array  # (integration, channel, baseline) of the variance of noise that is in that
     sky: Array | None  # the slow part, if there are transmitters
+    candidates: list[Transmitter]  # all that was fitted, proven or not, if it is doubtful
 
 
-def search(scan: Scan) -> Found:
-    """Add transmitters one at a time, strongest first, and fit all together after each."""
-    rest = Remainder(scan, SlowSky(scan))
+def search(scan: Scan, known: Sequence[Transmitter] = ()) -> Found:
+    """Add transmitters one at a time, strongest first, and fit all together after each.
+
+    Those that are `known`, as from before a sky model was taken from the data, need no new proof unless more
+    have come to light.
+    """
+    rest = _polished(scan, known)
     if rest.is_noise():
-        return _found(rest, [], False)
+        return _as_it_is(rest)
     starter = Starter(scan)
-    quick = _grown_quickly(rest, starter)
-    rest = converge(quick, 1) if quick else converge(_grown(rest, starter))
-    rest, left_some = _without_strays(_pruned(rest))
+    if known:
+        if len((more := _grown(rest, starter)).transmitters) == len(known):
+            return _as_it_is(rest)
+        more = converge(more)
+    else:
+        quick = _grown_quickly(rest, starter)
+        more = converge(quick, 1) if quick else converge(_grown(rest, starter))
+    found = _judged(more, starter)
+    return found if len(found.transmitters) > len(known) or not known else _as_it_is(rest)
+
+
+def polish(scan: Scan, known: Sequence[Transmitter]) -> Found:
+    """Fit transmitters that need no proof, and seek no more."""
+    return _as_it_is(_polished(scan, known))
+
+
+def _polished(scan: Scan, known: Sequence[Transmitter]) -> Remainder:
+    return held_down(converge(Remainder(scan, SlowSky(scan), known), 2))
+
+
+def _as_it_is(rest: Remainder) -> Found:
+    rest, left_some = _without_strays(rest)
+    return _found(rest, rest.transmitters, left_some)
+
+
+def _judged(rest: Remainder, starter: Starter) -> Found:
+    """With only those of its transmitters that sky cannot be."""
+    rest, left_some = _without_strays(held_down(_pruned(rest)))
     identified = _identified(rest, starter)
+    candidates = [
+        each if verdict == Verdict.RFI else replace(each, evidence=Proof.NONE) for each, verdict in identified
+    ]
     doubtful = any(verdict != Verdict.RFI for _, verdict in identified)
     if doubtful:
         fewer = converge(rest.of(_those(identified, Verdict.RFI)))
@@ -74,13 +107,8 @@ def search(scan: Scan) -> Found:
     # Its rate and delay are now better known.
     stray = _strays(proven, rest)
     proven = [each.silenced(where) for each, where in zip(proven, stray, strict=True)]
-    return _found(rest, proven, doubtful or left_some or bool(np.any(stray)))
-
-
-def polish(scan: Scan, known: Sequence[Transmitter]) -> Found:
-    """Fit known transmitters again, as after a sky model has been taken from the data."""
-    rest, left_some = _without_strays(converge(Remainder(scan, SlowSky(scan), known), 2))
-    return _found(rest, rest.transmitters, left_some)
+    found = _found(rest, proven, doubtful or left_some or bool(np.any(stray)))
+    return replace(found, candidates=candidates) if doubtful else found
 
 
 def _identified(rest: Remainder, starter: Starter) -> list[tuple[Transmitter, Verdict]]:
@@ -118,15 +146,22 @@ def _untraced(identified: list[tuple[Transmitter, Verdict]], rest: Remainder) ->
         or could_be_sky(others, proven, rest.scan, rest.sky()).all()
     ):
         return []
-    return [*proven, *(replace(each, traced=False) for each in others)]
+    return [*proven, *(replace(each, evidence=Proof.FAST) for each in others)]
 
 
 def _strays(transmitters: list[Transmitter], rest: Remainder) -> Array:
     """(transmitter, channel, polarisation) where each may have taken sky."""
-    traced, others = ([each for each in transmitters if each.traced == kind] for kind in (True, False))
-    slow = could_be_sky(others, traced, rest.scan, rest.sky()) if others else None
+    traced, fast = (
+        [each for each in transmitters if each.evidence is kind] for kind in (Proof.TRACK, Proof.FAST)
+    )
+    where = {Proof.LOUD: np.zeros(rest.left.shape[1:3], bool)}
+    if fast:
+        where[Proof.FAST] = could_be_sky(fast, traced, rest.scan, rest.sky())
     return np.array(
-        [strays(each, rest.scan, rest.variance) if each.traced else slow for each in transmitters]
+        [
+            strays(each, rest.scan, rest.variance) if each.evidence is Proof.TRACK else where[each.evidence]
+            for each in transmitters
+        ]
     )
 
 
@@ -159,8 +194,9 @@ def _found(rest: Remainder, proven: list[Transmitter], doubtful: bool) -> Found:
     if proven:
         sky = rest.sky() + unproven
         rfi, under = ((squared(x).mean(axis=2) * scan.weight).sum() for x in (scan.values - rest.left, sky))
-        outshone = bool(under > rfi)
-    return Found(proven, rest.variance, rest.quiet, doubtful, outshone, fast, rest.slow.fast_fraction, sky)
+        outshone = bool(under > rfi) or rest.may_hide_misfit()
+    fraction = rest.slow.fast_fraction
+    return Found(proven, rest.variance, rest.quiet, doubtful, outshone, fast, fraction, sky, [])
 
 
 def _grown_quickly(rest: Remainder, starter: Starter) -> Remainder | None:
@@ -206,6 +242,11 @@ def _dominates(more: Remainder, before: Remainder) -> bool:
 
 def _earns(more: Remainder, before: Remainder, starter: Starter) -> bool:
     """Whether the last transmitter is worth its unknowns."""
+    if before.transmitters and more.total > before.total:
+        # With few integrations it can fit the fast part's noise, by putting what it likes in the slow part.
+        return False
+    if _is_their_noise(more):
+        return False
     if _dominates(more, before):
         return True
     if identify(more.transmitters[-1], more.scan, starter)[1] != Verdict.RFI:
@@ -213,6 +254,18 @@ def _earns(more: Remainder, before: Remainder, starter: Starter) -> bool:
     gain = more.gain(before)
     # What is proven by its delay alone may lie wholly in the slow part.
     return gain > NOISE_FIT or gain + _slow_gain(before, more) > SURELY * NOISE_FIT / 2
+
+
+def _is_their_noise(rest: Remainder) -> bool:
+    """Whether the last transmitter is like the others, and no stronger than the noise that they bring."""
+    scan, (*others, last) = rest.scan, rest.transmitters
+    if not others:
+        return False
+    root, powers = np.sqrt(scan.weight)[:, :, None], squared(np.array([t.signatures for t in others])).sum(0)
+    own, theirs = last.visibilities(scan) * root, sum(each.visibilities(scan) for each in others) * root
+    likeness = np.vdot(own, theirs).real / (np.linalg.norm(own) * np.linalg.norm(theirs) + NOTHING)
+    noise = (baseline_product(powers) * root**2).sum() / scan.samples
+    return bool(likeness > max(ALIKE, OVER_CHANCE / powers.shape[-1]) and squared(own).sum() < noise)
 
 
 def _slow_gain(without: Remainder, rest: Remainder) -> float:

@@ -20,6 +20,8 @@ DEPARTS = 0.5
 LOUDEST = 5.0
 # Each leaves about a tenth of what the last did.
 TILT_ROUNDS = 3
+# A fit that leaves the slow part free can lower the variance of a short scan's fast part by this factor.
+OVERFITTED = 2.0
 
 
 def add(rest: Remainder, starter: Starter) -> Remainder:
@@ -110,3 +112,20 @@ def converge(rest: Remainder, rounds: int = 3) -> Remainder:
         start = tilted(rest) if any(each.tilts is not None for each in rest.transmitters) else None
         rest = rest.fitted(Freedom.whole(rest.scan.uvw.shape[1]), FULLY, start)
     return rest
+
+
+def held_down(rest: Remainder) -> Remainder:
+    """After a fit that allows no sky, if that leaves less in all and the fast part as it was.
+
+    A slow part is set free by its power, so an error of the fit that is slow would otherwise stay for good.
+    """
+    if not rest.may_hide_misfit():
+        return rest
+    scan, none = rest.scan, rest.slow.modes(np.zeros_like(rest.parts.held[:, :1]))
+    free, tried = Freedom.whole(scan.uvw.shape[1]), rest
+    for _ in range(2):
+        tried = rest.of(refine(scan, none, tried.total, tried.transmitters, free, *FULLY)[0])
+    if tried.total > DEPARTS**0.5 * rest.total:
+        return rest
+    tried = converge(tried, 1) if tried.may_hide_misfit() else tried
+    return tried if tried.total < rest.total and tried.unexplained < OVERFITTED * rest.unexplained else rest

@@ -32,10 +32,11 @@ from distimg.solvers.images import without_sky
 from distimg.solvers.solve import Outcome
 from distimg.solvers.state import State
 
-# With less of the weight, the noise is half way to rough, and whole scans may be missing from the PSF.
+# With less of the weight, the noise is half way to rough.
 WEIGHT_KEPT = 1 / ROUGH
 HOT = 5.0
 # Doubts in under this fraction of the matrices need no warning, if the image shows that they did no harm.
+# Nor do so many integrations that are missing from the PSF.
 FEW = 0.1
 # With under this share of their flux in the widest Gaussians, simulated haloes keep it to 2%.
 EXTRAPOLATED = 0.2
@@ -294,8 +295,8 @@ class RunDiagnostics:
         ):
             if found:
                 self.warn(f"{message}: {found}.")
-        before, after = np.broadcast_to(sums.weights, 2)
-        if after < WEIGHT_KEPT * before:
+        before, after, missing = np.broadcast_to(sums.weights, 3)
+        if after < WEIGHT_KEPT * before or missing > FEW * before:
             self.warn(
                 f"Data with RFI were weighted down or flagged, which cost {1 - after / before:.0%} of the "
                 "weight. The noise is higher and the uv coverage poorer than without RFI."

@@ -1,0 +1,68 @@
+"""Evidence from a block's quiet matrices, where a transmitter is proven in some and missed in others.
+
+Steady sky is in all matrices alike, so those that the filters leave quiet show how bright it can be. What is
+far louder elsewhere is most likely the same transmitter. It is removed if it can be, and else weighted down.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distimg.core.arrays import Array
+from distimg.equation.filters.base import Nulls
+from distimg.equation.residual import Residual
+from distimg.kernels.evidence import BURST, lower_quartile
+from distimg.kernels.matrices import ratio, squared
+from distimg.kernels.steering import random_phasors
+
+# A channel has a transmitter if this fraction of its matrices were filtered. False alarms are rarer.
+FILTERED = 0.2
+# The power of a matrix of few numbers may scatter upwards by so many σ.
+SIGMAS = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Loudness:
+    """Powers of a filtered visibility of unit weight, over the fraction of the sky that the filters pass."""
+
+    quiet: Array  # (channel,) infinite where nothing was proven, or nothing missed
+    left: Array  # (integration, channel) under the weights that the filters give
+    loud: Array  # (integration, channel) it is far louder than the quiet ones, under the file's weights
+    limit: Array  # (integration, channel) what counts as that
+
+    @property
+    def trust(self) -> Array | None:
+        """Factors (integration, channel) on the weights, which take none of the sky; None if all are 1."""
+        if not (loud := self.left > self.limit).any():
+            return None
+        return ratio(np.where(loud, self.quiet, 1), np.where(loud, self.left, 1)).astype(np.float32)
+
+
+def measure_loudness(nulls: Nulls, residual: Residual) -> Loudness | None:
+    """None if no channel has a transmitter that was missed."""
+    rank, undecided = (
+        each.reshape(residual.data.shape[:3]) for each in (nulls.rfi.rank, nulls.rfi.undecided)
+    )
+    live, filtered = np.any(residual.weight, axis=-1), (rank > 0).any(axis=2)
+    proven = filtered.sum(axis=0) >= np.maximum(FILTERED * live.sum(axis=0), 1)
+    missed = proven & np.any((undecided | (rank < rank.max(axis=0))) & live[..., None], axis=(0, 2))
+    if not missed.any():
+        return None
+    weight, probe = nulls.weights(residual.weight), random_phasors(residual.data.shape)
+
+    def total(values: Array) -> Array:
+        return (values * weight[:, :, None]).sum(axis=(2, 3), dtype=float)
+
+    passed = ratio(total((probe.conj() * nulls.apply(probe, weight)).real), total(np.ones(probe.shape[2:])))
+    numbers = passed * np.count_nonzero(weight, axis=-1) * residual.polarisations
+    left = ratio(
+        total(squared(nulls.apply(residual.values, weight, subtract=True))), numbers * (numbers > 0.5)
+    )
+    # Weights that are already lowered make no matrix look quiet.
+    variance = ratio(left * residual.weight.sum(axis=-1), weight.sum(axis=-1))
+    # The quiet ones are those that were filtered, or those in which the transmitters were silent.
+    among = (left > 0) & np.array([live, filtered])
+    quiet = np.fmin(*lower_quartile(np.where(among, variance, np.nan), 1))
+    quiet = np.where(missed & np.isfinite(quiet), quiet, np.inf)
+    limit = BURST * quiet * (1 + SIGMAS / np.sqrt(numbers.clip(1)))
+    return Loudness(quiet, left, variance > limit, limit)

@@ -1,0 +1,54 @@
+"""Plane waves from the horizon in one matrix's leading eigenvectors. That takes calibrated gains."""
+
+import numpy as np
+
+from distimg.core.arrays import Array
+from distimg.kernels.matrices import adjoint, squared
+from distimg.kernels.steering import phasors
+from distimg.kernels.stillness import MOST
+
+# Antennas that see the whole sky see little of it below this elevation.
+HORIZON = np.radians(5)
+# A direction is not told from those already found if they leave under this fraction of its power.
+RESOLVED = 0.02
+
+
+class Horizon:
+    """For antennas at `waves` (antenna, 3), in wavelengths along the uvw axes."""
+
+    def __init__(self, waves: Array, zenith: Array) -> None:
+        waves = waves - waves.mean(axis=0)
+        self._places = waves @ np.linalg.svd(zenith[None])[2][1:].T
+        count = int(min(40 * np.abs(self._places).max(), 2000)) + 40
+        angles = np.linspace(0, 2 * np.pi, count, endpoint=False)
+        self._ring = np.array([np.cos(angles), np.sin(angles)])
+        self._waves = phasors(self._places @ self._ring - waves[:, 2:], np.complex64)
+
+    def share(self, signature: Array, azimuth: int | None = None) -> float:
+        """The fraction of a signature that is a plane wave from below HORIZON, near an azimuth or any."""
+        if azimuth is None:
+            azimuth = int(np.abs(signature @ self._waves.conj()).argmax())
+        left, sizes = signature * self._waves[:, azimuth].conj(), np.abs(signature)
+        terms = np.column_stack([np.ones(len(sizes)), -2 * np.pi * self._places]) * sizes[:, None]
+        offset = np.linalg.lstsq(terms, np.angle(left * left.sum().conj()) * sizes)[0][1:]
+        low = np.hypot(*(self._ring[:, azimuth] + offset)) > np.cos(HORIZON)
+        return float(low * abs(left.sum()) ** 2 / sizes.sum() ** 2)
+
+    def leading(self, vectors: Array) -> int:
+        """How many of the first eigenvectors (antenna, n) are mostly such waves.
+
+        Transmitters of like strength mix in the eigenvectors, so each is sought in their span, as by MUSIC.
+        """
+        inside = adjoint(vectors) @ self._waves
+        whole, held = np.full(inside.shape[1], float(np.count_nonzero(vectors[:, 0]))), np.zeros(len(inside))
+        left, size = inside, whole
+        for _ in range(len(inside)):
+            azimuth = int(np.where(size > RESOLVED * whole, squared(left).sum(axis=0) / size, 0).argmax())
+            power = squared(left[:, azimuth]).sum()
+            if power < MOST**2 * size[azimuth] or self.share(vectors @ inside[:, azimuth], azimuth) < MOST:
+                break
+            unit = left[:, azimuth] / np.sqrt(power)
+            along = unit.conj() @ left
+            left, size = left - np.outer(unit, along), (size - squared(along)).clip(RESOLVED * whole)
+            held += squared(unit)
+        return int(np.cumprod(held > MOST).sum())
