@@ -192,7 +192,7 @@ def _deconvolved(
         terms,
         {stokes: own[0] for stokes, own in skies.items()},
         laws,
-        total.residual.gridded.noise * scale,
+        total.residual.gridded.noise * scale**2,
     )
     if terms:
         made["spectral_index"] = laws.image(made["image"], terms[0].smooth + terms[0].residual, rms)
