@@ -26,7 +26,7 @@ LIMITS = {
     "short_scans": "No integrations follow one another, so a smeared transmitter takes several dimensions.",
     "averaging": (
         "The integrations are so long that the sky itself changes between them, so a smeared transmitter is "
-        "not modelled and takes several dimensions. Filter before averaging."
+        "modelled only for a small image, and else takes several dimensions. Filter before averaging."
     ),
 }
 

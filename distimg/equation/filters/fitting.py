@@ -7,7 +7,8 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.core.products import Track
-from distimg.equation.filters.remains import climb_ladder, flag_the_rest, stated_variance, steady_power
+from distimg.equation.filters.dimensions import Leftover, nulled, whitened
+from distimg.equation.filters.remains import flag_the_rest, stated_variance, steady_power, weight_down
 from distimg.equation.filters.scan_fit import ScanFit
 from distimg.equation.filters.scans import make_scan
 from distimg.equation.filters.tracks import Where, track_of, where_heard
@@ -76,7 +77,10 @@ def _as_filter(
         steady = steady_power(scan, sky)
         stated = stated_variance(scan, power, block.samples[where])
         if sky is not None and transmitters:
-            fit = climb_ladder(fit, scan, found, sky, power, block.samples[where], weight[where], steady)
+            left = Leftover.of(fit, scan, found, sky, power)
+            fit, variance = whitened(fit, left, scan, weight[where]) if scan.only_field else nulled(fit, left)
+            # The scan's weights allow for the RFI's own power, and the file's do not.
+            fit = weight_down(fit, scan, found, variance / left.own**2, steady, stated)
         if not fit.basis.size and fit.roots is None:
             fit = flag_the_rest(fit, scan, found, steady, stated)
     fit = replace(

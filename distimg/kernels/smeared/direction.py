@@ -1,5 +1,6 @@
 """Where a transmitter is, from its delays. Directions are in the uvw axes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,8 @@ FARTHEST = 1000
 # A celestial source moves as the sky does, to this fraction of the Earth's rate. Sidelobes that drift,
 # and the error of its direction, take about a third of that.
 SIDEREAL = 0.1
+# A step that gains this fraction of χ² moves the direction by a small part of its error.
+CONVERGED, MOST_STEPS = 1e-3, 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +32,6 @@ class Place:
 
 def locate(delay: Array | None, uvw: Array, weights: Array, zenith: Array) -> Place:
     """The source of a spherical wave with these delays (antenna,), seen from the antennas' mean place."""
-    from scipy.optimize import least_squares
-
     level, root = np.linalg.svd(zenith[None])[2][1:], np.sqrt(weights / weights.max())
     places = uvw - uvw[weights > 0].mean(axis=0)
     extents = np.linalg.svd(places[weights > 0] @ level.T, compute_uv=False)
@@ -39,25 +40,45 @@ def locate(delay: Array | None, uvw: Array, weights: Array, zenith: Array) -> Pl
     size = np.linalg.norm(places[weights > 0], axis=1).max()
     places, target = places / size, delay / size
 
-    def direction(x: Array) -> Array:
-        return x[:2] @ level + np.sqrt(max(1 - x[:2] @ x[:2], 0)) * zenith
+    ground, heights, square = places @ level.T, places @ zenith, (places**2).sum(axis=1)
 
-    def misfit(x: Array) -> Array:
-        """x is the direction's level part, the array's size over the distance, and a common delay."""
-        ahead, square = places @ direction(x), (places**2).sum(axis=1)
-        path = (x[2] * square - 2 * ahead) / (1 + np.sqrt(np.abs(1 - 2 * x[2] * ahead + x[2] ** 2 * square)))
-        return (path + x[3] - target) * root
+    def misfit(x: Array) -> tuple[Array, Array]:
+        """And its slopes by x: the direction's level part, the array's size over the distance, a delay."""
+        up, bend = _height(x), x[2]
+        ahead = ground @ x[:2] + heights * up
+        far = np.sqrt(np.abs(1 - 2 * bend * ahead + bend**2 * square)).clip(THIN)
+        path = (bend * square - 2 * ahead) / (1 + far)
+        across = (np.outer(heights, x[:2]) * (up > 0) / max(up, THIN) - ground) / far[:, None]
+        by_bend = (square - path * (bend * square - ahead) / far) / (1 + far)
+        return (path + x[3] - target) * root, np.column_stack([across, by_bend, root**0]) * root[:, None]
 
-    plane = np.linalg.lstsq(np.column_stack([-places @ level.T, root**0]) * root[:, None], target * root)[0]
-    fit = least_squares(misfit, [*plane[:2], 0, plane[2]], method="lm", max_nfev=150)
-    variance = 2 * fit.cost / max(np.count_nonzero(weights) - 4, 1)
-    *errors, error, _ = np.sqrt(np.linalg.pinv(fit.jac.T @ fit.jac).diagonal().clip(0) * variance)
+    plane = np.linalg.lstsq(np.column_stack([-ground, root**0]) * root[:, None], target * root)[0]
+    x, left, slopes = _gauss_newton(misfit, np.array([*plane[:2], 0, plane[2]]))
+    variance = left @ left / max(np.count_nonzero(weights) - 4, 1)
+    *errors, error, _ = np.sqrt(np.linalg.pinv(slopes.T @ slopes).diagonal().clip(0) * variance)
     # Some files have their baselines reversed, which bends the wave the other way.
-    bend = abs(fit.x[2])
+    bend, direction = abs(x[2]), x[:2] @ level + _height(x) * zenith
     distance = size / bend if error < DISTANCE_ERROR * bend and bend > 1 / FARTHEST else np.nan
-    return Place(
-        direction(fit.x) / np.linalg.norm(direction(fit.x)), float(distance), float(np.hypot(*errors))
-    )
+    return Place(direction / np.linalg.norm(direction), float(distance), float(np.hypot(*errors)))
+
+
+def _height(x: Array) -> float:
+    return float(np.sqrt(max(1 - x[:2] @ x[:2], 0)))
+
+
+def _gauss_newton(misfit: Callable[[Array], tuple[Array, Array]], x: Array) -> tuple[Array, Array, Array]:
+    """SciPy's solver circles for long about the kink at the horizon, with the GIL held."""
+    left, slopes = misfit(x)
+    for _ in range(MOST_STEPS):
+        step, cost = np.linalg.lstsq(slopes, left)[0], left @ left
+        for length in (1, 0.3, 0.1):
+            tried, turned = misfit(x - length * step)
+            if tried @ tried < cost:
+                x, left, slopes = x - length * step, tried, turned
+                break
+        if left @ left > (1 - CONVERGED) * cost:
+            break
+    return x, left, slopes
 
 
 def could_be_celestial(rate: Array, place: Place, uvw: Array, seconds: Array, weights: Array) -> bool:
