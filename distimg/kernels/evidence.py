@@ -60,7 +60,8 @@ class Evidence:
     model: Array | None = None  # (integration, channel, polarisation or 1, baseline) the subtracted sky
     spared: Array | None = None  # (matrix,) those to leave alone
     calibrated: bool = False  # see `solvers.calibrated`
-    loudest: Array | None = None  # (matrix,) the most power that steady sky and noise give a visibility
+    # The weights (matrix, baseline), and the most power (matrix,) that steady sky and noise have under them.
+    loudest: tuple[Array, Array] | None = None
     _carriers: list[tuple[float, float]] = field(default_factory=lambda: [(0.0, 0.0)])
 
     def __call__(self, spectra: Spectra, active: Array) -> tuple[Array, Array]:
@@ -157,8 +158,9 @@ class Evidence:
     def _too_loud(self, spectra: Spectra, matrices: Array) -> Array:
         """By time: far above what is left of the matrices in which a transmitter is proven."""
         assert self.loudest is not None
-        left = spectra.remainder[matrices]
-        return squared(left).sum(axis=-1) > self.loudest[matrices] * np.count_nonzero(left, axis=-1)
+        weight, limit = (each[matrices] for each in self.loudest)
+        power = np.vecdot(squared(spectra.remainder[matrices]), weight)
+        return power > limit * np.count_nonzero(weight, axis=-1)
 
     def _not_carried(self, spectra: Spectra, numbers: Array, asked: Array, radius: float) -> Array:
         """By fringe rate: no direction within `radius` turns the candidates into their neighbours in time.
@@ -246,19 +248,13 @@ class Evidence:
             found[n] = peak < np.clip(chance, *FORMLESS)
         return found
 
-    def _scaled_model(self, spectra: Spectra, matrices: Array) -> Array:
-        """(matrix, baseline), as the spectra's matrices are."""
-        if self.model is None:
-            return np.zeros((len(matrices), 1))
-        per_channel = len(spectra.values) // len(self.uvw) // len(self.frequencies)
-        model = self.model[(*self._place(spectra, matrices), matrices % per_channel % self.model.shape[2])]
-        return model * baseline_product(spectra.scale[matrices])
-
     def _like_the_model(self, spectra: Spectra, matrices: Array) -> Array:
         """Which candidates point at the sky model, as what a gain error or a flare leaves of it does."""
         if self.model is None or not len(matrices):
             return np.zeros(len(matrices), bool)
-        model = self._scaled_model(spectra, matrices)
+        per_channel = len(spectra.values) // len(self.uvw) // len(self.frequencies)
+        model = self.model[(*self._place(spectra, matrices), matrices % per_channel % self.model.shape[2])]
+        model = model * baseline_product(spectra.scale[matrices])
         overlap = np.vecdot(baseline_product(spectra.vectors[matrices, :, 0]), model).real
         return np.sqrt(2) * overlap > LIKE_SOURCE * np.linalg.norm(model, axis=-1)
 

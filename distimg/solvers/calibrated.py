@@ -1,7 +1,7 @@
 """The last evidence, where fringe rates decide nothing: behind calibrated gains, sky forms sources.
 
-A trial nulls what stands above the noise and the sky model, and forms no source. It counts only if what is
-left proves the gains, by a source that is far too sharp for random ones.
+A trial nulls what stands above the noise, is unlike the sky model and forms no source. It counts only if
+what is left proves the gains, by a source that is far too sharp for random ones.
 """
 
 from dataclasses import replace

@@ -1,7 +1,7 @@
 """Cotton-Schwab CLEAN for the space-varying PSF: exact major cycles, and approximate minor ones.
 
 The minor cycle takes B(s, s₀) as √(r(s) r(s₀)) B₀(s − s₀), with r the response and B₀ the unfiltered
-PSF. It so searches the residual over √r, and without a filter it is ordinary CLEAN.
+PSF or the filters' mean one. It so searches the residual over √r, and without a filter it is ordinary CLEAN.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from distimg.core.model import Lines
 from distimg.core.options import ImageOptions
 from distimg.equation.data import Data
 from distimg.equation.setup import COARSE, ROUGH
-from distimg.equation.solution import UNDECIDED
+from distimg.equation.solution import UNDECIDED, Filters
 from distimg.equation.statistics.images import Psf, ResidualImage
 from distimg.kernels.restoring import fit_beam
 from distimg.solvers.cycles import DEFAULT_SIGMAS, Measured, measure, stopping_sigmas
@@ -76,6 +76,7 @@ class Clean:
     def __post_init__(self) -> None:
         self._deconvolver = choose_deconvolver(self.options)
         self._spectra = Spectra.of(self.data, self.options)
+        self._mean: tuple[Filters, Array] | None = None  # the mean PSF through some filters
 
     def residual(self, state: State, search: bool) -> Measured:
         # The first may serve as the dirty image too.
@@ -212,7 +213,9 @@ class Clean:
         assert state.psf is not None
         uneven = state.response is not None and state.counts.uneven and state.response.mean() < UNEVEN_BELOW
         if uneven and len(state.sky.terms) == 1:
-            return self._widened(state, Psf(mean=True))
+            if self._mean is None or self._mean[0] is not state.solution.filters:
+                self._mean = state.solution.filters, self._widened(state, Psf(mean=True))
+            return self._mean[1]
         if self.data.setup.grid.size > WIDE_PSF_UP_TO:
             return state.psf
         return _kept(state, 0, lambda: self._widened(state, Psf(), state.psf))

@@ -76,7 +76,7 @@ def measure(
     # With few baselines, or under extended emission, the rms is that of sidelobes and not of noise.
     # Those are lopsided and fall with each cycle, whereas calibration errors do neither.
     free = (options.auto_threshold is None or options.auto_mask is not None) and mask is None
-    sidelobes = not state.cycles or (free and highest > 1.3 * deepest and rms < 0.9 * state.cycles[-1].rms)
+    sidelobes = not state.cycles or (free and highest > 1.3 * deepest and _still_falls(state, rms))
     if sidelobes and sigmas * gridded.noise < peak / 2:
         noise_floor = min(noise_floor, peak / 2)
     flux_floor = options.threshold * (1 if root is None else float(np.median(root[::8, ::8])))
@@ -85,6 +85,12 @@ def measure(
     return Measured(
         gridded, flat, peak, rms, threshold, None if deep is None else max(deep * rms, flux_floor, rounding)
     )
+
+
+def _still_falls(state: State, rms: float) -> bool:
+    """A cycle that only fitted lines says nothing of that."""
+    last = state.cycles[-1]
+    return rms < 0.9 * last.rms or (state.sky.lines is not None and last.components == len(state.sky))
 
 
 def stopping_sigmas(options: ImageOptions, default: float) -> tuple[float, float | None]:

@@ -107,7 +107,7 @@ def _without_its_path(outcome: Outcome, given: SkyModel, continuum: State | None
     anew = State(
         start,
         input_scale=state.input_scale,
-        settled=state.sky,
+        settled=state.sky if state.settled is None else state.settled,
         doubted=state.doubted,
         nulled=not withdrawn,
         audited=state.audited,

@@ -13,10 +13,13 @@ from distimg.equation.filters.scan_fit import ScanFit
 from distimg.equation.filters.scans import make_scan
 from distimg.equation.filters.tracks import Where, track_of, where_heard
 from distimg.equation.residual import Residual
-from distimg.kernels.matrices import squared
+from distimg.kernels.matrices import baseline_product, squared
 from distimg.kernels.smeared.model import Proof, Transmitter
 from distimg.kernels.smeared.scan import Scan
 from distimg.kernels.smeared.search import Found, polish, search
+
+# A fit is smeared if that leaves under this fraction of its power. The sky in a scan keeps over 0.87.
+SMEARED = 0.8
 
 
 def fit_scan(
@@ -33,15 +36,20 @@ def fit_scan(
 
 
 def with_loud_candidates(fit: ScanFit, residual: Residual, limit: Array) -> ScanFit:
-    """The fit with those of its unproven candidates that are too loud for steady sky; see `quiet`."""
+    """The fit with those of its unproven candidates that are too loud for steady sky; see `quiet`.
+
+    A flare is a point, so only what is smeared is taken. The rest is for nulls of rank one, and their audit.
+    """
     if not (fit.candidates and residual.gains is None):
         return fit
     scan, unit = _scan_of(residual, fit.where, False)
     weight = residual.weight[fit.where][:, :, None] * unit**2
-    limit = (limit[fit.where].min(axis=0) * np.count_nonzero(weight, axis=(0, 2, 3)))[:, None]
+    limit = (limit[fit.where].min(axis=0) * np.count_nonzero(weight, axis=(0, 2, 3)).clip(1))[:, None]
     chosen = []
     for each in fit.candidates:
-        loud = (squared(each.visibilities(scan)) * weight).sum(axis=(0, 3)) > limit
+        power = (squared(each.visibilities(scan)) * weight).sum(axis=(0, 3))
+        as_point = (baseline_product(squared(each.signatures)) * weight).sum(axis=(0, 3))
+        loud = (power > limit) & (power < SMEARED * as_point)
         if each.evidence is not Proof.NONE:
             chosen.append(each)
         elif loud.any():

@@ -159,8 +159,7 @@ class Filter:
             modelled[fit.where] = fit.signatures.any(axis=(1, 2)).reshape(modelled[fit.where].shape)
         evidence = evidence_of(residual, protected, modelled.ravel())
         if limit is not None:
-            typical = ratio(residual.weight.sum(axis=-1), np.count_nonzero(residual.weight, axis=-1) * 1.0)
-            evidence.loudest = residual.stack(limit / typical.clip(np.finfo(np.float32).tiny))
+            evidence.loudest = residual.stack(residual.weight), residual.stack(limit)
         plain = self._nulls(find_rfi(residual.matrices(), evidence), residual)
         plain.rfi.undecided[modelled.ravel()] = plain.rfi.provisional[modelled.ravel()] = False
         return Smeared.of(plain, fits, raw, residual, sky) if fits else plain

@@ -15,10 +15,13 @@ from distimg.equation.filters.tracks import Where
 from distimg.equation.residual import Residual
 from distimg.kernels import filters
 from distimg.kernels.detection import Rfi
-from distimg.kernels.matrices import baseline_product, live_antennas, unpack
+from distimg.kernels.evidence import BURST
+from distimg.kernels.matrices import baseline_product, live_antennas, squared, unpack
 
 # So many visibilities of random phase give a loss of a tenth to about 1% of itself.
 PROBED_ENTRIES = 2**14
+# Nulls that leave this fraction of a channel's power took what made it loud.
+SETTLED = 1 / BURST
 
 
 def find_smeared(
@@ -52,6 +55,21 @@ def find_smeared(
     return fits, raw, None
 
 
+def _settled(plain: Nulls, fit: ScanFit, residual: Residual) -> Array:
+    """The matrices of a scan whose doubts were about what nulls of rank one have since removed."""
+    rank, undecided = (
+        each.reshape(residual.data.shape[:3])[fit.where] for each in (plain.rfi.rank, plain.rfi.undecided)
+    )
+    if not (rank.any() and (fit.doubtful or fit.trust is not None)):
+        return np.zeros(fit.shape, bool)
+    weight = residual.weight[fit.where][:, :, None]
+    before, after = (
+        (squared(each[fit.where]) * weight).sum(axis=(0, 3))
+        for each in (residual.values, plain.subtract(residual.values))
+    )
+    return (after < SETTLED * before) & ~undecided & ~fit.signatures.any(axis=(1, 2)).reshape(fit.shape)
+
+
 def _of(values: Array, shape: tuple[int, ...], where: Where) -> Array:
     """A scan's part of values (matrix, ...)."""
     return values.reshape(*shape, *values.shape[1:])[where].reshape(-1, *values.shape[1:])
@@ -81,11 +99,7 @@ class Smeared:
         rfi.signatures = np.pad(rfi.signatures, ((0, 0), (0, 0), (0, width - rfi.signatures.shape[-1])))
         for fit in fits:
             own, heard = _of(np.arange(len(rfi.rank)), shape, fit.where), fit.signatures.any(axis=-1)
-            # Where nulls of rank one leave only noise, the fit's doubts are settled.
-            nulled, left = (
-                each[own].reshape(fit.shape) for each in (plain.rfi.rank > 0, plain.rfi.undecided)
-            )
-            settled = nulled.any(axis=0) & ~left
+            settled = _settled(plain, fit, residual)
             if fit.trust is not None:
                 trusts.append((fit.where, np.where(settled.all(axis=-1, keepdims=True), 1, fit.trust)))
             rfi.undecided[own] |= fit.doubtful & ~settled.ravel()

@@ -23,7 +23,7 @@ ROUNDING = 1e-13
 UNEVEN = 1.05
 # A slow part counts if it raises the power so far over that of the fast part.
 SLOW_EXCESS = 1.5
-# Of a small array's numbers, so that one transmitter that takes nearly all of the power still counts.
+# Of a small array's numbers, so that a transmitter that takes nearly all of the power still counts.
 LEAST_LEFT = 0.25
 
 
@@ -76,9 +76,10 @@ class Remainder:
     def gain(self, without: "Remainder") -> float:
         """The χ² that it has less in the fast part than another, for each antenna and matrix."""
         freedom = self.slow.freedom.sum() / np.count_nonzero(self.scan.weight.sum(axis=-1))
-        each = freedom / self.scan.uvw.shape[1]
-        # Each transmitter takes one number for each antenna from those that measure the noise.
-        left = max(each - len(self.transmitters), LEAST_LEFT * each / max(len(self.transmitters), 1))
+        left, count = freedom / self.scan.uvw.shape[1], len(self.transmitters)
+        if count > 1:
+            # Each takes a number for each antenna, and on a small array that leaves few to measure the noise.
+            left = max(left - count, LEAST_LEFT * left / count)
         return float((without.unexplained / self.unexplained - 1) * left)
 
     def is_noise(self) -> bool:

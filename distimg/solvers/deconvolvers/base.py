@@ -17,7 +17,7 @@ class Images:
 
     grid: Grid
     residual: Array  # over √r, so with even noise; 0 outside the mask
-    psf: Array  # unfiltered; it peaks at 1 on its pixel size // 2, and may be larger than the residual
+    psf: Array  # it peaks at 1 on its pixel size // 2, and may be larger than the residual
     root_response: Array | None  # √r; None for 1
     mask: Array | None
     threshold: float  # at which the whole deconvolution will stop
