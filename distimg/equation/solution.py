@@ -29,10 +29,13 @@ class FilterCounts(Sum):
         return self.rank / max(self.matrices, 1)
 
     @property
+    def ranks_differ(self) -> bool:
+        return abs(self.rank - round(self.mean_rank) * self.matrices) > UNDECIDED * self.matrices
+
+    @property
     def uneven(self) -> bool:
         """Whether the filters may treat the channels differently."""
-        odd = abs(self.rank - round(self.mean_rank) * self.matrices)
-        return max(self.undecided, self.reweighted, odd) > UNDECIDED * self.matrices
+        return self.ranks_differ or max(self.undecided, self.reweighted) > UNDECIDED * self.matrices
 
 
 @dataclass(frozen=True, eq=False)

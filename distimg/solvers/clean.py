@@ -211,7 +211,9 @@ class Clean:
     def _psf(self, state: State) -> Array:
         """For the minor cycle."""
         assert state.psf is not None
-        uneven = state.response is not None and state.counts.uneven and state.response.mean() < UNEVEN_BELOW
+        uneven = (
+            state.response is not None and state.counts.ranks_differ and state.response.mean() < UNEVEN_BELOW
+        )
         if uneven and len(state.sky.terms) == 1:
             if self._mean is None or self._mean[0] is not state.solution.filters:
                 self._mean = state.solution.filters, self._widened(state, Psf(mean=True))
