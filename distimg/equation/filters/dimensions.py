@@ -73,7 +73,11 @@ def whitened(fit: ScanFit, left: Leftover, scan: Scan, natural: Array) -> tuple[
     # An entry of a sample covariance has the variance of the two powers' product over N.
     total = np.sqrt(_mean(squared(left.values), left.weight) * scan.samples)
     noise = np.where(known, ratio(rfi * left.own, 1 - left.own), (total - rfi).clip(LEAST_NOISE * rfi))
-    if not len(which := left.chosen(ladder.whitening_gain(ratio(rfi, noise), left.filled) < ladder.WORTH)):
+    gain, variance = ladder.whitening_gain(ratio(rfi, noise), left.filled), left.variance / left.own**2
+    which = left.chosen(gain < ladder.WORTH)
+    # Trials take time, so the most that they could save must count in the scan as a whole.
+    saved = variance * np.maximum(1 - gain**2, 1 - ratio(np.median(left.variance), left.variance))
+    if not saved[which].sum() > (1 - ladder.WORTH) * variance.sum():
         return fit, left.variance
     trials = _Trials(fit, left, which, scan, _by_matrix(natural, scan))
     highest = float(np.median(np.where(known, noise, total)[which]))

@@ -22,6 +22,8 @@ SIGMAS = 4
 LEVEL_STEP, MOST_LEVELS = 4.0, 10
 # A dimension that holds under this fraction of the noise power is not worth whitening.
 FAINT = 0.03
+# The fit takes the rest of a mast's own noise, as measured from −10 to +10 dB on 64 antennas at 8 s.
+OWN_NOISE_LEFT = 0.6
 
 
 def filled_fraction(model: Array, powers: Array) -> Array:
@@ -32,7 +34,7 @@ def filled_fraction(model: Array, powers: Array) -> Array:
 
 def whitening_gain(inr: Array, filled: Array) -> Array:
     """The noise with whitening over that without, if the transmitters fill their dimensions evenly."""
-    return 1 / ((1 + inr) * (1 - ratio(filled * inr, filled + inr)))
+    return 1 / ((1 + OWN_NOISE_LEFT * inr) * (1 - ratio(filled * inr, filled + inr)))
 
 
 def model_dimensions(model: Array, powers: Array, weight: Array) -> tuple[Array, Array]:
