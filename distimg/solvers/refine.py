@@ -104,7 +104,7 @@ class Refiner:
             else:
                 break
             points, sums, shape = trial, better, _Curvature(better, trial) if anew else shape
-        return Fit(points, shape.errors(points, sums), sums.misfit / sums.expected)
+        return Fit(points, shape.errors(points, sums), sums.misfit / (sums.expected or np.nan))
 
     @property
     def _enough(self) -> float:
