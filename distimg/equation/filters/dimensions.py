@@ -76,7 +76,7 @@ def whitened(fit: ScanFit, left: Leftover, scan: Scan, natural: Array) -> tuple[
     gain, variance = ladder.whitening_gain(ratio(rfi, noise), left.filled), left.variance / left.own**2
     which = left.chosen(gain < ladder.WORTH)
     # Trials take time, so the most that they could save must count in the scan as a whole.
-    saved = variance * np.maximum(1 - gain**2, 1 - ratio(np.median(left.variance), left.variance))
+    saved = variance * np.maximum(1 - gain**2, 1 - ratio(float(np.median(left.variance)), left.variance))
     if not saved[which].sum() > (1 - ladder.WORTH) * variance.sum():
         return fit, left.variance
     trials = _Trials(fit, left, which, scan, _by_matrix(natural, scan))
