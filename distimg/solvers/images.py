@@ -79,6 +79,8 @@ def response_image(data: Data, at: Solution, roughly: bool = False) -> Array:
     )
     assert chosen is not None and sums.moments is not None
     mean, (first, second) = float(sums.mean / sums.weight), sums.moments / sums.weight
+    if not np.isfinite(mean):
+        raise FloatingPointError("the filters gave a response that is not finite")
     if roughly and np.ptp(first) > FLAT:
         return response_image(data, at)
     loss = np.full((grid.size,) * 2, first.mean(), np.float32) if roughly else Gridded.of(sums).image + mean

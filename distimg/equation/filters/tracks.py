@@ -21,6 +21,8 @@ from distimg.kernels.smeared.steps import NOISE_FIT
 AGREEMENT = 0.3
 # Fewer turns across a channel than this are too few to measure.
 SLIGHT_TURNS = 0.1
+# A signature with this fraction of the power of fitted noise has shrunk to nothing, and has no direction.
+VANISHED = 1e-6
 
 Where = tuple[slice, slice]  # integrations and channels of a block
 
@@ -30,9 +32,8 @@ def where_heard(transmitter: Transmitter, scan: Scan, variance: float) -> Transm
     antennas = live_antennas(scan.weight).sum(axis=-1)[:, :, None]
     gain = ratio(held_power(transmitter, scan) / variance, NOISE_FIT * antennas.astype(float))
     # One matrix scatters by a factor of two, so a weak transmitter needs its whole channel and integration.
-    heard = (gain > 2) | (gain.mean(axis=(0, 2), keepdims=True) > 1) & (
-        gain.mean(axis=(1, 2), keepdims=True) > 1
-    )
+    around = (gain.mean(axis=(0, 2), keepdims=True) > 1) & (gain.mean(axis=(1, 2), keepdims=True) > 1)
+    heard = (gain > 2) | around & (gain > VANISHED)
     return (
         transmitter
         if heard.all()
