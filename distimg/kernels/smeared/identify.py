@@ -136,13 +136,17 @@ def identify(
     phases, model = Phases(transmitter, scan, curvature), transmitter.visibilities(scan)
     antennas, rate = phases.antennas, starter.rate(model, snap=False)[0]
     moving, still = (float(phases.in_time(phases.track(each))) for each in (rate, 0 * rate))
-    moves = fits_better(moving, still, antennas - 3) or moving < INCOHERENT < still / 2
+    beside_plane = antennas - 1 - starter.dimensions
+    moves = fits_better(moving, still, beside_plane) or (
+        still > INCOHERENT and moving < min(still / 2, INCOHERENT)
+    )
     own, transmitter = moving if moves else still, replace(transmitter, rate=rate * moves)
     nearest = phases.sky_track(track := phases.track(transmitter.rate))
     as_sky = min(float(phases.in_time(each)) for each in (nearest, phases.sky_track(phases.followed(track))))
     if not moves:
         as_sky = min(as_sky, float(phases.in_time(phases.sky_track(phases.track(rate)))))
-    if fits_better(own + doubt, phases.unwrapped(as_sky, track - nearest), antennas - 1 - 2 * moves):
+    freedom = beside_plane if moves else antennas - 1
+    if fits_better(own + doubt, phases.unwrapped(as_sky, track - nearest), freedom):
         return transmitter, Verdict.RFI
     if not moves and antennas > FEWEST_FOR_PULSES:
         pulsed, as_any_sky = phases.as_pulse()
@@ -150,7 +154,7 @@ def identify(
             return transmitter, Verdict.RFI
     if scan.only_field and own < INCOHERENT and (delay := starter.delay(model, "plane")) is not None:
         delayed, undelayed = map(phases.in_frequency, phases.across(delay))
-        if fits_better(delayed + doubt, undelayed, antennas - 3):
+        if fits_better(delayed + doubt, undelayed, beside_plane):
             return transmitter, Verdict.RFI
     return transmitter, Verdict.SKY if min(own, as_sky) < INCOHERENT else Verdict.NOISE
 

@@ -19,6 +19,8 @@ from distimg.kernels.steering import phasors
 FASTEST = 4 * EARTH_RATE
 # Noise alone passes so many σ at one of the thousands of planes tried about once in a thousand searches.
 SIGMAS = 5.0
+# An array is a line if its width is under this fraction of its length.
+LINE = 1e-3
 FRACTIONS = np.linspace(0, 1, 11)
 
 
@@ -37,6 +39,8 @@ class Starter:
         uvw = scan.uvw - scan.uvw[:, alive].mean(axis=1, keepdims=True)
         middle = uvw[len(uvw) // 2] * alive[:, None]
         self.places = middle @ np.linalg.svd(middle, full_matrices=False)[2][:2].T
+        extents = np.ptp(self.places, axis=0)
+        self.dimensions = 1 + int(extents[1] > LINE * extents[0])  # of the array, and so of a plane over it
         self.smooth = Freedom.smooth(middle)
         self._w = np.zeros((3, len(alive)))  # its polynomial in the clock
         self._w[: min(len(uvw), 3)] = np.polynomial.polynomial.polyfit(
