@@ -57,4 +57,8 @@ def flag_the_rest(fit: ScanFit, scan: Scan, found: Found, steady: Array, stated:
     excess = ladder.loud_parts(loudness / (quiet + UNSTEADY * steady), fraction, scan.values.shape[2])
     if not (excess > 1).any():
         return fit
+    # Where most baselines are loud, RFI may be slow on the rest, from where it goes straight into the image.
+    usual = np.ma.median(np.ma.masked_where(scan.weight == 0, excess), axis=-1, keepdims=True).filled(1)
+    whole = squared(found.left).mean(axis=2) * scan.weight / (quiet + UNSTEADY * steady)
+    excess = np.maximum(excess, np.minimum(whole.mean(axis=0), usual))
     return replace(fit, trust=((1 if fit.trust is None else fit.trust) / excess).astype(np.float32))

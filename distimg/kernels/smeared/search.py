@@ -40,7 +40,8 @@ class Found:
     quiet: float  # the variance's lower quartile over the baselines
     doubtful: bool  # something that is not noise is left, and it could be sky
     outshone: bool  # the sky is brighter than they are
-    fast: Array  # the fast part of all that is not proven to be them
+    left: Array  # all that is not proven to be them
+    fast: Array  # its fast part
     fast_fraction: Array  # (integration, channel, baseline) of the variance of noise that is in that
     sky: Array | None  # the slow part, if there are transmitters
     candidates: list[Transmitter]  # all that was fitted, proven or not, if it is doubtful
@@ -196,7 +197,9 @@ def _found(rest: Remainder, proven: list[Transmitter], doubtful: bool) -> Found:
         rfi, under = ((squared(x).mean(axis=2) * scan.weight).sum() for x in (scan.values - rest.left, sky))
         outshone = bool(under > rfi) or rest.may_hide_misfit()
     fraction = rest.slow.fast_fraction
-    return Found(proven, rest.variance, rest.quiet, doubtful, outshone, fast, fraction, sky, [])
+    return Found(
+        proven, rest.variance, rest.quiet, doubtful, outshone, rest.left + unproven, fast, fraction, sky, []
+    )
 
 
 def _grown_quickly(rest: Remainder, starter: Starter) -> Remainder | None:
