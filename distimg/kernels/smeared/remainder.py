@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.kernels.matrices import squared
+from distimg.kernels.matrices import ratio, squared
 from distimg.kernels.smeared.fit import refine
 from distimg.kernels.smeared.model import Transmitter, less
 from distimg.kernels.smeared.scan import NOTHING, Modes, Scan, SlowSky
@@ -66,12 +66,24 @@ class Remainder:
     @property
     def total(self) -> float:
         """The mean power of a visibility of unit weight, slow part and all."""
-        power = np.vecdot(squared(self.left).mean(axis=2), self.scan.weight).sum(dtype=float)
-        return float(power / np.count_nonzero(self.scan.weight))
+        return float(self._power(self.left).sum() / np.count_nonzero(self.scan.weight))
+
+    def _power(self, values: Array) -> Array:
+        """(baseline,) weighted, in one polarisation."""
+        return (squared(values).mean(axis=2) * self.scan.weight).sum(axis=(0, 1), dtype=float)
 
     def may_hide_misfit(self) -> bool:
-        """Whether the fit leaves more than noise, and a slow part that it may have taken for sky."""
-        return bool(self.transmitters) and not self.is_noise() and self.total > SLOW_EXCESS * self.unexplained
+        """Whether the fit leaves a slow part, and that may be its own error and not sky."""
+        if not (self.transmitters and self.total > SLOW_EXCESS * self.unexplained):
+            return False
+        return not self.is_noise() or any(map(self._lies_under, self.transmitters))
+
+    def _lies_under(self, transmitter: Transmitter) -> bool:
+        """Whether most of the slow part is where sky could take the transmitter, and so any error in that."""
+        model = transmitter.visibilities(self.scan)
+        held = ratio(self._power(self.slow.without_sky(model, self.modes)), self._power(model))
+        slow = self._power(self.sky())
+        return bool(held @ slow < slow.sum() / 2)
 
     def gain(self, without: "Remainder") -> float:
         """The χ² that it has less in the fast part than another, for each antenna and matrix."""
