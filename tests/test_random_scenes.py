@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import distimg
 from distimg.equation.solution import Solution
 from distimg.simulate import Scene, simulate
 from tests.oracles import local_data
@@ -40,6 +41,42 @@ def test_a_small_station_s_audit_does_not_spare_a_transmitter_for_its_sidelobe(r
 def test_a_weak_transmitter_that_is_left_under_a_strong_one_is_warned_of(runtime, trials):
     """The noise is 1.7 times thermal."""
     assert "silent" not in trials[1].judge(trials[0].draw(2245))["broken"]
+
+
+def test_a_signature_that_has_shrunk_to_nothing_does_not_blank_the_image(runtime, trials):
+    assert trials[1].judge(trials[0].draw(9212))["noise_ratio"] < 2
+
+
+def test_a_satellite_s_track_over_a_line_of_five_antennas_is_proof_enough(runtime, trials):
+    """A plane over a line has one unknown, not two. Nulling it costs 1.35 times the noise."""
+    assert trials[1].judge(trials[0].draw(9078))["noise_ratio"] < 1.6
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_slow_error_in_the_fit_of_a_strong_transmitter_is_not_taken_for_sky(runtime, trials, seed):
+    """Its fringes make about a turn in a scan, and there is no sky. Nulling it costs 1.2 times the noise."""
+    trial = trials[0].draw(9190)
+    scene = trial.scene | {"seed": seed, "sources": []}
+    spoilt, twin = (
+        distimg.image(distimg.simulate(each).load(), **trial.options).rms.item()
+        for each in (scene, scene | {"interferers": []})
+    )
+    assert spoilt < 2 * twin
+
+
+def test_weights_do_not_move_to_the_baselines_on_which_unproven_rfi_is_slow(trials):
+    """Four antennas under a mast. It is as loud on their short baselines as on the rest."""
+    trial = trials[0].draw(9249)
+    cube = distimg.simulate(trial.scene).load()
+    ours, plain = (
+        distimg.image(cube, filter=each, **trial.options).rms.item() for each in ("project", "none")
+    )
+    assert ours < 1.5 * plain
+
+
+def test_rfi_that_is_removed_from_under_ten_antennas_is_warned_of(runtime, trials):
+    """A second, weak transmitter is left, and the noise is only 1.4 times thermal."""
+    assert "only 8 antennas" in trials[1].judge(trials[0].draw(9002))["warnings"][0]
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")

@@ -27,6 +27,7 @@ from distimg.pipeline.imaging.noise import (
     noise_warning,
 )
 from distimg.pipeline.imaging.transmitters import merge_tracks
+from distimg.solvers.calibrated import antennas_of
 from distimg.solvers.deconvolvers.multiscale import extrapolated
 from distimg.solvers.images import without_sky
 from distimg.solvers.solve import Outcome
@@ -41,6 +42,8 @@ FEW = 0.1
 # With under this share of their flux in the widest Gaussians, simulated haloes keep it to 2%.
 EXTRAPOLATED = 0.2
 BRIGHTEST = 8
+# With fewer, four in ten of the random scenes with RFI get a flux wrong; see docs/trials.md.
+ENOUGH_ANTENNAS = 10
 KEPT = "so both were kept. If the image shows RFI, set --rank, with the bright sources in --sky-model."
 STOP_WARNINGS = {
     "diverged": "Deconvolution diverged, and stopped at its best model. The data may need calibration.",
@@ -159,6 +162,7 @@ class RunDiagnostics:
         if data.setup.filter is not None:
             self._note_filters(data, state)
             self._note_rank(data, state)
+            self._note_few_antennas(data)
             self._note_doubts(data, outcome)
 
     def _note_doubts(self, data: Data, outcome: Outcome) -> None:
@@ -220,6 +224,14 @@ class RunDiagnostics:
             self.note_antennas()
         if rank and state.counts.mean_rank < 0.9 * rank and referenced:
             self.warn("The reference antennas lack data in many matrices, which keep their RFI.")
+
+    def _note_few_antennas(self, data: Data) -> None:
+        antennas = antennas_of(data)
+        if antennas < ENOUGH_ANTENNAS and self.noise[-1].filtered and self.noise[-1].cleaned:
+            self.warn(
+                f"RFI was removed from only {antennas} antennas. A weaker transmitter can then go unnoticed, "
+                "and fluxes can be off by several per cent, which is beyond their errors."
+            )
 
     def _note_filters(self, data: Data, state: State) -> None:
         components = state.sky.components
