@@ -24,6 +24,12 @@ GRID = "--size 96 --scale 3arcsec --rank 1"
 COMMANDS = (f"image obs.ms -o {{}}/image --no-report {GRID}", f"filter obs.ms -o {{}}/filtered.ms {GRID}")
 # The least that Dask takes. A link that is down for longer costs the worker.
 SHORTEST_TIMEOUT = "export DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP=11s"
+# These choose the kernels, and so the rounding. The job's workers must have those of the run on one host.
+SAME_KERNELS = [
+    f"export {name}={shlex.quote(value)}"
+    for name, value in os.environ.items()
+    if name.startswith(("OPENBLAS_", "NPY_", "NUMBA_"))
+]
 
 
 def assert_close(found, expected):
@@ -61,7 +67,7 @@ def job(program, cli, few, tmp_path_factory):
         )
         workflow, output = write_workflow(folder, few.inputs, NO_REPORT), folder / "out"
         site = {"system": "pbs", "nodes": 2, "cores": 1, "interface": hosts.LINK, "python": str(python)}
-        setup = [SHORTEST_TIMEOUT, f"export PYTHONPATH={ROOT}"]
+        setup = [SHORTEST_TIMEOUT, f"export PYTHONPATH={ROOT}", *SAME_KERNELS]
         (folder / "job.sh").write_text(submit(workflow, dry_run=True, setup=setup, **site).script)
         environment = os.environ | {"PATH": f"{folder}:{os.environ['PATH']}", "PBS_JOBID": "7.near"}
         script = subprocess.Popen([*near.run, "bash", folder / "job.sh"], env=environment)
