@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from distimg.kernels.descent import minimise
+from distimg.kernels.loops.descent import direct, remember
 from distimg.kernels.matrices import baseline_product
 from distimg.kernels.projection import project_out
 from distimg.kernels.smeared.fit import Problem
@@ -166,6 +167,46 @@ def test_the_sums_over_neighbours_are_the_plain_ones(axis):
     products = values[1:] * values[:-1].conj()
     real, imag = neighbour_sums(scan.values, scan.weight, axis).sum(axis=0)[:2]
     assert real + 1j * imag == pytest.approx(products.sum(axis=(0, 1, 2)))
+
+
+def test_the_power_of_a_scan_is_the_plain_one():
+    scan = noise_scan(np.random.default_rng(6))
+    expected = (np.abs(scan.values) ** 2).mean(axis=2) * scan.weight
+    assert scan.power(scan.values) == pytest.approx(expected)
+    assert in_single(scan).power(scan.values) == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("free", [None, Freedom.whole(ANTENNAS)])
+def test_the_preconditioner_is_symmetric_and_positive_and_holds_what_is_not_free(free):
+    random = np.random.default_rng(8)
+    scan, both = noise_scan(random), [transmitter(random), transmitter(random)]
+    problem = Problem(scan, SlowSky(scan).free, 1, both, free)
+    first, second = random.normal(size=(2, len(problem.start))) * (problem.evaluate(problem.start)[1] != 0)
+    step = problem.precondition(first)
+    assert step @ second == pytest.approx(first @ problem.precondition(second)) and step @ first > 0
+    for before, after in zip(both, problem.transmitters(problem.start + step), strict=True):
+        assert np.array_equal(before.smearing, after.smearing) == (free is None)
+        assert np.array_equal(before.filling, after.filling) == (free is None)
+
+
+@pytest.mark.parametrize("steps", [1, 3, 9])
+def test_the_direction_of_descent_is_that_of_bfgs_from_the_last_steps(steps):
+    random, size, memory = np.random.default_rng(9), 20, 4
+    root, scales = random.normal(size=(2 * size, size)), random.uniform(0.5, 2, size)
+    points = random.normal(size=(steps + 1, size))
+    pulls = -points @ root.T @ root
+    states = list(zip(points, pulls, pulls * scales, strict=True))
+    history, direction = (np.empty((memory, 2, size)), np.empty((memory, memory, 2))), np.empty(size)
+    for n in range(steps):
+        assert remember(*history, n, states[n], states[n + 1], np.empty((3, size)))
+    direct(*history, steps, *states[-1][1:], np.empty((memory, 2)), direction)
+
+    moves, changes = np.diff(points, axis=0)[-memory:], -np.diff(pulls, axis=0)[-memory:]
+    inverse = np.diag(scales) * (moves[-1] @ changes[-1]) / (changes[-1] ** 2 @ scales)
+    for move, change in zip(moves, changes, strict=True):
+        turn = np.eye(size) - np.outer(move, change) / (move @ change)
+        inverse = turn @ inverse @ turn.T + np.outer(move, move) / (move @ change)
+    assert direction == pytest.approx(inverse @ pulls[-1])
 
 
 def test_descent_finds_the_bottom_of_a_narrow_valley():

@@ -46,7 +46,7 @@ def weight_down(
 
 def flag_the_rest(fit: ScanFit, scan: Scan, found: Found, steady: Array, stated: Array) -> ScanFit:
     """Weight down what is loud in the fast part, unless unsteady gains on a steady sky could do that."""
-    loudness, fraction = squared(found.fast).mean(axis=2) * scan.weight, found.fast_fraction
+    loudness, fraction = scan.power(found.fast), found.fast_fraction
     if not found.transmitters and steady.mean() > loudness.mean():
         return fit
     quiet = found.quiet
@@ -59,6 +59,6 @@ def flag_the_rest(fit: ScanFit, scan: Scan, found: Found, steady: Array, stated:
         return fit
     # Where most baselines are loud, RFI may be slow on the rest, from where it goes straight into the image.
     usual = np.ma.median(np.ma.masked_where(scan.weight == 0, excess), axis=-1, keepdims=True).filled(1)
-    whole = squared(found.left).mean(axis=2) * scan.weight / (quiet + UNSTEADY * steady)
+    whole = scan.power(found.left) / (quiet + UNSTEADY * steady)
     excess = np.maximum(excess, np.minimum(whole.mean(axis=0), usual))
     return replace(fit, trust=((1 if fit.trust is None else fit.trust) / excess).astype(np.float32))

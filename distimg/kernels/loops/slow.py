@@ -144,3 +144,15 @@ def take_slow(
                     write(fast, (k, f, h, b), left * inverse)
                     loud += dot(left, left)
             write(loudness, (b,), loud)
+
+
+@compiled
+def weighted_power(values: Array, weight: Array, result: Array) -> None:
+    """Fill result (n, baseline) with the weighted mean power of values (n, polarisation, baseline)."""
+    for n in range(len(values)):
+        for b in range(0, values.shape[2], LANES):
+            power = spread(result, 0.0)
+            for h in range(values.shape[1]):
+                value = read(values, (n, h, b))
+                power += dot(value, value)
+            write(result, (n, b), power * read(weight, (n, b)) / values.shape[1])

@@ -131,7 +131,7 @@ def _less_models(
             _subtract(signatures[t, k, f, h], smear[t], left[h])
 
 
-@compiled
+@part
 def misfit(
     values: Array,
     roots: Array,

@@ -16,7 +16,6 @@ from distimg.kernels.smeared.model import (
     remembered,
     smearing_of,
     split,
-    turn_factors,
     workspace,
 )
 from distimg.kernels.smeared.scan import NOTHING, Modes, Scan
@@ -24,6 +23,8 @@ from distimg.kernels.smeared.surfaces import Freedom
 
 # The turns by which one step may change the smearing where the data say little about it.
 TRUSTED_TURNS = 0.03
+# The `_geometry_inverses` of no transmitter, for a fit of the signatures alone.
+_FIXED = [np.zeros((0, 0, 0)), np.zeros((0, 0, 0)), np.zeros((0, 0))]
 
 
 class Problem:
@@ -32,7 +33,7 @@ class Problem:
     def __init__(
         self, scan: Scan, modes: Modes, variance: float, start: list[Transmitter], free: Freedom | None
     ) -> None:
-        self._modes, self._start, self._free = modes, start, free
+        self._modes, self._start = modes, start
         self._root, real = np.sqrt(scan.weight), scan.weight.dtype
         # They are small, so they need not follow the fit.
         self._values = less_tilts(scan.values, start, scan)
@@ -45,21 +46,20 @@ class Problem:
             (slice(end - part.size, end), part.shape) for part, end in zip(parts, ends, strict=True)
         ]
         self.start = np.concatenate([part.ravel() for part in parts])
-        self._clock, self._factors = (
-            scan.clock.astype(real),
-            turn_factors(np.array(filling), scan).astype(real),
-        )
-        self._work = *workspace(smearing, scan.values.shape[2:], len(self._clock)), modes.workspace()
+        self._axes = scan.clock.astype(real), (scan.frequencies / scan.frequencies.mean()).astype(real)
+        turns = np.empty((2, *signatures.shape[:3], 2, smearing.shape[-1]), real)
+        self._work = turns, *workspace(smearing, scan.values.shape[2:], len(scan.seconds)), modes.workspace()
         curvatures = np.array([signature_curvature(each, scan) for each in start])
         # Sidelobe gains are alike in size, which holds the antennas that smearing has cut off from the rest.
         power = ratio(np.vecdot(curvatures, squared(signatures)), curvatures.sum(-1))
         power = np.maximum(power, power.mean(axis=(1, 2, 3), keepdims=True) / 100 + NOTHING)
-        self._ridge = ratio(variance / 4, power).astype(real)[..., None, None]
-        self._inverse = padded(ratio(1.0, curvatures[..., None, :] + self._ridge), real)
-        self._geometry = [_geometry_inverses(each, scan, variance, free) for each in start] if free else []
+        self._ridge = ratio(variance / 4, power).astype(real, order="C")
+        self._inverse = padded(ratio(1.0, curvatures + self._ridge[..., None]), real)
+        geometry = [_geometry_inverses(each, scan, variance, free) for each in start] if free else []
+        self._geometry = [np.array(each) for each in zip(*geometry, strict=True)] or _FIXED
 
-    def _parts(self, vector: Array) -> list[Array]:
-        return [vector[place].reshape(shape) for place, shape in self._places]
+    def _parts(self, vector: Array) -> tuple[Array, ...]:
+        return tuple(vector[place].reshape(shape) for place, shape in self._places)
 
     def transmitters(self, vector: Array) -> list[Transmitter]:
         return [
@@ -73,44 +73,23 @@ class Problem:
         ]
 
     def evaluate(self, vector: Array) -> tuple[float, Array]:
-        from distimg.kernels.loops.smeared import misfit
+        from distimg.kernels.loops.fit import evaluate
 
-        (signatures, smearing, filling), pull = self._parts(vector), np.zeros_like(vector)
-        by_signature, by_smearing, by_filling = self._parts(pull)
-        self._factors[:, 0, :, 0, 0] = filling
-        in_time = smearing[:, None, :2] + self._clock[:, None, None] * smearing[:, None, 2:]
-        turns = in_time[:, :, None] * self._factors
-        by_turns, data = (
-            np.zeros_like(turns),
+        data, pull = (
             (self._values, self._root, self._modes.vectors, self._modes.counts),
+            np.empty_like(vector),
         )
-        cost = misfit(*data, signatures, turns, *self._work, by_signature, by_turns)
-        held = self._ridge * signatures
-        by_signature -= held
-        by_signature[..., -LANES:] = 0
-        if self._free:
-            by_time = (by_turns * self._factors).sum(axis=2)
-            by_smearing[:, :2], by_smearing[:, 2:] = (
-                by_time.sum(1),
-                np.einsum("k,tkai->tai", self._clock, by_time),
-            )
-            by_filling[:] = np.einsum("tkfi,tki->tf", by_turns[:, :, :, 0], in_time[:, :, 0])
-        return cost + float(np.vdot(held, signatures)), pull
+        cost = evaluate(data, *self._axes, self._ridge, self._parts(vector), self._work, self._parts(pull))
+        return cost, pull
 
     def precondition(self, pull: Array) -> Array:
         """StEFCal's step for each signature, and Gauss-Newton's for the smearing with the mean amplitudes."""
-        step = np.zeros_like(pull)
-        (by_signature, by_smearing, by_filling), (signatures, smearing, filling) = map(
-            self._parts, (pull, step)
+        from distimg.kernels.loops.fit import precondition
+
+        step, work = np.empty_like(pull), np.empty((2, 3 * (self._inverse.shape[-1] - LANES)))
+        precondition(
+            self._parts(pull), self._signatures, self._inverse, *self._geometry, work, self._parts(step)
         )
-        np.multiply(by_signature, self._inverse, out=signatures)
-        for t, (middle, change, per_channel) in enumerate(self._geometry):
-            own, by = self._signatures[t], by_smearing[t, :, :-LANES]
-            by_amplitude = np.einsum("kfhpi,kfhpi->i", by_signature[t], own)[:-LANES]
-            solved = middle.dot(np.concatenate([*by[:2], by_amplitude])).reshape(3, -1)
-            smearing[t, :2, :-LANES], smearing[t, 3, :-LANES] = solved[:2], change @ by[3]
-            signatures[t] += own * padded(solved[2], own.dtype)
-            filling[t] = by_filling[t] * per_channel
         return step
 
 

@@ -69,7 +69,9 @@ class Transmitter:
 
 @remembered
 def _turns(transmitter: Transmitter, scan: Scan) -> Array:
-    return turns_of(transmitter.smearing, transmitter.filling, scan).astype(scan.weight.dtype)
+    in_time = transmitter.smearing[:2] + scan.clock[:, None, None] * transmitter.smearing[2:]
+    by_channel = np.column_stack([transmitter.filling, scan.frequencies / scan.frequencies.mean()])
+    return (in_time[:, None] * by_channel[..., None]).astype(scan.weight.dtype)
 
 
 @remembered
@@ -79,19 +81,6 @@ def _visibilities(transmitter: Transmitter, scan: Scan) -> Array:
     parts = result.view(result.real.dtype)  # NumPy negates complex numbers one at a time
     np.negative(parts, out=parts)
     return result
-
-
-def turn_factors(filling: Array, scan: Scan) -> Array:
-    """(..., 1, channel, 2, 1): what d and r are multiplied by in each channel."""
-    factors = np.empty((*filling.shape, 2))
-    factors[..., 0], factors[..., 1] = filling, scan.frequencies / scan.frequencies.mean()
-    return factors[..., None, :, :, None]
-
-
-def turns_of(smearing: Array, filling: Array, scan: Scan) -> Array:
-    """`Transmitter.turns`, for any number of transmitters along leading axes."""
-    in_time = smearing[..., None, :2, :] + scan.clock[:, None, None] * smearing[..., None, 2:, :]
-    return in_time[..., None, :, :] * turn_factors(filling, scan)
 
 
 def smearing_of(turns: Array) -> Array:

@@ -43,6 +43,7 @@ class Remainder:
         self._modes: Modes | None = None
         self._sky: Array | None = None
         self._noise: bool | None = None
+        self._may_hide: bool | None = None
 
     def of(self, transmitters: Sequence[Transmitter]) -> "Remainder":
         """What others leave of the same scan."""
@@ -66,24 +67,21 @@ class Remainder:
     @property
     def total(self) -> float:
         """The mean power of a visibility of unit weight, slow part and all."""
-        return float(self._power(self.left).sum() / np.count_nonzero(self.scan.weight))
-
-    def _power(self, values: Array) -> Array:
-        """(baseline,) weighted, in one polarisation."""
-        return (squared(values).mean(axis=2) * self.scan.weight).sum(axis=(0, 1), dtype=float)
+        return float(self.scan.power(self.left).sum()) / np.count_nonzero(self.scan.weight)
 
     def may_hide_misfit(self) -> bool:
         """Whether the fit leaves a slow part, and that may be its own error and not sky."""
-        if not (self.transmitters and self.total > SLOW_EXCESS * self.unexplained):
-            return False
-        return not self.is_noise() or any(map(self._lies_under, self.transmitters))
+        if self._may_hide is None:
+            slow = bool(self.transmitters) and self.total > SLOW_EXCESS * self.unexplained
+            self._may_hide = slow and (not self.is_noise() or any(map(self._lies_under, self.transmitters)))
+        return self._may_hide
 
     def _lies_under(self, transmitter: Transmitter) -> bool:
         """Whether most of the slow part is where sky could take the transmitter, and so any error in that."""
         model = transmitter.visibilities(self.scan)
-        held = ratio(self._power(self.slow.without_sky(model, self.modes)), self._power(model))
-        slow = self._power(self.sky())
-        return bool(held @ slow < slow.sum() / 2)
+        parts = model, self.slow.without_sky(model, self.modes), self.sky()
+        own, held, slow = (self.scan.power(each).sum(axis=(0, 1)) for each in parts)
+        return bool(ratio(held, own) @ slow < slow.sum() / 2)
 
     def gain(self, without: "Remainder") -> float:
         """The χ² that it has less in the fast part than another, for each antenna and matrix."""

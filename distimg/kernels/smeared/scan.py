@@ -46,6 +46,15 @@ class Scan:
         """The time of each integration, from −1 to 1."""
         return 2 * (self.seconds - self.seconds[0]) / np.ptp(self.seconds) - 1
 
+    def power(self, values: Array) -> Array:
+        """(integration, channel, baseline) of some visibilities: weighted, and in one polarisation."""
+        from distimg.kernels.loops.slow import weighted_power
+
+        weight, result = np.ascontiguousarray(self.weight), np.empty(self.weight.shape, self.weight.dtype)
+        values = np.ascontiguousarray(values, np.result_type(weight, 1j)).reshape(-1, *values.shape[2:])
+        weighted_power(values, weight.reshape(len(values), -1), result.reshape(len(values), -1))
+        return result
+
 
 def sky_cycles(uvw: Array, frequency: float, radius: float) -> Array:
     """The most cycles per second that sky within `radius` makes on each baseline, for uvw (antenna, 3)."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.kernels.matrices import baseline_product, ratio, squared
-from distimg.kernels.smeared.identify import FALSE_ALARM, Verdict, could_be_sky, identify, strays
+from distimg.kernels.smeared.identify import FALSE_ALARM, Verdict, could_be_sky, held_power, identify, strays
 from distimg.kernels.smeared.model import Proof, Transmitter
 from distimg.kernels.smeared.remainder import CLOSELY, ROUGHLY, Remainder
 from distimg.kernels.smeared.scan import NOTHING, Scan, SlowSky
@@ -119,7 +119,7 @@ def _identified(rest: Remainder, starter: Starter) -> list[tuple[Transmitter, Ve
     """
 
     def power(values: Array) -> float:
-        return float((squared(values) * rest.scan.weight[:, :, None]).sum())
+        return float(rest.scan.power(values).sum())
 
     sky, result = power(rest.sky()) if rest.transmitters else 0, []
     for each in rest.transmitters:
@@ -127,7 +127,7 @@ def _identified(rest: Remainder, starter: Starter) -> list[tuple[Transmitter, Ve
         slow = power(rest.slow.fast(model)) < MOSTLY_SLOW * power(model)
         each, verdict = identify(each, rest.scan, starter, 2 * sky / power(model) if slow else 0)
         result.append(
-            (each, Verdict.SKY if verdict == Verdict.RFI and _points_at_sky(model, rest) else verdict)
+            (each, Verdict.SKY if verdict == Verdict.RFI and _points_at_sky(each, rest) else verdict)
         )
     return result
 
@@ -166,13 +166,14 @@ def _strays(transmitters: list[Transmitter], rest: Remainder) -> Array:
     )
 
 
-def _points_at_sky(model: Array, rest: Remainder) -> bool:
+def _points_at_sky(transmitter: Transmitter, rest: Remainder) -> bool:
     """Whether a fit is only the change of a far brighter source, which its null would take."""
-    weight, sky = rest.scan.weight[:, :, None], rest.sky()
-    own = (squared(model) * weight).sum(axis=-1)
-    along = ratio(np.vecdot(model * weight, sky).real ** 2, own).sum()
-    chance = max(1 - FALSE_ALARM ** (1 / (rest.scan.uvw.shape[1] - 1)), LIKE_SKY)
-    return bool(along > max(OUTSHONE * own.sum(), chance**2 * (squared(sky) * weight).sum()))
+    scan, sky, own = rest.scan, rest.sky(), held_power(transmitter, rest.scan)
+    along = ratio(
+        np.vecdot(transmitter.visibilities(scan) * scan.weight[:, :, None], sky).real ** 2, own
+    ).sum()
+    chance = max(1 - FALSE_ALARM ** (1 / (scan.uvw.shape[1] - 1)), LIKE_SKY)
+    return bool(along > max(OUTSHONE * own.sum(), chance**2 * scan.power(sky).sum() * sky.shape[2]))
 
 
 def _without_strays(rest: Remainder) -> tuple[Remainder, bool]:
@@ -187,19 +188,17 @@ def _without_strays(rest: Remainder) -> tuple[Remainder, bool]:
 
 
 def _found(rest: Remainder, proven: list[Transmitter], doubtful: bool) -> Found:
-    scan, fast, unproven = rest.scan, rest.fast, np.zeros(())
+    scan, left, fast = rest.scan, rest.left, rest.fast
+    sky, outshone = rest.sky() if proven else None, False
     if doubtful or len(proven) < len(rest.transmitters):
         unproven = scan.values - rest.left - sum(each.visibilities(scan) for each in proven)
-        fast = fast + rest.slow.fast(unproven)
-    sky, outshone = None, False
-    if proven:
-        sky = rest.sky() + unproven
-        rfi, under = ((squared(x).mean(axis=2) * scan.weight).sum() for x in (scan.values - rest.left, sky))
+        left, fast = left + unproven, fast + rest.slow.fast(unproven)
+        sky = None if sky is None else sky + unproven
+    if sky is not None:
+        rfi, under = (scan.power(each).sum() for each in (scan.values - rest.left, sky))
         outshone = bool(under > rfi) or rest.may_hide_misfit()
     fraction = rest.slow.fast_fraction
-    return Found(
-        proven, rest.variance, rest.quiet, doubtful, outshone, rest.left + unproven, fast, fraction, sky, []
-    )
+    return Found(proven, rest.variance, rest.quiet, doubtful, outshone, left, fast, fraction, sky, [])
 
 
 def _grown_quickly(rest: Remainder, starter: Starter) -> Remainder | None:

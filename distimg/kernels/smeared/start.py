@@ -110,7 +110,7 @@ class Starter:
         if by_amplitude or delay is None:
             weight = scan.weight.sum(axis=0)
             power = ratio(
-                (squared(values).mean(axis=2) * scan.weight - variance * (scan.weight > 0)).sum(axis=0),
+                (scan.power(values) - variance * (scan.weight > 0)).sum(axis=0),
                 weight,
             )
             smearing, filling = self._from_amplitudes(
