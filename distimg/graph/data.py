@@ -70,9 +70,10 @@ class ClusterData:
 def load(observation: Observation, bands: list[Band], plan: Plan, runtime: Runtime) -> list[ClusterData]:
     """Read an observation once, and give the data of each band. They share one stopwatch."""
     submitter, stopwatch = Submitter(runtime), Stopwatch()
+    chunks = [[Chunk.of(observation, *tile) for tile in tiles] for tiles in plan.reads]
+    threads = min(plan.threads) if len(chunks) == 1 else 1
     calls = [
-        (Call(store.read, [Chunk.of(observation, *tile) for tile in tiles], bands, number < plan.kept),)
-        for number, tiles in enumerate(plan.reads)
+        (Call(store.read, own, bands, number < plan.kept, threads),) for number, own in enumerate(chunks)
     ]
     with stopwatch.timing("read"):
         reads, contents = submitter.sum_and_keep("read", calls)

@@ -106,7 +106,7 @@ def make_plan(header: Header, bands: list[Band], runtime: Runtime, client: Clien
         running = min(count, runtime.threads)
         busy = runtime.threads if at_once or (count == 1 and setup.grid.size >= LARGE_IMAGE) else running
         passing = min(count, tasks) * (canvas + gridding) + busy * scratch
-        return max(passing, running * reading)
+        return max(passing, (busy if count == 1 else running) * reading)
 
     alone = 2 * setup.grid.size**2 if setup.grid.size >= LARGE_IMAGE else SMALL_VISIBILITIES
 

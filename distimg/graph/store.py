@@ -3,8 +3,10 @@
 import pickle
 import tempfile
 import weakref
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from contextvars import ContextVar
+from functools import partial
 from pathlib import Path
 
 from distimg.equation.blocks import Band, Block, Chunk, Contents
@@ -56,15 +58,19 @@ class Shelves(list[Shelf]):
         return sum(shelf.nbytes for shelf in self)
 
 
-def read(chunks: list[Chunk], bands: list[Band], keep: bool) -> tuple[list[Shelves], dict[int, Contents]]:
-    """By band: the chunks' blocks, and what is in them."""
+def read(
+    chunks: list[Chunk], bands: list[Band], keep: bool, threads: int = 1
+) -> tuple[list[Shelves], dict[int, Contents]]:
+    """By band: the chunks' blocks, and what is in them. Only those that it is to `keep` use the threads."""
     shelves = [Shelves() for _ in bands]
     contents: dict[int, Contents] = {}
-    for chunk in chunks:
-        for number, (blocks, counted) in chunk.read(bands).items():
-            contents = add(contents, {number: counted})
-            if blocks:
-                shelves[number].append(InMemory(blocks) if keep else OnDisk(blocks, chunk, bands[number]))
+    with ThreadPoolExecutor(threads) as pool:
+        found = (pool.map if keep and threads > 1 else map)(partial(Chunk.read, bands=bands), chunks)
+        for chunk, by_band in zip(chunks, found, strict=True):
+            for number, (blocks, counted) in by_band.items():
+                contents = add(contents, {number: counted})
+                if blocks:
+                    shelves[number].append(InMemory(blocks) if keep else OnDisk(blocks, chunk, bands[number]))
     return shelves, contents
 
 
