@@ -124,7 +124,7 @@ def pursue(
 
     It ends when no height is over `floor`, or none times its bias is over `level`.
     """
-    count, side = len(heights), tables.shape[1]
+    count, side = len(heights), tables.shape[2]
     bias, flux = biases[kind].astype(np.float32), np.zeros(count, np.float32)
     # A component is taken many times, so its row of the Gram matrix is kept.
     rows, known = np.empty((count, count), np.float32), np.zeros(count, np.bool_)
@@ -143,8 +143,9 @@ def pursue(
         if not known[best]:
             known[best] = True
             for n in range(count):
-                down, across = y[n] - y[best] + side // 2, x[n] - x[best] + side // 2
-                inside = 0 <= down < side and 0 <= across < side
+                down = side // 2 - abs(y[n] - y[best])
+                across = side // 2 + (x[best] - x[n] if y[n] > y[best] else x[n] - x[best])
+                inside = down >= 0 and 0 <= across < side
                 row[n] = tables[table_of[kind[best], kind[n]], down, across] / norms[kind[n]] if inside else 0
         amount = np.float32(gain * heights[best] / norms[kind[best]])
         flux[best] += amount

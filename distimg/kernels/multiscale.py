@@ -27,7 +27,7 @@ MAX_ROUNDS = 100
 RISEN = 1.5  # as in Clark's cycle, a peak that has risen by this factor ends it
 NARROWEST = 0.1  # a Gaussian of this width is one pixel
 # The PSFs between all the kinds take at most so many bytes, and are at most so many pixels wide.
-TABLE_BYTES, WIDEST_TABLE = 200e6, 1024
+TABLE_BYTES, WIDEST_TABLE = 100e6, 1024
 FAINTEST_TAPER = 1e-9  # far under the rounding of single precision
 
 
@@ -121,24 +121,28 @@ class Kinds:
     def gram(self, numbers: Array) -> Array:
         """The height that each of some components reads in each other. They lie within the tables' reach."""
         (kind, y, x), (tables, table_of) = self.places(numbers), self.tables()
-        centre, norms = tables.shape[1] // 2, self.norms[kind]
-        read = tables[table_of[kind[:, None], kind], y[:, None] - y + centre, x[:, None] - x + centre]
+        centre, norms, down = tables.shape[2] // 2, self.norms[kind], y[:, None] - y
+        across = np.where(down > 0, x - x[:, None], x[:, None] - x)
+        read = tables[table_of[kind[:, None], kind], centre - np.abs(down), centre + across]
         return read / np.outer(norms, norms)
 
     def _pairs(self) -> list[tuple[tuple[int, int], Array]]:
         return [((k, l), self._psfs[k][l]) for k in range(self.terms) for l in range(k + 1)]
 
     def tables(self) -> tuple[Array, Array]:
-        """Central patches (table, y, x) of the PSFs between kinds, and the table (kind, kind) of each two."""
+        """Central patches (table, y, x) of the PSFs between kinds, and the table (kind, kind) of each two.
+
+        They are even, so only their rows up to the middle one are kept.
+        """
         from scipy import fft
 
         if self._tables is None:
             keys = [[(np.hypot(v, w), max(k, l), min(k, l)) for w, l in self.kinds] for v, k in self.kinds]
             distinct = {key: n for n, key in enumerate(dict.fromkeys(key for row in keys for key in row))}
-            fits = int(np.sqrt(TABLE_BYTES / 4 / len(distinct)))
+            fits = int(np.sqrt(TABLE_BYTES / 2 / len(distinct)))
             side = min(max(fits // 64, 1) * 64, WIDEST_TABLE, len(self._psfs[0][0]))
             transforms = {pair: _transform(psf, side) for pair, psf in self._pairs()}
-            tables = np.empty((len(distinct), side, side), np.float32)
+            tables = np.empty((len(distinct), side // 2 + 1, side), np.float32)
             centring = np.exp(-2j * np.pi * (side // 2) * fft.fftfreq(side)).astype(np.complex64)
             for (width, k, l), n in distinct.items():
                 taper = np.exp(-2 * (np.pi * width / FWHM * fft.fftfreq(side)) ** 2).astype(np.float32)
@@ -147,7 +151,7 @@ class Kinds:
                 spectrum = (
                     transforms[k, l][:, :kept] * (taper * centring)[:, None] * (taper * centring)[:kept]
                 )
-                tables[n] = fft.irfft(fft.ifft(spectrum, axis=0, overwrite_x=True), side)
+                tables[n] = fft.irfft(fft.ifft(spectrum, axis=0, overwrite_x=True)[: side // 2 + 1], side)
             self._tables = tables, np.array([[distinct[key] for key in row] for row in keys])
         return self._tables
 

@@ -33,7 +33,7 @@ def refit(kinds: Kinds, residuals: Array, flux: Array, support: Array, allowed: 
         if not waiting.any():
             break
         # The tables must reach from any component of a group to any other.
-        first, reach = waiting.argmax(), kinds.tables()[0].shape[1] // 4
+        first, reach = waiting.argmax(), kinds.tables()[0].shape[2] // 4
         near = np.maximum(np.abs(y - y[first]), np.abs(x - x[first])) < reach
         group = np.union1d(numbers[near][: MAX_FITTED - 1], numbers[first])
         _refit_group(kinds, residuals, flux, group, floor)

@@ -38,7 +38,7 @@ def _minor_cycle_bytes(grid: Grid, widths: int, terms: int) -> int:
     if widths == terms == 1:
         return 0
     psf, pairs = grid.size * (2 if grid.size <= WIDE_PSF_UP_TO else 1), terms * (terms + 1) // 2
-    tables = min(TABLE_BYTES, 4 * min(psf, WIDEST_TABLE) ** 2 * pairs * widths * (widths + 1) // 2)
+    tables = min(TABLE_BYTES, 2 * min(psf, WIDEST_TABLE) ** 2 * pairs * widths * (widths + 1) // 2)
     # Each pair of terms has a PSF, and half of its real transform on the padded image.
     psfs = pairs * (4 * psf**2 + 2 * (grid.size + psf // 2) ** 2)
     return int(tables + psfs + terms * TERM_PER_PIXEL * grid.size**2)
