@@ -1,5 +1,7 @@
 """Steering vectors, and the visibilities of a sky by direct summation."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -21,9 +23,10 @@ def phasors(turns: Array, dtype: DTypeLike) -> Array:
     return result
 
 
-def random_phasors(shape: tuple[int, ...]) -> Array:
-    """Always the same ones. As visibilities, they stand for a source in most directions."""
-    return phasors(np.random.default_rng(0).random(shape, np.float32), np.complex64)
+def passed_by(linear: Callable[[Array], Array], shape: tuple[int, ...]) -> Array:
+    """What a filter keeps of each visibility of a source. Random phases stand for most directions."""
+    probe = phasors(np.random.default_rng(0).random(shape, np.float32), np.complex64)
+    return (probe.conj() * linear(probe)).real
 
 
 def steering(uvw: Array, frequencies: Array, lmn: Array, dtype: DTypeLike = np.complex128) -> Array:

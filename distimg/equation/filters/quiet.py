@@ -13,7 +13,7 @@ from distimg.equation.filters.base import Nulls
 from distimg.equation.residual import Residual
 from distimg.kernels.evidence import BURST, lower_quartile
 from distimg.kernels.matrices import ratio, squared
-from distimg.kernels.steering import random_phasors
+from distimg.kernels.steering import passed_by
 
 # A channel has a transmitter if this fraction of its matrices were filtered. False alarms are rarer.
 FILTERED = 0.2
@@ -48,12 +48,14 @@ def measure_loudness(nulls: Nulls, residual: Residual) -> Loudness | None:
     missed = proven & np.any((undecided | (rank < rank.max(axis=0))) & live[..., None], axis=(0, 2))
     if not missed.any():
         return None
-    weight, probe = nulls.weights(residual.weight), random_phasors(residual.data.shape)
+    weight, shape = nulls.weights(residual.weight), residual.data.shape
 
     def total(values: Array) -> Array:
         return (values * weight[:, :, None]).sum(axis=(2, 3), dtype=float)
 
-    passed = ratio(total((probe.conj() * nulls.apply(probe, weight)).real), total(np.ones(probe.shape[2:])))
+    passed = ratio(
+        total(passed_by(lambda probe: nulls.apply(probe, weight), shape)), total(np.ones(shape[2:]))
+    )
     numbers = passed * np.count_nonzero(weight, axis=-1) * residual.polarisations
     left = ratio(
         total(squared(nulls.apply(residual.values, weight, subtract=True))), numbers * (numbers > 0.5)

@@ -13,7 +13,7 @@ from distimg.kernels.smeared.model import Transmitter, smearing_of, tilt_factors
 from distimg.kernels.smeared.scan import Scan
 from distimg.kernels.smeared.search import Found
 from distimg.kernels.smeared.whitening import whiten
-from distimg.kernels.steering import random_phasors
+from distimg.kernels.steering import passed_by
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +120,5 @@ class ScanFit:
 
     def passed(self, weight: Array, some: Array) -> Array:
         """The fraction of a source that some matrices keep under their weights, for most directions."""
-        probe = random_phasors(weight.shape)
-        kept = np.vecdot(probe * weight, self.filtered(probe, weight, some=some)).real
-        return ratio(kept, weight.sum(axis=-1)).clip(0, 1)
+        kept = passed_by(lambda probe: self.filtered(probe, weight, some=some), weight.shape)
+        return ratio(np.vecdot(kept, weight), weight.sum(axis=-1)).clip(0, 1)

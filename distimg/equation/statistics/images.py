@@ -20,7 +20,7 @@ from distimg.equation.stokes import cross_hands_of, stokes_factors
 from distimg.equation.sums import Sum
 from distimg.kernels.gridding import Gridder
 from distimg.kernels.matrices import adjoint, baseline_product, orthonormal, pack, ratio, squared, unpack
-from distimg.kernels.steering import random_phasors, steering
+from distimg.kernels.steering import passed_by, steering
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,8 +160,7 @@ class Psf:
     def _weighted(self, residual: Residual) -> tuple[Array, ImageSum]:
         weight, block = residual.imaging, residual.block
         if self.mean:
-            probe = random_phasors(residual.data.shape)
-            passed = (probe.conj() * residual.filtered(weight, probe)).real
+            passed = passed_by(partial(residual.filtered, weight), residual.data.shape)
             return _weighted(residual, passed, weight, np.ones(residual.polarisations))
         if self.source is None:
             return weight, ImageSum(_summed(weight))
