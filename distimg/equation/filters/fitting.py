@@ -38,7 +38,7 @@ def fit_scan(
 def with_loud_candidates(fit: ScanFit, residual: Residual, limit: Array) -> ScanFit:
     """The fit with those of its unproven candidates that are too loud for steady sky; see `quiet`.
 
-    A flare is a point, so only what is smeared is taken. The rest is for nulls of rank one, and their audit.
+    A flare is a point, so only what is smeared is taken. The rest stays in doubt.
     """
     if not (fit.candidates and residual.gains is None):
         return fit
@@ -56,7 +56,9 @@ def with_loud_candidates(fit: ScanFit, residual: Residual, limit: Array) -> Scan
             chosen.append(replace(each.silenced(~loud), evidence=Proof.LOUD))
     if all(each.evidence is not Proof.LOUD for each in chosen):
         return fit
-    return _as_filter(polish(scan, chosen), scan, unit, residual, fit.where, False)[0]
+    found = polish(scan, chosen)
+    found = replace(found, doubtful=found.doubtful or len(chosen) < len(fit.candidates))
+    return _as_filter(found, scan, unit, residual, fit.where, False)[0]
 
 
 def _scan_of(residual: Residual, where: Where, raw: bool) -> tuple[Scan, float]:

@@ -30,7 +30,7 @@ class ScanFit:
     noise_power: Array  # (n, antenna) NaN without autocorrelations
     tracks: list[Track]
     doubtful: bool  # something that could be sky was left
-    outshone: bool  # the sky that was left under them is brighter than they are
+    outshone: bool  # as in `Found`
     fitted: list[Transmitter]  # as in the uncorrected data, to start from under a sky model
     candidates: list[Transmitter]  # all that was fitted, proven or not, if it is doubtful
 

@@ -38,7 +38,7 @@ class Proof(Enum):
 
     TRACK = "it follows a track that no source could"
     FAST = "it follows no track, and is too fast for sky; see `could_be_sky`"
-    LOUD = "it is far louder than all that other scans hold"
+    LOUD = "it is far louder than the block's quiet matrices"
     NONE = "it could be"
 
 

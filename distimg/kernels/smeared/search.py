@@ -39,7 +39,7 @@ class Found:
     variance: float  # of a visibility of unit weight on the median baseline, after they are gone
     quiet: float  # the variance's lower quartile over the baselines
     doubtful: bool  # something that is not noise is left, and it could be sky
-    outshone: bool  # the sky is brighter than they are
+    outshone: bool  # the sky is brighter than they are, or may be the fit's own error
     left: Array  # all that is not proven to be them
     fast: Array  # its fast part
     fast_fraction: Array  # (integration, channel, baseline) of the variance of noise that is in that
@@ -50,8 +50,7 @@ class Found:
 def search(scan: Scan, known: Sequence[Transmitter] = ()) -> Found:
     """Add transmitters one at a time, strongest first, and fit all together after each.
 
-    Those that are `known`, as from before a sky model was taken from the data, need no new proof unless more
-    have come to light.
+    Those that are `known`, as from before a sky model was taken from the data, stand unless more are proven.
     """
     rest = _polished(scan, known)
     if rest.is_noise():
@@ -65,7 +64,9 @@ def search(scan: Scan, known: Sequence[Transmitter] = ()) -> Found:
         quick = _grown_quickly(rest, starter)
         more = converge(quick, 1) if quick else converge(_grown(rest, starter))
     found = _judged(more, starter)
-    return found if len(found.transmitters) > len(known) or not known else _as_it_is(rest)
+    if len(found.transmitters) > len(known) or not known:
+        return found
+    return replace(kept := _as_it_is(rest), doubtful=kept.doubtful or found.doubtful)
 
 
 def polish(scan: Scan, known: Sequence[Transmitter]) -> Found:
@@ -157,7 +158,10 @@ def _strays(transmitters: list[Transmitter], rest: Remainder) -> Array:
     )
     where = {Proof.LOUD: np.zeros(rest.left.shape[1:3], bool)}
     if fast:
-        where[Proof.FAST] = could_be_sky(fast, traced, rest.scan, rest.sky())
+        # Without one that follows a track, nothing shows how steady the gains are.
+        where[Proof.FAST] = (
+            could_be_sky(fast, traced, rest.scan, rest.sky()) if traced else ~where[Proof.LOUD]
+        )
     return np.array(
         [
             strays(each, rest.scan, rest.variance) if each.evidence is Proof.TRACK else where[each.evidence]
