@@ -3,8 +3,6 @@
 What was removed for its fringe rate needs none, as that rule has already tried every direction in the field.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from distimg.core.geometry import lmn_from
@@ -29,27 +27,24 @@ LOWEST = np.radians(25)
 MAX_AUDITS = 4
 
 
-def audit(data: Data, state: State) -> bool:
-    """Protect the brightest source in what the filters removed. Says whether there was one."""
+def audit(data: Data, state: State, tried: Points) -> Points | None:
+    """The brightest source in what the filters removed, but for those that were `tried` before."""
     state.audited = state.counts.circumstantial
     if not state.audited:
-        return False
+        return None
     from scipy.ndimage import maximum_filter
 
-    grid, protected = data.setup.grid, state.solution.protected
-    sums = data.reduce(Removed(), without_sky(state.solution))
+    grid, sums = data.setup.grid, data.reduce(Removed(), without_sky(state.solution))
     assert sums.image is not None
     sky = grid.visible()
     if data.setup.field.all_sky:
         lowest = HORIZON if state.solution.calibrated else LOWEST
         sky = lmn_from(*np.meshgrid(*grid.axes())) @ data.header.zenith > np.sin(lowest)
     image = np.where(sky & (sums.image == maximum_filter(sums.image, 3)), sums.image, 0)
+    for y, x in np.rint(grid.to_pixel(tried.l, tried.m)).astype(int).T:
+        image[max(y - 1, 0) : y + 2, max(x - 1, 0) : x + 2] = 0
     y, x = np.unravel_index([image.argmax()], image.shape)
     noise = max(robust_rms(sums.image, sky), np.sqrt(sums.scatter / 2))
     if not image[y, x] > max(LEAST_PEAK, min(SIGMAS * noise, MOST * state.audited)):
-        return False
-    l, m = grid.to_lm(*between_pixels(sums.image, y, x))
-    if (np.hypot(protected.l - l, protected.m - m) < grid.scale).any():
-        return False
-    state.solution = replace(state.solution, protected=protected + Points.of(np.ones(1), l, m))
-    return True
+        return None
+    return Points.of(np.ones(1), *grid.to_lm(*between_pixels(sums.image, y, x)))

@@ -122,17 +122,17 @@ class MajorCycles:
             )
         if data.setup.filter is None or state.settled is not None:
             return self.method.residual(state, False)
-        residual = self.method.residual(state, True)
+        residual, tried = self.method.residual(state, True), state.solution.protected
         for _ in range(MAX_AUDITS):
-            before = state.solution
-            if not audit(data, state):
+            if (source := audit(data, state, tried)) is None:
                 break
+            before, tried = state.solution, tried + source
+            state.solution = replace(before, protected=before.protected + source)
             spared = self.method.residual(state, True)
-            if state.counts.rank >= before.filters.counts.rank:
-                # No matrix held that source, so it was a transmitter's sidelobe.
+            if state.counts.rank < before.filters.counts.rank:
+                residual = spared
+            else:  # No matrix held that source, so it was a transmitter's sidelobe.
                 state.solution = before
-                break
-            residual = spared
         state.nulled |= state.counts.rank > 0
         if state.counts.provisional <= UNDECIDED * state.counts.matrices and self.options.selfcal == "none":
             state.settled = state.sky
