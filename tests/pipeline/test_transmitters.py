@@ -46,6 +46,13 @@ def test_a_faint_mast_is_one_row_as_far_as_its_errors_allow():
     assert np.degrees(row.azimuth) == pytest.approx(130, abs=0.05)
 
 
+def test_two_masts_that_are_heard_together_are_two_rows_whatever_their_errors():
+    tracks = [
+        replace(track(0, 0, azimuth), error=np.radians(error)) for azimuth, error in [(100, 0.1), (115, 4)]
+    ]
+    assert np.degrees([row.azimuth for row in merge_tracks(tracks, TIMES)]) == pytest.approx([100, 115])
+
+
 def test_a_satellite_has_a_row_for_each_few_degrees():
     rows = merge_tracks([track(scan, 0, 200, "moving", elevation=10 + 2 * scan) for scan in range(8)], TIMES)
     assert np.degrees([row.elevation for row in rows]) == pytest.approx([11, 15, 19, 23])

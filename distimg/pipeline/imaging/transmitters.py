@@ -43,13 +43,14 @@ class _Stretch:
 
     def mismatch(self, track: Track) -> float:
         """Under 1 for a match in direction, over 1 for any other, and infinite for another transmitter."""
+        other = any(_together(track, each) for each in self.current)
         if self.anchor is not None and _placed(track):
-            within = max(SAME_DIRECTION, SIGMAS * hypot(self.anchor.error, track.error))
+            within = max(SAME_DIRECTION, 0 if other else SIGMAS * hypot(self.anchor.error, track.error))
             apart = _apart(self.anchor, track) / within
             return apart if apart < 1 else inf
         last, slack = self.tracks[-1], ROUNDING * (track.high - track.low)
         touches = track.low - slack < self.high and self.low < track.high + slack
-        if track.kind != last.kind or not touches or any(_together(track, each) for each in self.current):
+        if track.kind != last.kind or not touches or other:
             return inf
         return 1 + (abs(log(track.inr / last.inr)) if track.inr > 0 and last.inr > 0 else 0)
 
