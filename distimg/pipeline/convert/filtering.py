@@ -5,25 +5,24 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from distimg.core.arrays import Array
 from distimg.core.errors import InputError, NoData
 from distimg.core.grid import Grid
 from distimg.core.observation import Header, Loader, Observation
 from distimg.core.options import ImageOptions
-from distimg.core.products import Diagnostics, Track
+from distimg.core.products import Track
 from distimg.core.progress import log
 from distimg.core.runtime import Checkpoints, Runtime
 from distimg.core.sky import Source
 from distimg.equation.data import Data, NothingLeft
 from distimg.equation.filtered import Filtered, PieceSums
-from distimg.equation.solution import Filters, Solution
+from distimg.equation.solution import UNDECIDED, Filters, Solution
 from distimg.equation.sums import total
 from distimg.io.matrices import precision
 from distimg.io.pieces import Blocked, tiles_of
 from distimg.io.rephase import rephased
 from distimg.io.streaming import in_order
+from distimg.kernels.matrices import live_antennas
 from distimg.pipeline.imaging.diagnostics import Findings, RunDiagnostics
 from distimg.pipeline.imaging.framing import field_of, make_setup, scans_suffice
 from distimg.pipeline.imaging.products import Mask, load_bands, prepare, require_data
@@ -87,26 +86,25 @@ class Filtering:
             baseline_weight=read.baseline_weight,
             empty_channels=int((read.channel_weight == 0).sum()),
         )
-        shape = (*header.samples.shape, header.polarisations)
-        maps = np.full(shape, -1, np.int16), np.zeros(shape, bool), np.full(shape, np.nan)
         if found is not None:
             counts = replace(counts, noise=found.noise, alive=found.alive, weights=found.weights)
-            for integrations, channels, *parts in found.maps:
-                for whole, part in zip(maps, parts, strict=True):
-                    whole[integrations, channels] = part
         diagnostics = replace(
             self.diagnostics,
             counts=counts,
-            matrices=Diagnostics(*maps),
+            matrices=None,
             warnings=[*self.diagnostics.warnings],
             tracks=found.tracks if found else [],
         )
+        maps = diagnostics.note_maps(found.maps if found else ())
+        live = maps.rank >= 0
         if found is not None and self.deconvolution is _NOT_DECONVOLVED:
-            diagnostics.note_undecided(found.fast_doubts / max(int((maps[0] >= 0).sum()), 1))
+            diagnostics.note_undecided(found.fast_doubts / max(int(live.sum()), 1))
+            if maps.rank[live].sum() > UNDECIDED * live.sum():
+                diagnostics.note_removal(int(live_antennas(read.baseline_weight).sum()))
         _require_data(diagnostics, True)
         return Outcome(
             self.deconvolution | diagnostics.summary(),
-            int(((maps[0] >= 0) & ~maps[1]).sum()),
+            int((live & ~maps.abandoned).sum()),
             read.usable + read.flagged + read.invalid,
             diagnostics.tracks,
             header.times,

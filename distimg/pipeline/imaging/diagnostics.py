@@ -1,5 +1,6 @@
 """What a run has to say about its data: counts for the summary, and warnings."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -135,6 +136,14 @@ class RunDiagnostics:
             )
         return self.matrices.rank, self.matrices.abandoned, self.matrices.eigenvalue
 
+    def note_maps(self, parts: Iterable[tuple[Any, ...]]) -> Diagnostics:
+        """Fill in each block's integrations and channels, with its values of the three maps."""
+        maps = self._maps()
+        for integrations, channels, *values in parts:
+            for whole, part in zip(maps, values, strict=True):
+                whole[integrations, channels] = part
+        return Diagnostics(*maps)
+
     def note_data(self, data: Data) -> None:
         """Count what was read, and the time spent."""
         read, self.seconds = data.contents, data.stopwatch.seconds
@@ -162,7 +171,8 @@ class RunDiagnostics:
         if data.setup.filter is not None:
             self._note_filters(data, state)
             self._note_rank(data, state)
-            self._note_few_antennas(data)
+            if self.noise[-1].filtered and self.noise[-1].cleaned:
+                self.note_removal(antennas_of(data))
             self._note_doubts(data, outcome)
 
     def _note_doubts(self, data: Data, outcome: Outcome) -> None:
@@ -225,12 +235,12 @@ class RunDiagnostics:
         if rank and state.counts.mean_rank < 0.9 * rank and referenced:
             self.warn("The reference antennas lack data in many matrices, which keep their RFI.")
 
-    def _note_few_antennas(self, data: Data) -> None:
-        antennas = antennas_of(data)
-        if antennas < ENOUGH_ANTENNAS and self.noise[-1].filtered and self.noise[-1].cleaned:
+    def note_removal(self, antennas: int) -> None:
+        """Of a run that removed RFI from so many antennas, and whose fluxes may be used."""
+        if antennas < ENOUGH_ANTENNAS:
             self.warn(
-                f"RFI was removed from only {antennas} antennas. A weaker transmitter can then go unnoticed, "
-                "and fluxes can be off by several per cent, which is beyond their errors."
+                f"RFI was removed, but the array has only {antennas} antennas. A weaker transmitter can then "
+                "go unnoticed, and fluxes can be off by several per cent, which is beyond their errors."
             )
 
     def _note_filters(self, data: Data, state: State) -> None:
@@ -248,10 +258,7 @@ class RunDiagnostics:
             self.warn(
                 f"The nulled dimensions hold {taken:.0%} of a bright source, far more than by chance. {cause}"
             )
-        maps = self._maps()
-        for integrations, within, *values in sums.maps:
-            for whole, part in zip(maps, values, strict=True):
-                whole[integrations, within] = part
+        self.note_maps(sums.maps)
         self.tracks += sums.tracks
         self.counts += Counts(dropped=sums.dropped, noise=sums.noise, alive=sums.alive, weights=sums.weights)
 
