@@ -104,11 +104,16 @@ def _check_one_band(path: Path, sidecar: Path, text: str) -> None:
     )
 
 
-def _from_sidecar(path: Path) -> Settings:
-    """From the station commands that iLiSA records in a .h file."""
+def sidecars(path: Path) -> list[Path]:
+    """The header files beside a station file that are named after it, or else after its start time."""
     match = _STAMP.search(path.name)
     candidates = [path.with_suffix(".h"), *([path.with_name(f"{match[0]}_xst.h")] if match else [])]
-    sidecar = next((each for each in candidates if each.is_file()), None)
+    return [each for each in dict.fromkeys(candidates) if each.is_file()]
+
+
+def _from_sidecar(path: Path) -> Settings:
+    """From the station commands that iLiSA records in a .h file."""
+    sidecar = next(iter(sidecars(path)), None)
     if sidecar is None:
         return Settings()
     text = read_text(sidecar, _SIDECAR_BYTES)

@@ -12,6 +12,7 @@ from distimg.core.errors import InputError
 from distimg.core.options import ImageOptions
 from distimg.core.version import __version__
 from distimg.io.cube.store import is_url
+from distimg.io.lofar.settings import sidecars
 from distimg.io.ms.storage import stored_in
 
 Fingerprint = dict[str, Any]
@@ -120,9 +121,7 @@ def _local(source: str, strict: bool = False) -> Iterator[tuple[Any, ...]]:
         walk = os.walk(root, followlinks=True)
         files = [Path(folder, name) for folder, _, names in walk for name in names if name not in _IGNORED]
     else:
-        # A station file's settings may be in a header file beside it, named after it or its start time.
-        sidecars = {root.with_suffix(".h"), root.with_name(f"{root.name[:15]}_xst.h")}
-        files = [root, *filter(Path.is_file, sidecars)]
+        files = [root, *sidecars(root)]
     for path in files:
         status = path.stat()
         yield os.path.relpath(path, root), status.st_size, status.st_mtime_ns, *[status.st_ctime_ns] * strict
