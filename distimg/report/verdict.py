@@ -41,7 +41,11 @@ def survey_verdict(summary: dict[str, Any]) -> Verdict:
     rows = summary["subbands"]
     done = [row for row in rows if row["status"] == "done"]
     ratios = [row["residual_rms"] / row["thermal_rms"] for row in done if row.get("thermal_rms")]
-    failed, above = len(rows) - len(done), sum(ratio > ROUGH for ratio in ratios)
+    failed = len(rows) - len(done)
+    above = sum(
+        _says_rough(row.get("warnings")) or row["residual_rms"] > ROUGH * (row.get("thermal_rms") or math.inf)
+        for row in done
+    )
     rough = 0 if summary["sources"] is None else above  # without deconvolution, sidelobes count too
     headline = f"{len(done):,} of {counted(len(rows), 'subband')} imaged"
     if ratios:
@@ -62,6 +66,10 @@ def survey_verdict(summary: dict[str, Any]) -> Verdict:
     if failed:
         advice = "Mend what the warnings name. The same command then images only the subbands that failed."
     return Verdict(grade, headline, [("RFI", rfi), ("Noise", noise), ("Next", advice)])
+
+
+def _says_rough(warnings: list[str] | None) -> bool:
+    return any("as rough as noise" in warning for warning in warnings or ())
 
 
 def _next(products: Products, grade: str) -> str:
@@ -99,7 +107,7 @@ def judged(products: Products) -> tuple[str, str]:
     thermal = products.summary.get("thermal_rms")
     ratio = products.summary["residual_rms"] / thermal if thermal else math.nan
     warnings = products.summary.get("warnings") or []
-    rough = any("as rough as noise" in warning for warning in warnings)
+    rough = _says_rough(warnings)
     amount = times(ratio)
     if ratio > ROUGH and products.sources is None and not rough:
         return "unsure", f"The image's rms is {amount} the thermal noise, its sidelobes included."
