@@ -11,8 +11,7 @@ from distimg.core.observation import Header
 from distimg.equation.filters.scans import FEWEST_ANTENNAS, SLOW_CYCLES
 from distimg.kernels.fringes import EARTH_RATE
 from distimg.kernels.matrices import baseline_antennas
-from distimg.kernels.smeared.scan import sky_cycles
-from distimg.pipeline.imaging.framing import field_of, scans_suffice, turns_enough
+from distimg.pipeline.imaging.framing import cycles_per_step, field_of, scans_suffice, turns_enough
 from distimg.pipeline.imaging.noise import noise_factor
 
 # So many turns lower a visibility by 2%, which a transmitter at −10 dB shows above the noise of 10⁶ samples.
@@ -63,8 +62,7 @@ def filterability(header: Header, antennas: int) -> dict[str, Any]:
 
 def _smearing_limits(header: Header, length: int, radius: float) -> list[str]:
     """What keeps a smeared transmitter from being modelled."""
-    cycles = np.median(sky_cycles(header.uvw[len(header.uvw) // 2], header.frequencies[-1], radius))
-    if cycles * np.median(np.diff(header.times) if length > 1 else header.durations) >= SLOW_CYCLES:
+    if cycles_per_step(header, radius, None if length > 1 else header.durations) >= SLOW_CYCLES:
         return ["averaging"]
     return ["short_scans"] * (length < 2)
 

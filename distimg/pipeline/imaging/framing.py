@@ -164,15 +164,15 @@ def make_bands(header: Header, grid: Grid, options: ImageOptions) -> list[Band]:
 def field_of(header: Header, grid: Grid | None) -> Field:
     """Where the sky is, for an image or, with no grid, for a filtered copy."""
     field = _field(header, grid)
-    cycles = _cycles_per_step(header, 1)
+    cycles = cycles_per_step(header, 1)
     # Baselines and integrations differ a little from scan to scan.
     sampled = 0.9 * SLOW_CYCLES / cycles if cycles > 0 else np.inf
     return replace(field, turning=turns_enough(header, field), sampled=sampled)
 
 
-def _cycles_per_step(header: Header, radius: float) -> float:
-    """The most that sky within a radius makes on the median baseline, from one integration to the next."""
-    steps = np.diff(header.times)[np.diff(header.scans) == 0]
+def cycles_per_step(header: Header, radius: float, steps: Array | None = None) -> float:
+    """The most that sky within a radius makes on the median baseline, in a scan's steps of time or others."""
+    steps = np.diff(header.times)[np.diff(header.scans) == 0] if steps is None else steps
     rates = sky_cycles(header.uvw[len(header.uvw) // 2], header.frequencies[-1], radius)
     return float(np.median(rates) * np.median(steps)) if steps.size and rates.size else 0.0
 
@@ -203,7 +203,7 @@ def scans_suffice(header: Header, field: Field) -> bool:
     length = int(np.median(np.bincount(scans)[scans]))
     if length < FEWEST_IN_SCAN or len(uvw) < FEWEST_ANTENNAS:
         return False
-    sky, ground = (_cycles_per_step(header, r) for r in (field.radius, _from_pole(header, field)))
+    sky, ground = (cycles_per_step(header, r) for r in (field.radius, _from_pole(header, field)))
     return bool(sky < SLOW_CYCLES and ground * length > GROUND_TURNS)
 
 
