@@ -32,7 +32,7 @@ _NOT_NEEDED = {
     for why, names in {
         "the PSF is always written": "make-psf",
         "the source list is always written": "save-source-list",
-        "the w-gridder is always used": "use-wgridder gridder no-small-inversion oversampling",
+        "a wide-field gridder is always used": "use-wgridder gridder no-small-inversion oversampling",
         "the input is never changed": "no-update-model-required",
         "the input is never reordered": "reorder no-reorder parallel-reordering temp-dir",
     }.items()

@@ -42,6 +42,10 @@ class Grid:
         pixels = np.arange(self.size)
         return self.to_lm(pixels, pixels)
 
+    def beams(self, beam: "Beam") -> float:
+        """How many fit in the part that is sky."""
+        return float(self.visible().sum() * self.scale**2 / (beam.major * beam.minor))
+
     def visible(self) -> Array:
         """True for the pixels that lie on the sky."""
         l, m = self.axes()

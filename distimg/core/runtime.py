@@ -41,7 +41,7 @@ class Stopwatch:
 class Runtime:
     """The surroundings of one run."""
 
-    client: Any  # a distributed.Client, or a `PoolClient`, which has only `submit`
+    client: Any  # a distributed.Client, or a `PoolClient`, which has only `submit` and `close`
     workers: int  # worker processes; 1 for threads in this process
     threads: int  # task slots that this run may use, over all workers
     memory: int  # bytes for this run's arrays over all workers, the interpreters' own excluded

@@ -29,6 +29,11 @@ class FilterCounts(Sum):
         return self.rank / max(self.matrices, 1)
 
     @property
+    def in_doubt(self) -> bool:
+        """Whether a better sky model might show more RFI."""
+        return self.undecided > UNDECIDED * self.matrices
+
+    @property
     def ranks_differ(self) -> bool:
         return abs(self.rank - round(self.mean_rank) * self.matrices) > UNDECIDED * self.matrices
 

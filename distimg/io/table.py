@@ -45,9 +45,9 @@ class Row:
     def error(self, cause: str) -> InputError:
         return InputError(f"{self.place}: {cause}")
 
-    def cell(self, column: int | None) -> str:
+    def cell(self, column: int) -> str:
         """Empty if there is no such column."""
-        return self.cells[column] if column is not None and column < len(self.cells) else ""
+        return self.cells[column] if column < len(self.cells) else ""
 
     def number(self, text: str, what: str, default: float | None = None) -> float:
         """A finite number. An empty cell or NaN gives the default, if there is one."""
@@ -269,11 +269,12 @@ def _splitter(lines: Sequence[str], ruler: str) -> Callable[[str], tuple[str, ..
     gaps = [gap.start() for gap in re.finditer(r"(?<=\S) ", ruler)] if mark == " " else []
     if gaps and all(line[gap : gap + 1] in " " for line in lines[-1000:] for gap in gaps):
         spans = [slice(start, stop) for start, stop in zip([0, *gaps], [*gaps, None], strict=True)]
-        return lambda line: _split(line, " ") if is_comment(line) else _trimmed([line[s] for s in spans])
+        return lambda line: _split(line, " ") if is_comment(line) else trimmed([line[s] for s in spans])
     return lambda line: _split(line, mark)
 
 
-def _trimmed(cells: Sequence[str]) -> tuple[str, ...]:
+def trimmed(cells: Sequence[str]) -> tuple[str, ...]:
+    """Without the spaces around each, and the empty ones at the end."""
     stripped = list(map(str.strip, cells))
     while stripped and not stripped[-1]:
         stripped.pop()
@@ -283,7 +284,7 @@ def _trimmed(cells: Sequence[str]) -> tuple[str, ...]:
 def _split(line: str, mark: str) -> tuple[str, ...]:
     if "#" not in line and '"' not in line:
         if mark != " ":
-            return _trimmed(line.split(mark))
+            return trimmed(line.split(mark))
         if "," not in line and "(" not in line and "[" not in line:
             return tuple(line.split())
     line = line.lstrip(" ")
@@ -298,4 +299,4 @@ def _split(line: str, mark: str) -> tuple[str, ...]:
         # A comma between digits is a decimal mark here; one before a blank is a stray separator.
         cells = _BLANK_CELL.findall(re.sub(r"(?<=\d),(?=\d)", "\0", line))
         return tuple(cell.replace("\0", ",").strip('"') for cell in cells)
-    return _trimmed(next(csv.reader([line], delimiter=mark, skipinitialspace=True), []))
+    return trimmed(next(csv.reader([line], delimiter=mark, skipinitialspace=True), []))

@@ -60,6 +60,11 @@ class Rfi:
             self, signatures=self.signatures * gains[..., None], noise_power=self.noise_power * squared(gains)
         )
 
+    def freedom(self) -> Array:
+        """The real numbers that nulling takes from each matrix."""
+        rank, alive = self.rank.astype(int), (self.noise_power > 0).sum(axis=-1)
+        return rank * (2 * alive - rank)
+
     def strength(self) -> Array:
         """Each matrix's RFI over its noise, summed over the antennas."""
         return (squared(self.signatures).sum(axis=-1) * ratio(1.0, self.noise_power)).sum(axis=-1)

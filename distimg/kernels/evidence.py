@@ -24,7 +24,7 @@ from distimg.kernels.matrices import (
     ratio,
     squared,
 )
-from distimg.kernels.steering import phasors, steering
+from distimg.kernels.steering import chance_overlap, phasors, steering
 from distimg.kernels.stillness import MOST, Candidates, exactly_still, mostly_still, scaled_sum
 from distimg.kernels.wander import wanders
 
@@ -242,7 +242,7 @@ class Evidence:
             vector, baselines = spectra.vectors[matrix, :, 0], self.uvw[k, second] - self.uvw[k, first]
             longest = np.hypot(*baselines[:, :2].T).max() * self.frequencies[f] / LIGHT_SPEED
             beams, antennas = max((2 * radius * longest) ** 2, 1), np.abs(vector).sum() ** 2
-            chance = 1 - (MISSED / beams) ** (1 / max(antennas - 1, 1))
+            chance = chance_overlap(MISSED / beams, antennas)
             own = baseline_product(vector)
             peak = _peak(baselines, self.frequencies[f], own / np.abs(own).sum(), radius)[0]
             found[n] = peak < np.clip(chance, *FORMLESS)
@@ -266,7 +266,7 @@ class Evidence:
         candidates = spectra.vectors[matrices, :, :1]
         overlap = squared(adjoint(candidates) @ sources)[:, 0].sum(axis=-1)
         antennas = np.abs(candidates).sum(axis=(1, 2)) ** 2
-        sidelobes = 1 - SIDELOBE_CHANCE ** (1 / np.maximum(antennas - 1, 1))
+        sidelobes = chance_overlap(SIDELOBE_CHANCE, antennas)
         alike = overlap > np.clip(sidelobes, LIKE_SOURCE, surely) * antennas
         if self.zenith is not None:
             # A few antennas give a transmitter on the horizon sidelobes that pass for a source.

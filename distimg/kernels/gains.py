@@ -9,6 +9,8 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.kernels.matrices import antenna_weights, diagonal, ratio, squared
 
+MOST_STEPS = 200
+
 
 def rank_one_gains(quotient: Array, norm: Array) -> Array:
     """The paper's direct solution: the top eigenvector of X, as (n, p).
@@ -25,9 +27,9 @@ def rank_one_gains(quotient: Array, norm: Array) -> Array:
     return np.where(metric > 0, vectors * np.sqrt(np.abs(power))[:, None], 1)
 
 
-def iterate_gains(product: Array, norm: Array, gains: Array, phase_only: bool, steps: int = 200) -> Array:
+def iterate_gains(product: Array, norm: Array, gains: Array, phase_only: bool) -> Array:
     """The least-squares gains, by alternating updates from a start; every second one is averaged."""
-    for step in range(steps):
+    for step in range(MOST_STEPS):
         pull, mass = (product @ gains[..., None])[..., 0], (norm @ squared(gains)[..., None])[..., 0]
         better = np.where(mass > 0, pull * ratio(1.0, mass), 1)
         if step % 2:

@@ -20,7 +20,7 @@ def add_rank_one(inverse: Array, vector: Array, weakness: Array | float) -> tupl
 def likelihood_weights(sky: Array, total: Array, signatures: Array, project: bool) -> tuple[Array, Array]:
     """W = C⁻¹ and log |C|, for C with `sky` (n, p, p) off its diagonal and `total` (n, p) on it.
 
-    The interferers signatures · factorᴴ join C, with infinite power if `project`. Antennas with a total
+    The interferers signatures · signaturesᴴ join C, with infinite power if `project`. Antennas with a total
     of 0 are left out. Raises LinAlgError unless every C is positive definite.
     """
     alive = total > 0

@@ -5,6 +5,7 @@ from functools import cache
 from math import isqrt
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from distimg.core.arrays import Array
 
@@ -45,6 +46,12 @@ def pack(matrices: Array) -> Array:
     first, second = baseline_antennas(size)
     flat = matrices.reshape(*matrices.shape[:-2], size * size)
     return np.take(flat, first * size + second, axis=-1, mode="clip")
+
+
+def weight_matrices(weight: Array, which: Array, count: int, real: DTypeLike) -> Array:
+    """(n, p, p) of some among `count` matrices, runs of which share their weight (..., baseline)."""
+    packed = weight.reshape(-1, weight.shape[-1])
+    return unpack(packed[which // (count // len(packed))].astype(real, copy=False))
 
 
 def live_antennas(weight: Array) -> Array:

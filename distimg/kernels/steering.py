@@ -29,6 +29,11 @@ def passed_by(linear: Callable[[Array], Array], shape: tuple[int, ...]) -> Array
     return (probe.conj() * linear(probe)).real
 
 
+def chance_overlap(chance: float, antennas: Array | float) -> Array:
+    """The fraction of its power that a random signature has along a given one, or more, with this chance."""
+    return 1 - chance ** (1 / np.maximum(antennas - 1, 1))
+
+
 def steering(uvw: Array, frequencies: Array, lmn: Array, dtype: DTypeLike = np.complex128) -> Array:
     """Vectors (epoch, channel, antenna, source) of lmn (source, 3), for uvw (epoch, antenna, 3) metres."""
     delay = uvw @ ((lmn - [0, 0, 1]).T / LIGHT_SPEED)

@@ -16,6 +16,7 @@ from distimg.kernels.matrices import (
     orthonormal,
     ratio,
 )
+from distimg.kernels.projection import IN_DOUBLE, IN_SINGLE
 
 
 def symmetric_product(basis: Array, partner: Array) -> Array:
@@ -24,7 +25,7 @@ def symmetric_product(basis: Array, partner: Array) -> Array:
 
 
 def _tolerance(values: Array) -> float:
-    return 1e-4 if values.dtype == np.complex64 else 1e-8
+    return IN_SINGLE if values.dtype == np.complex64 else IN_DOUBLE
 
 
 def _normal_operator(weight: Array, basis: Array) -> Callable[[Array], Array]:

@@ -9,7 +9,6 @@ from threadpoolctl import threadpool_limits
 from distimg.core.arrays import Array
 from distimg.core.errors import InputError
 from distimg.core.geometry import LIGHT_SPEED
-from distimg.core.grid import Grid
 from distimg.core.observation import Header, Observation, Visibilities
 from distimg.core.options import ImageOptions
 from distimg.core.progress import step
@@ -34,7 +33,6 @@ class Inspection:
     integrations: Array  # the indices sampled
     channels: Array
     eigenvalues: Array  # (integration, channel, pol, LEADING) descending, with a unit diagonal; or NaN
-    grid: Grid | None  # the image that `distimg image` would make
     summary: dict[str, Any]
 
 
@@ -84,7 +82,7 @@ def _inspect(observation: Observation) -> Inspection:
         "warnings": warnings + _warnings(quality, eigenvalues),
     }
     summary["verdict"] = asdict(advise(observation, summary, eigenvalues[..., 0]))
-    return Inspection(header, integrations, channels, eigenvalues, grid, summary)
+    return Inspection(header, integrations, channels, eigenvalues, summary)
 
 
 def _sample(header: Header) -> tuple[list[slice], list[slice]]:

@@ -31,7 +31,7 @@ MAX_CANDIDATES = 200
 
 def detection_sigmas(grid: Grid, beam: Beam) -> float:
     """5, or the height that a peak of noise passes in one image out of a hundred, if that is more."""
-    beams = grid.visible().sum() * grid.scale**2 / (beam.major * beam.minor)
+    beams = grid.beams(beam)
     sigmas = DEFAULT_SIGMAS
     for _ in range(3):
         # The expected number of peaks above z in a smooth Gaussian field is 0.18 · beams · z · exp(−z²/2).
@@ -99,7 +99,7 @@ class MaximumLikelihood:
         """Whether a given model has yet to be fitted, or self-calibration may still lower the noise."""
         if not len(state.sky) or len(state.cycles) < 2:
             return len(state.sky) > 0
-        return self.options.selfcal != "none" and state.cycles[-1].rms < 0.97 * state.cycles[-2].rms
+        return self.options.selfcal != "none" and state.falling
 
     def propose(self, state: State, residual: Measured, floor: float, most: int) -> Points:
         """The peaks of the score that pass the likelihood-ratio test, most likely first."""

@@ -12,6 +12,7 @@ from distimg.core.products import ROUGH, Gains
 from distimg.equation.data import Data
 from distimg.kernels.matrices import live_antennas
 from distimg.kernels.restoring import fit_beam
+from distimg.kernels.steering import chance_overlap
 from distimg.solvers.clean import unfiltered_psf
 from distimg.solvers.cycles import MajorCycles, Measured
 from distimg.solvers.images import residual_image
@@ -43,11 +44,11 @@ def proves_the_gains(trial: MajorCycles) -> bool:
     if not _are_few(trial):
         return False
     beam, visible = fit_beam(unfiltered_psf(data, trial.state, first.weight), grid.scale), grid.visible()
-    beams = max(visible.sum() * grid.scale**2 / (beam.major * beam.minor), 2)
+    beams = max(grid.beams(beam), 2)
 
     def peak(chance: float) -> float:
         """That of a source of unit flux behind such gains, which it passes with this chance."""
-        return float(1 - (chance / beams) ** (1 / (antennas - 1)))
+        return float(chance_overlap(chance / beams, antennas))
 
     scrambled = [
         residual_image(data, replace(trial.state.solution, gains=_random_gains(data, seed)))

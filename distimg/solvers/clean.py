@@ -14,13 +14,13 @@ from distimg.core.model import Lines
 from distimg.core.options import ImageOptions
 from distimg.equation.data import Data
 from distimg.equation.setup import COARSE, ROUGH
-from distimg.equation.solution import UNDECIDED, Filters
+from distimg.equation.solution import Filters
 from distimg.equation.statistics.images import Psf, ResidualImage
 from distimg.kernels.restoring import fit_beam
-from distimg.solvers.cycles import DEFAULT_SIGMAS, Measured, measure, stopping_sigmas
+from distimg.solvers.cycles import DEFAULT_SIGMAS, Measured, measure, noise_shape, stopping_sigmas
 from distimg.solvers.deconvolvers import choose_deconvolver
 from distimg.solvers.deconvolvers.base import Images
-from distimg.solvers.images import Gridded, psf_image, response_image, usable_response, without_sky
+from distimg.solvers.images import Gridded, psf_image, response_image, without_sky
 from distimg.solvers.lines import LineFit, outdates, stands_out
 from distimg.solvers.spectra import Spectra
 from distimg.solvers.state import State
@@ -110,7 +110,7 @@ class Clean:
     def minor_cycle(self, state: State, residual: Measured) -> str | None:
         known, counts = state.sky.lines, state.counts
         loud = stands_out(residual.gridded, self.data)
-        hidden = loud and counts.undecided > UNDECIDED * counts.matrices and len(state.cycles) <= EARLY_CYCLES
+        hidden = loud and counts.in_doubt and len(state.cycles) <= EARLY_CYCLES
         lines = self._lines(state, residual) if known or hidden else None
         stale = lines is not None and outdates(lines, known, residual.peak)
         reason = "" if stale else self._deconvolve(state, residual)
@@ -137,7 +137,7 @@ class Clean:
         psf = unfiltered_psf(self.data, state, residual.gridded.weight)
         # A plane that holds only noise never needs the wide one.
         psf = self._psf(state) if state.sky.support else psf
-        root = None if state.response is None else np.sqrt(usable_response(state.response))
+        root = noise_shape(state)
         terms = residual.gridded.terms if root is None else residual.gridded.terms / root
         images = Images(
             self.data.setup.grid,
@@ -181,16 +181,13 @@ class Clean:
         points = self.options.auto_mask is None and not any(any(layer.kind) for layer in state.sky.image)
         assert state.psf is not None
         sidelobes = max(len(state.sky.points), 1) * (inside * state.psf[::4, ::4].std()) ** 2
-        return (points and sidelobes < SIDELOBES * residual.rms**2) or not self._falling(state)
-
-    def _falling(self, state: State) -> bool:
-        return len(state.cycles) < 2 or state.cycles[-1].rms <= 0.97 * state.cycles[-2].rms
+        return (points and sidelobes < SIDELOBES * residual.rms**2) or not state.falling
 
     def _calibrated(self, state: State) -> bool:
         """Whether self-calibration has stopped lowering the noise."""
         if self.options.selfcal == "none" or not len(state.sky):
             return True
-        return not self._falling(state)
+        return not state.falling
 
     def _peak_left(self, state: State, residual: Measured) -> float:
         """1 − mgain: as little as the approximate PSF has proved good for."""
@@ -201,7 +198,7 @@ class Clean:
             state.peak_left = state.peak_left / 3 if residual.peak < 1.5 * state.expected else reached
             state.peak_left = float(np.clip(state.peak_left, DEEPEST, 0.3))
         # While the data may hold RFI or gain errors, a deep cycle would clean those too.
-        hidden = state.counts.rank and state.counts.undecided > UNDECIDED * state.counts.matrices
+        hidden = state.counts.rank and state.counts.in_doubt
         if self.options.selfcal != "none" or (hidden and is_short(self.data)):
             return max(state.peak_left, SHALLOW)
         if state.response is not None and is_short(self.data):

@@ -53,6 +53,11 @@ class Method(Protocol):
         ...
 
 
+def noise_shape(state: State) -> Array | None:
+    """What a residual is divided by to make its noise even; None if nothing is nulled."""
+    return None if state.response is None else np.sqrt(usable_response(state.response))
+
+
 def measure(
     gridded: Gridded,
     state: State,
@@ -63,7 +68,7 @@ def measure(
 ) -> Measured:
     """Measure a residual image. `sigmas` is the threshold if the options give none."""
     visible = grid.visible()
-    root = None if state.response is None else np.sqrt(usable_response(state.response))
+    root = noise_shape(state)
     flat = gridded.image if root is None else gridded.image / root
     if not visible.all():
         flat = flat * visible
@@ -138,10 +143,6 @@ class MajorCycles:
             state.settled = state.sky
         return residual
 
-    def undecided(self) -> bool:
-        """Whether a better sky model might show more RFI."""
-        return self.state.counts.undecided > UNDECIDED * self.state.counts.matrices
-
     def run(self, enough: Callable[[], bool] = lambda: False) -> tuple[Measured, str]:
         """Cycle until the method stops, or until the model is good `enough` for another purpose."""
         state = self.state
@@ -184,7 +185,7 @@ class MajorCycles:
             "%scycle %d: peak %.4g, rms %.3g, %d components, mean rank %.2f",
             *(prefix, len(self.state.cycles), residual.peak, residual.rms, len(model), rank),
         )
-        self.state.doubted |= self.undecided()
+        self.state.doubted |= self.state.counts.in_doubt
         self.state.cycles.append(Cycle(residual.peak, residual.rms, flux, len(model), rank))
 
     def _reason_to_stop(self, enough: Callable[[], bool]) -> str | None:

@@ -59,11 +59,9 @@ def residual_image(data: Data, at: Solution, accuracy: float = COARSE) -> Gridde
     return Gridded.of(data.reduce(ResidualImage(accuracy), at))
 
 
-def psf_image(
-    data: Data, at: Solution, source: tuple[float, float] | None = None, wide: bool = False
-) -> Array:
+def psf_image(data: Data, at: Solution, source: tuple[float, float] | None = None) -> Array:
     """See `Psf`."""
-    return Gridded.of(data.reduce(Psf(source, wide), without_sky(at))).image
+    return Gridded.of(data.reduce(Psf(source), without_sky(at))).image
 
 
 def response_image(data: Data, at: Solution, roughly: bool = False) -> Array:

@@ -11,6 +11,7 @@ from distimg.core.progress import log
 from distimg.equation.data import Data
 from distimg.equation.solution import Solution
 from distimg.equation.statistics.fitting import FitSums, LeastSquares, LogLikelihood
+from distimg.kernels.scales import FWHM
 
 MAX_SOURCES = 500
 MAX_STEPS = 40
@@ -39,7 +40,7 @@ def power_ceiling(model: SkyModel, data: Data) -> float:
 def separations(points: Points, beam: Beam) -> Array:
     """Distances (source, source) in beam widths; infinite on the diagonal."""
     offsets = points.table[:, None, 1:] - points.table[None, :, 1:]
-    distances = np.sqrt(np.vecdot(offsets @ np.linalg.inv(beam.covariance()), offsets) / (8 * np.log(2)))
+    distances = np.sqrt(np.vecdot(offsets @ np.linalg.inv(beam.covariance()), offsets)) / FWHM
     np.fill_diagonal(distances, np.inf)
     return distances
 

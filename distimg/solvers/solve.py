@@ -227,4 +227,4 @@ def _enough(cycles: MajorCycles) -> bool:
     # Beamformers invert the matrices, so their nulled dimensions must be refilled from a whole model.
     if options.method != "dirty" and cycles.state.counts.rank:
         return False
-    return not cycles.undecided() or cycles.data.contents.matrices == 1
+    return not cycles.state.counts.in_doubt or cycles.data.contents.matrices == 1

@@ -22,6 +22,7 @@ _SCALARS = {
 }
 _MODELS = {"model": "sky", "before": "before", "settled": "settled"}
 _IMAGES = ("psf", "response")
+FALLEN = 0.97
 TRIAL = "-calibrated"
 PSFS = "-psfs"  # ends the name of a checkpoint of wide PSFs
 
@@ -68,6 +69,11 @@ class State:
     @property
     def counts(self) -> FilterCounts:
         return self.solution.filters.counts
+
+    @property
+    def falling(self) -> bool:
+        """Whether the last cycle, if there was one, lowered the rms."""
+        return len(self.cycles) < 2 or self.cycles[-1].rms <= FALLEN * self.cycles[-2].rms
 
     def to_arrays(self) -> dict[str, Array]:
         """A flat form for a checkpoint."""

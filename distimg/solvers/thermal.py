@@ -1,11 +1,10 @@
 """The noise that an image would have with no RFI, no calibration error and no sky left in it."""
 
-from math import sqrt
-
 import numpy as np
 
 from distimg.equation.data import Data
 from distimg.equation.solution import Solution
+from distimg.equation.statistics.fitting import GOLDEN
 from distimg.equation.statistics.thermal import ThermalNoise
 from distimg.solvers.images import without_sky
 
@@ -13,7 +12,6 @@ from distimg.solvers.images import without_sky
 SPOTS = 8
 # Noise exceeds the filtered residual's scatter only by what the nulls took: this for one of six dimensions.
 OVER_SCATTER = 1.25
-GOLDEN = (sqrt(5) - 1) / 2
 
 
 def thermal_rms(data: Data, at: Solution, scatter: float = np.inf) -> float:

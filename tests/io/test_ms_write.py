@@ -52,18 +52,18 @@ def test_spectra_too_long_for_one_piece(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("pols", "cross_hands", "codes"),
+    ("pols", "codes"),
     [
-        (("RR", "LL"), True, [5, 6, 7, 8]),
-        (("XX", "YY"), False, [9, 12]),
-        (("YY",), True, [12]),
-        (("I",), True, [1]),
+        (("RR", "LL"), [5, 6, 7, 8]),
+        (("XX", "YY"), [9, 10, 11, 12]),
+        (("YY",), [12]),
+        (("I",), [1]),
     ],
 )
-def test_correlations(tmp_path, pols, cross_hands, codes):
+def test_correlations(tmp_path, pols, codes):
     truth = observation(pols=pols)
     truth = InMemory(replace(truth.header, centre=Direction(1.0, 0.9, "ICRS"), unit="arbitrary"), truth.whole)
-    write_ms(truth, tmp_path / "a.ms", cross_hands)
+    write_ms(truth, tmp_path / "a.ms")
     assert list(columns_of(tmp_path / "a.ms/POLARIZATION", "CORR_TYPE")["CORR_TYPE"][0]) == codes
     assert not columns_of(tmp_path / "a.ms", "FLAG")["FLAG"].any()
     found = read(tmp_path / "a.ms", cross_hands=False)

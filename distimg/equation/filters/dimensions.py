@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.equation.filters.scan_fit import ScanFit
+from distimg.equation.filters.scan_fit import ScanFit, sample_of
 from distimg.kernels.detection import highest_rank
-from distimg.kernels.matrices import baseline_product, live_antennas, ratio, squared
+from distimg.kernels.matrices import live_antennas, ratio, squared
 from distimg.kernels.smeared import ladder
 from distimg.kernels.smeared.scan import Scan
 from distimg.kernels.smeared.search import Found
@@ -38,7 +38,7 @@ class Leftover:
     @classmethod
     def of(cls, fit: ScanFit, scan: Scan, found: Found, sky: Array, power: Array) -> "Leftover":
         """`power` is the scan's autocorrelations."""
-        weight, model = _by_matrix(scan.weight, scan), (baseline_product(fit.signatures) * fit.smear()).sum(1)
+        weight, model = fit.by_matrix(scan.weight), fit.model(fit.smear())
         values = (scan.values - sky).reshape(weight.shape) - model
         variance = _mean(squared(values) * weight, weight)
         total = np.nansum(power, axis=-1).ravel()
@@ -79,7 +79,7 @@ def whitened(fit: ScanFit, left: Leftover, scan: Scan, natural: Array) -> tuple[
     saved = variance * np.maximum(1 - gain**2, 1 - ratio(float(np.median(left.variance)), left.variance))
     if not saved[which].sum() > (1 - ladder.WORTH) * variance.sum():
         return fit, left.variance
-    trials = _Trials(fit, left, which, scan, _by_matrix(natural, scan))
+    trials = _Trials(fit, left, which, scan, fit.by_matrix(natural))
     highest = float(np.median(np.where(known, noise, total)[which]))
     if not highest > 0 or (level := ladder.quietest_level(trials.noise, highest)) == np.inf:
         return fit, left.variance
@@ -110,8 +110,8 @@ class _Trials:
 
     def noise(self, level: float) -> float:
         """In an image, from a sample of the matrices."""
-        count = max(SAMPLED_ENTRIES // self._weight.shape[1], 1)
-        power, passed = self._measure(self.at(level), self._which[:: -(-len(self._which) // count) | 1])
+        some = sample_of(self._which, SAMPLED_ENTRIES // self._weight.shape[1])
+        power, passed = self._measure(self.at(level), some)
         return float(np.sqrt(power.sum()) / passed.sum()) if passed.any() else np.inf
 
     def quieter(self, trial: ScanFit) -> Array:
@@ -128,10 +128,6 @@ class _Trials:
     def _columns(self, sizes: Array) -> Array:
         columns = (self._vectors * sizes[:, None])[..., : np.count_nonzero(sizes, axis=-1).max()]
         return _in_all(columns, self._which, len(self._weight))
-
-
-def _by_matrix(weight: Array, scan: Scan) -> Array:
-    return np.repeat(weight.reshape(-1, weight.shape[-1]), scan.values.shape[2], axis=0)
 
 
 def _mean(values: Array, weight: Array) -> Array:

@@ -20,7 +20,7 @@ from distimg.equation.residual import Residual
 from distimg.kernels import filters
 from distimg.kernels.detection import Rfi, find_rfi, highest_rank
 from distimg.kernels.evidence import Evidence
-from distimg.kernels.matrices import adjoint, baseline_product, pack, ratio, unpack
+from distimg.kernels.matrices import adjoint, baseline_product, pack, ratio, unpack, weight_matrices
 from distimg.kernels.noise import hot_receiver_weights
 from distimg.kernels.projection import project_out
 
@@ -92,9 +92,7 @@ class Projection:
         return result
 
     def _dense(self, weight: Array, which: Array) -> Array:
-        """The weight matrices (n, p, p) of some matrices."""
-        packed = weight.reshape(-1, weight.shape[-1]).astype(self.rfi.signatures.real.dtype, copy=False)
-        return unpack(packed[which // (len(self.rfi.rank) // len(packed))])
+        return weight_matrices(weight, which, len(self.rfi.rank), self.rfi.signatures.real.dtype)
 
     def null_basis(self, weight: Array, which: Array) -> Array:
         return filters.null_basis(self._dense(weight, which), self.rfi.signatures[which])
@@ -103,8 +101,7 @@ class Projection:
         return np.zeros(len(self.rfi.rank))
 
     def freedom(self) -> Array:
-        rank, alive = self.rfi.rank.astype(int), (self.rfi.noise_power > 0).sum(axis=-1)
-        return rank * (2 * alive - rank)
+        return self.rfi.freedom()
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,18 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.products import Track
 from distimg.equation.filters.tracks import Where
-from distimg.kernels.matrices import ratio, squared
+from distimg.kernels.matrices import baseline_product, ratio, squared
 from distimg.kernels.projection import project_out
 from distimg.kernels.smeared.model import Transmitter, smearing_of, tilt_factors
 from distimg.kernels.smeared.scan import Scan
 from distimg.kernels.smeared.search import Found
 from distimg.kernels.smeared.whitening import whiten
 from distimg.kernels.steering import passed_by
+
+
+def sample_of(matrices: Array, count: int) -> Array:
+    """About so many of them. The stride is odd, so that it takes both polarisations."""
+    return matrices[:: -(-len(matrices) // max(count, 1)) | 1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +89,14 @@ class ScanFit:
         """(n, transmitter, baseline); real unless there are tilts."""
         smear = np.repeat(smearing_of(self.turns), len(self.signatures) // len(self.turns), axis=0)
         return smear if self.tilts is None else smear + self.tilted()
+
+    def model(self, smear: Array) -> Array:
+        """The transmitters' visibilities (n, baseline) under that, or under a part of it."""
+        return (baseline_product(self.signatures) * smear).sum(axis=1)
+
+    def by_matrix(self, weight: Array) -> Array:
+        """(n, baseline), of the scan's weights (integration, channel, baseline)."""
+        return np.repeat(weight.reshape(-1, weight.shape[-1]), self.shape[2], axis=0)
 
     def tilted(self) -> Array:
         """The part of that which the tilts give."""

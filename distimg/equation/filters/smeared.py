@@ -9,14 +9,14 @@ from distimg.core.arrays import Array
 from distimg.core.products import Track
 from distimg.equation.filters.base import Nulls
 from distimg.equation.filters.fitting import fit_scan
-from distimg.equation.filters.scan_fit import ScanFit
+from distimg.equation.filters.scan_fit import ScanFit, sample_of
 from distimg.equation.filters.scans import scans_of
 from distimg.equation.filters.tracks import Where
 from distimg.equation.residual import Residual
 from distimg.kernels import filters
 from distimg.kernels.detection import Rfi
 from distimg.kernels.evidence import BURST
-from distimg.kernels.matrices import baseline_product, live_antennas, squared, unpack
+from distimg.kernels.matrices import live_antennas, squared, weight_matrices
 
 # So many visibilities of random phase give a loss of a tenth to about 1% of itself.
 PROBED_ENTRIES = 2**14
@@ -139,7 +139,7 @@ class Smeared:
     def subtract(self, values: Array) -> Array:
         result = self.plain.subtract(values).copy() if self.fits else self.plain.subtract(values)
         for fit in self.fits:
-            result[fit.where] -= self._model(fit, fit.smear()).reshape(result[fit.where].shape)
+            result[fit.where] -= fit.model(fit.smear()).reshape(result[fit.where].shape)
         return result
 
     def apply(self, values: Array, weight: Array, subtract: bool = False) -> Array:
@@ -148,22 +148,16 @@ class Smeared:
         for fit in self.fits:
             part, weights = result[fit.where], weight[fit.where].reshape(len(fit.turns), -1)
             if subtract and fit.tilts is not None:
-                part = part - self._model(fit, fit.tilted()).reshape(part.shape)
+                part = part - fit.model(fit.tilted()).reshape(part.shape)
             own = part.reshape(len(fit.signatures), -1)
             result[fit.where] = fit.filtered(own, weights, subtract).reshape(part.shape)
         return result
 
-    def _model(self, fit: ScanFit, smear: Array) -> Array:
-        return (baseline_product(fit.signatures) * smear).sum(axis=1)
-
-    def _weight(self, weight: Array, fit: ScanFit) -> Array:
-        return np.repeat(weight[fit.where].reshape(-1, weight.shape[-1]), self.shape[2], axis=0)
-
     def null_basis(self, weight: Array, which: Array) -> Array:
         basis = np.zeros_like(self.rfi.signatures[which])
-        packed = weight.reshape(-1, weight.shape[-1]).astype(basis.real.dtype)
         if basis.size:
-            basis = filters.null_basis(unpack(packed[which // self.shape[2]]), self.rfi.signatures[which])
+            dense = weight_matrices(weight, which, len(self.rfi.rank), basis.real.dtype)
+            basis = filters.null_basis(dense, self.rfi.signatures[which])
         if len(own := np.flatnonzero(self.plain.rfi.rank[which])):
             plain = self.plain.null_basis(weight, which[own])
             basis[own, :, : plain.shape[-1]] = plain
@@ -176,13 +170,12 @@ class Smeared:
         """
         loss = np.zeros(len(self.rfi.rank))
         for fit in self.fits:
-            weights, heard = self._weight(weight, fit), fit.signatures.any(axis=-1)
+            weights, heard = fit.by_matrix(weight[fit.where]), fit.signatures.any(axis=-1)
             nulled = fit.basis.any(axis=1).sum(axis=-1)
             heard = np.column_stack([heard, nulled > 0])
             kinds = (heard @ 2 ** np.arange(heard.shape[1])) * weights.any(axis=-1)
             members = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds[kinds > 0])]
-            count = max(PROBED_ENTRIES // weights.shape[1], 1)
-            samples = [each[:: -(-len(each) // count) | 1] for each in members]
+            samples = [sample_of(each, PROBED_ENTRIES // weights.shape[1]) for each in members]
             if not members:
                 continue
             some, own = np.concatenate(samples), np.zeros(len(kinds))
@@ -196,5 +189,4 @@ class Smeared:
         return loss
 
     def freedom(self) -> Array:
-        rank, alive = self.rfi.rank.astype(int), (self.rfi.noise_power > 0).sum(axis=-1)
-        return rank * (2 * alive - rank)
+        return self.rfi.freedom()

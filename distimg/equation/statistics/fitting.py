@@ -16,7 +16,7 @@ from distimg.equation.residual import Residual
 from distimg.equation.statistics.likelihood import Likelihood
 from distimg.equation.sums import Sum
 from distimg.kernels import fisher
-from distimg.kernels.matrices import adjoint, antenna_weights, diagonal, ratio, unpack
+from distimg.kernels.matrices import adjoint, antenna_weights, diagonal, ratio, unpack, weight_matrices
 from distimg.kernels.steering import point_visibilities, steering
 
 GOLDEN = (5**0.5 - 1) / 2
@@ -149,8 +149,9 @@ def _freedom(residual: Residual) -> float:
 def _separable(residual: Residual, which: Array) -> Array:
     """W such that W Δ W is close to the weighted, filtered Δ."""
     weight, nulls, chosen = residual.natural, residual.nulls, residual.setup.filter
-    packed = weight.reshape(-1, weight.shape[-1]).astype(residual.data.real.dtype, copy=False)
-    metric = antenna_weights(unpack(packed[which // residual.polarisations]))
+    metric = antenna_weights(
+        weight_matrices(weight, which, residual.data[..., 0].size, residual.data.real.dtype)
+    )
     inverse = np.zeros((*metric.shape, metric.shape[-1]), residual.data.dtype)
     if nulls and nulls.rfi.signatures.size and chosen and not chosen.uses_references:
         basis = nulls.null_basis(weight, which)

@@ -58,7 +58,7 @@ def write_cube(
     entries: int = CHUNK_ENTRIES,
     review: Review | None = None,
 ) -> None:
-    """Store an observation, in chunks as large as its pieces of `entries`. Dask workers compute them."""
+    """Store an observation, in chunks as large as its pieces of `entries`. The run's workers compute them."""
     with _staged(path, overwrite) as root:
         header, dtype = observation.header, precision(observation)
         if not is_url(root):  # flags and weights compress to little

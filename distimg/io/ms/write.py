@@ -25,18 +25,17 @@ _ROW_BYTES, _FIXED_BYTES = 140, 4_000_000
 def write_ms(
     observation: Observation,
     path: str | Path,
-    cross_hands: bool = True,
     overwrite: bool = False,
     review: Review | None = None,
     repeat: bool = False,
 ) -> None:
     """Write one field and one spectral window, with a row per integration and baseline or antenna.
 
-    Two polarisations become four correlations unless `cross_hands` is false; cross-hands that the
-    observation lacks are zero. With `repeat` one polarisation does too, as both parallel hands.
+    Two polarisations become four correlations, and cross-hands that the observation lacks are zero. With
+    `repeat` one polarisation does too, as both parallel hands.
     """
     header = observation.header
-    correlations = _correlations(header, cross_hands, repeat)
+    correlations = _correlations(header, repeat)
     # Whole spectra where memory allows, so that each tile of the file is written once.
     tiles = tiles_of(
         observation,
@@ -79,9 +78,9 @@ def _check_room(path: str | Path, parent: Path, header: Header, correlations: in
     check_room(path, parent, needed)
 
 
-def _correlations(header: Header, cross_hands: bool, repeat: bool) -> tuple[str, ...]:
+def _correlations(header: Header, repeat: bool) -> tuple[str, ...]:
     polarisations = header.pols[: header.polarisations]
-    if not cross_hands or (len(polarisations) == 1 and not repeat):
+    if len(polarisations) == 1 and not repeat:
         return polarisations
     a, b = "RL" if polarisations[0][0] in "RL" else "XY"
     return a + a, a + b, b + a, b + b

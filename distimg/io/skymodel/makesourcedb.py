@@ -12,7 +12,7 @@ from distimg.core.text.sexagesimal import format_dec, format_ra
 from distimg.core.text.units import ARCSEC
 from distimg.io.skymodel.catalogues import MAKESOURCEDB, OSKAR_NAMED
 from distimg.io.skymodel.listing import Listing
-from distimg.io.table import Places, Row, Table, decimal_mark, is_comment, plain_lines
+from distimg.io.table import Places, Row, Table, decimal_mark, is_comment, plain_lines, trimmed
 
 Lines = list[tuple[int, str]]
 
@@ -93,10 +93,7 @@ def _split(line: str, mark: str) -> Sequence[str]:
         if bracket:
             first, *others = after.split(mark)
             cells[-1:] = f"{cells[-1]}[{inside}]{first}", *others
-        cells = list(map(str.strip, cells))
-    while cells and not cells[-1]:
-        cells.pop()
-    return tuple(cells)
+    return trimmed(cells)
 
 
 def _tokenised(line: str, mark: str) -> list[str]:

@@ -14,6 +14,7 @@ from distimg.kernels.smeared.scan import NOTHING, Scan, SlowSky
 from distimg.kernels.smeared.start import Starter
 from distimg.kernels.smeared.steps import LOUDEST, NOISE_FIT, add, converge, held_down, set_free, start_again
 from distimg.kernels.smeared.surfaces import Freedom
+from distimg.kernels.steering import chance_overlap
 
 # And at most one for every so many antennas.
 MAX_TRANSMITTERS, ANTENNAS_EACH = 10, 3
@@ -176,7 +177,7 @@ def _points_at_sky(transmitter: Transmitter, rest: Remainder) -> bool:
     along = ratio(
         np.vecdot(transmitter.visibilities(scan) * scan.weight[:, :, None], sky).real ** 2, own
     ).sum()
-    chance = max(1 - FALSE_ALARM ** (1 / (scan.uvw.shape[1] - 1)), LIKE_SKY)
+    chance = max(float(chance_overlap(FALSE_ALARM, scan.uvw.shape[1])), LIKE_SKY)
     return bool(along > max(OUTSHONE * own.sum(), chance**2 * scan.power(sky).sum() * sky.shape[2]))
 
 

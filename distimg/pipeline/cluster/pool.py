@@ -1,4 +1,4 @@
-"""Tasks on threads of this process, with no scheduler: the part of a Dask client that `graph` uses."""
+"""Tasks on threads of this process, with no scheduler: the part of a Dask client that a run uses."""
 
 import heapq
 import itertools

@@ -64,7 +64,7 @@ class Destination:
         """Write an observation. With `repeat`, a Measurement Set has four correlations even for one hand."""
         with self.held():
             if self.is_ms:
-                write_ms(observation, self.place, True, self.overwrite, review, repeat)
+                write_ms(observation, self.place, self.overwrite, review, repeat)
             else:
                 write_cube(observation, self.place, self.overwrite, review=review)
 

@@ -51,7 +51,7 @@ def image_to_folder(
         observation, runtime = open_observation(inputs, options), replace(runtime, checkpoints=checkpoints)
         products = image_observation(observation, options, runtime, paths, in_memory=in_memory)
         if len(paths) == len(inputs):
-            products.summary["command"] = command or command_line("image", paths, folder, options)
+            products.summary["command"] = command or command_line(paths, folder, options)
         save(products, stage, folder, started, report=options.report)
     return products
 
@@ -115,9 +115,9 @@ def files_read(inputs: Inputs, options: Options) -> Inputs:
     return [*inputs, *(value for _, value in options if isinstance(value, Path))]
 
 
-def command_line(verb: str, inputs: Inputs, output: str | Path, options: Options) -> str:
+def command_line(inputs: Inputs, output: str | Path, options: Options) -> str:
     """The shell command that does the same run."""
-    words = ["distimg", verb, *map(str, inputs), "-o", str(output)]
+    words = ["distimg", "image", *map(str, inputs), "-o", str(output)]
     for name, value in options.model_dump(mode="json", exclude_defaults=True).items():
         words += flag_words(name, value)
     return shlex.join(words)

@@ -12,6 +12,7 @@ from distimg.core.grid import Beam, Grid
 from distimg.core.options import ImageOptions
 from distimg.core.products import Plane, Products
 from distimg.core.runtime import Runtime
+from distimg.equation.tiling import even_parts
 from distimg.io.inputs import open_observation
 from distimg.pipeline.imaging.framing import choose_grid
 from distimg.pipeline.imaging.run import command_line, image_observation, output_folder, save
@@ -69,11 +70,11 @@ def outline(source: str, options: ImageOptions) -> Outline:
     """Read an input's header."""
     header = open_observation([source], options).header
     count, planes = len(header.frequencies), options.channels_out
-    parts = [range(count * n // planes, count * (n + 1) // planes) for n in range(min(planes, count))]
+    parts = even_parts(slice(0, count), min(planes, count))
     return Outline(
         choose_grid(header, options),
         len(header.times) * len(header.frequencies) * header.polarisations * header.baselines,
-        [(float(header.frequencies[k].mean()), float(header.widths[k].sum())) for k in parts if len(k)],
+        [(float(header.frequencies[k].mean()), float(header.widths[k].sum())) for k in parts],
     )
 
 
@@ -123,7 +124,7 @@ def image_subband(
     overwrite = overwrite or (subband.folder / SUMMARY).exists()
     with output_folder(subband.folder, inputs, options, overwrite) as stage:
         products = image_observation(open_observation(inputs, options), options, runtime, inputs)
-        products.summary["command"] = command_line("image", inputs, subband.name, options)
+        products.summary["command"] = command_line(inputs, subband.name, options)
         products.summary["subband"] = _entry(products, subband.fingerprint)
         save(products, stage, subband.folder, started, report=options.report)
         with writing(subband.folder):
