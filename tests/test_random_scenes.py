@@ -38,6 +38,11 @@ def test_a_small_station_s_audit_does_not_spare_a_transmitter_for_its_sidelobe(r
     assert trials[1].judge(trials[0].draw(7231))["noise_ratio"] < 1.3
 
 
+def test_the_audit_finds_a_line_under_a_brighter_peak_that_is_no_source(runtime, trials):
+    """A station under three transmitters. The line is all of its sky."""
+    assert abs(trials[1].judge(trials[0].draw(10057))["worst_share"]) < 0.01
+
+
 def test_a_weak_transmitter_that_is_left_under_a_strong_one_is_warned_of(runtime, trials):
     """The noise is 1.7 times thermal."""
     assert "silent" not in trials[1].judge(trials[0].draw(2245))["broken"]

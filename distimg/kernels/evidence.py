@@ -264,10 +264,15 @@ class Evidence:
             return np.zeros(len(matrices), bool)
         sources = steering(self.uvw, self.frequencies, self.protected)[self._place(spectra, matrices)]
         candidates = spectra.vectors[matrices, :, :1]
-        overlap = squared(adjoint(candidates) @ sources)[:, 0].sum(axis=-1)
+        overlaps = squared(adjoint(candidates) @ sources)[:, 0]
         antennas = np.abs(candidates).sum(axis=(1, 2)) ** 2
         sidelobes = chance_overlap(SIDELOBE_CHANCE, antennas)
-        alike = overlap > np.clip(sidelobes, LIKE_SOURCE, surely) * antennas
+        overlap, alike = (
+            overlaps.sum(axis=-1),
+            overlaps.max(axis=-1) > np.maximum(sidelobes, LIKE_SOURCE) * antennas,
+        )
+        # Sources mix in one candidate, but a transmitter's sidelobes add up too.
+        alike |= overlap > surely * antennas
         if self.zenith is not None:
             # A few antennas give a transmitter on the horizon sidelobes that pass for a source.
             low = [

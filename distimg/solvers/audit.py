@@ -45,6 +45,8 @@ def audit(data: Data, state: State, tried: Points) -> Points | None:
         image[max(y - 1, 0) : y + 2, max(x - 1, 0) : x + 2] = 0
     y, x = np.unravel_index([image.argmax()], image.shape)
     noise = max(robust_rms(sums.image, sky), np.sqrt(sums.scatter / 2))
-    if not image[y, x] > max(LEAST_PEAK, min(SIGMAS * noise, MOST * state.audited)):
+    # Once a sidelobe has been the brightest peak, a part of one matrix proves nothing.
+    least = MOST if len(tried) > len(state.solution.protected) else LEAST_PEAK
+    if not image[y, x] > max(least, min(SIGMAS * noise, MOST * state.audited)):
         return None
     return Points.of(np.ones(1), *grid.to_lm(*between_pixels(sums.image, y, x)))
