@@ -7,6 +7,7 @@ import pytest
 
 from distimg.core.options import ImageOptions
 from distimg.pipeline.convert.filtering import plan_filtering
+from distimg.pipeline.filterability import filterability
 from distimg.pipeline.imaging.noise import Noise, noise_warning
 from distimg.pipeline.inspection import inspect_observation
 from distimg.report.imaging import render_report
@@ -123,6 +124,20 @@ def test_filter_warns_of_three_antennas(runtime, monkeypatch):
     monkeypatch.setattr("distimg.pipeline.convert.filtering.scans_suffice", lambda *_: True)
     filtering = plan_filtering(simulate(mast_scene(array={"antennas": 3})), ImageOptions(), runtime)
     assert any("four antennas" in text for text in filtering.outcome(filtering.measure()).summary["warnings"])
+
+
+@pytest.mark.parametrize(("antennas", "inr"), [(8, -10), (8, None), (12, -10)])
+def test_filter_warns_if_it_removes_rfi_from_under_ten_antennas(runtime, antennas, inr):
+    scene = mast_scene(array={"antennas": antennas}, interferers=[MAST | {"inr": inr}] if inr else [])
+    filtering = plan_filtering(simulate(scene), ImageOptions(), runtime)
+    warnings = filtering.outcome(filtering.measure()).summary["warnings"]
+    assert any("the array has only" in text for text in warnings) == (antennas < 10 and inr is not None)
+
+
+def test_the_gaps_between_short_scans_are_not_taken_for_long_integrations():
+    header = simulate(mast_scene(epochs=14, scans=7).twin()).header
+    pairs_and_singles = header.cut([0, 1, 2, 3, 4, 5, 6, 8, 10, 12], slice(None))
+    assert "averaging" not in filterability(pairs_and_singles, 27)["limits"]
 
 
 @pytest.mark.parametrize(

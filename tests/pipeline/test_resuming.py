@@ -226,3 +226,12 @@ def test_planes_do_not_pile_up_and_python_still_gets_them(runtime, tmp_path):
     result = distimg.image(path, tmp_path / "python", channels_out=8, **options)
     assert isinstance(result["image"].variable._data, np.ndarray)
     assert np.array_equal(result["image"], RESILIENCE["fits"].getdata(tmp_path / "out" / "image.fits")[0])
+
+
+@pytest.mark.parametrize("prefix", ["", "RS509_"])
+def test_a_station_file_s_header_counts_as_part_of_the_input(tmp_path, prefix):
+    (data := tmp_path / f"{prefix}20170621_072634_sb350_xst.dat").touch()
+    (header := tmp_path / "20170621_072634_xst.h").write_text("--rcumode=3")
+    before = fingerprint.fingerprint(str(data), {})
+    header.write_text("--rcumode=5 ")
+    assert fingerprint.fingerprint(str(data), {}) != before

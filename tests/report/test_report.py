@@ -357,6 +357,7 @@ def test_the_verdict_says_what_the_filter_did_and_what_to_do():
         ({}, "good"),
         ({"thermal_rms": None}, "unsure"),
         ({"residual_rms": 3}, "bad"),
+        ({"residual_rms": 1.6, "warnings": ["The residual image is 1.6 times as rough as noise"]}, "bad"),
         ({"status": "failed"}, "bad"),
     ],
 )
