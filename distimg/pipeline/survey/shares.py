@@ -18,7 +18,7 @@ BYTES_PER_VISIBILITY = 48
 SUBBANDS_PER_CLIENT_THREAD = 4
 # The threads that one scheduler keeps busy with passes: the time of a group's task, over the
 # scheduler's time for it and its sums. Both are from workflows/benchmarks/costs.py.
-SCHEDULER_THREADS = 500
+SCHEDULER_THREADS = 400
 
 
 @dataclass(frozen=True)
