@@ -41,16 +41,21 @@ class _Stretch:
         ):
             self.anchor = track
 
+    def _heard_with(self, track: Track) -> bool:
+        """A wide band has many current tracks, so this is asked last."""
+        return any(_together(track, each) for each in self.current)
+
     def mismatch(self, track: Track) -> float:
         """Under 1 for a match in direction, over 1 for any other, and infinite for another transmitter."""
-        other = any(_together(track, each) for each in self.current)
         if self.anchor is not None and _placed(track):
-            within = max(SAME_DIRECTION, 0 if other else SIGMAS * hypot(self.anchor.error, track.error))
-            apart = _apart(self.anchor, track) / within
-            return apart if apart < 1 else inf
+            apart = _apart(self.anchor, track)
+            within = max(SAME_DIRECTION, SIGMAS * hypot(self.anchor.error, track.error))
+            if within > max(SAME_DIRECTION, apart) and self._heard_with(track):
+                within = SAME_DIRECTION
+            return apart / within if apart < within else inf
         last, slack = self.tracks[-1], ROUNDING * (track.high - track.low)
         touches = track.low - slack < self.high and self.low < track.high + slack
-        if track.kind != last.kind or not touches or other:
+        if track.kind != last.kind or not touches or self._heard_with(track):
             return inf
         return 1 + (abs(log(track.inr / last.inr)) if track.inr > 0 and last.inr > 0 else 0)
 
