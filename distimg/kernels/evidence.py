@@ -267,11 +267,9 @@ class Evidence:
         overlaps = squared(adjoint(candidates) @ sources)[:, 0]
         antennas = np.abs(candidates).sum(axis=(1, 2)) ** 2
         sidelobes = chance_overlap(SIDELOBE_CHANCE, antennas)
-        overlap, alike = (
-            overlaps.sum(axis=-1),
-            overlaps.max(axis=-1) > np.maximum(sidelobes, LIKE_SOURCE) * antennas,
-        )
+        alike = overlaps.max(axis=-1) > np.maximum(sidelobes, LIKE_SOURCE) * antennas
         # Sources mix in one candidate, but a transmitter's sidelobes add up too.
+        overlap = overlaps.sum(axis=-1)
         alike |= overlap > surely * antennas
         if self.zenith is not None:
             # A few antennas give a transmitter on the horizon sidelobes that pass for a source.

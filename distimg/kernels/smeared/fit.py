@@ -46,7 +46,7 @@ class Problem:
             (slice(end - part.size, end), part.shape) for part, end in zip(parts, ends, strict=True)
         ]
         self.start = np.concatenate([part.ravel() for part in parts])
-        self._axes = scan.clock.astype(real), (scan.frequencies / scan.frequencies.mean()).astype(real)
+        self._axes = scan.clock.astype(real), scan.stretch.astype(real)
         turns = np.empty((2, *signatures.shape[:3], 2, smearing.shape[-1]), real)
         self._work = turns, *workspace(smearing, scan.values.shape[2:], len(scan.seconds)), modes.workspace()
         curvatures = np.array([signature_curvature(each, scan) for each in start])

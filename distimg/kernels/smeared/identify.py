@@ -51,7 +51,7 @@ class Phases:
 
     def __init__(self, transmitter: Transmitter, scan: Scan, curvature: Array) -> None:
         self._scan, self._frequency = scan, scan.frequencies.mean()
-        self._stretch = scan.frequencies / self._frequency
+        self._stretch = scan.stretch
         self._held = np.sqrt(curvature.mean(axis=0) / curvature.max()) * transmitter.signatures
         self._weights = squared(self._held).sum(axis=(0, 1, 2))
         self.antennas = float(np.sqrt(self._weights).sum() ** 2 / self._weights.sum())

@@ -70,7 +70,7 @@ class Transmitter:
 @remembered
 def _turns(transmitter: Transmitter, scan: Scan) -> Array:
     in_time = transmitter.smearing[:2] + scan.clock[:, None, None] * transmitter.smearing[2:]
-    by_channel = np.column_stack([transmitter.filling, scan.frequencies / scan.frequencies.mean()])
+    by_channel = np.column_stack([transmitter.filling, scan.stretch])
     return (in_time[:, None] * by_channel[..., None]).astype(scan.weight.dtype)
 
 

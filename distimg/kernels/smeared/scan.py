@@ -46,6 +46,11 @@ class Scan:
         """The time of each integration, from −1 to 1."""
         return 2 * (self.seconds - self.seconds[0]) / np.ptp(self.seconds) - 1
 
+    @property
+    def stretch(self) -> Array:
+        """Each channel's frequency over the mean."""
+        return self.frequencies / self.frequencies.mean()
+
     def power(self, values: Array) -> Array:
         """(integration, channel, baseline) of some visibilities: weighted, and in one polarisation."""
         from distimg.kernels.loops.slow import weighted_power

@@ -161,7 +161,9 @@ def _strays(transmitters: list[Transmitter], rest: Remainder) -> Array:
     if fast:
         # Without one that follows a track, nothing shows how steady the gains are.
         where[Proof.FAST] = (
-            could_be_sky(fast, traced, rest.scan, rest.sky()) if traced else ~where[Proof.LOUD]
+            could_be_sky(fast, traced, rest.scan, rest.sky())
+            if traced
+            else np.ones(rest.left.shape[1:3], bool)
         )
     return np.array(
         [
