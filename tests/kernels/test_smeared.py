@@ -11,6 +11,7 @@ from distimg.kernels.matrices import baseline_product
 from distimg.kernels.projection import project_out
 from distimg.kernels.smeared.fit import Problem
 from distimg.kernels.smeared.identify import Verdict, could_be_sky, fits_better, identify
+from distimg.kernels.smeared.leverage import leverage
 from distimg.kernels.smeared.model import Transmitter, smearing_of
 from distimg.kernels.smeared.remainder import TRIAL, Remainder
 from distimg.kernels.smeared.scan import Scan, SlowSky
@@ -298,3 +299,11 @@ def test_two_fits_that_mix_could_be_sky_only_if_their_sum_is_slow(speed):
         for each in np.moveaxis(np.concatenate([mast, mixed + 0.1 * mast], axis=-1), -1, 0)
     )
     assert could_be_sky(others, [proven], scan, scan.values).item() == (speed == 0)
+
+
+def test_the_leverage_is_the_diagonal_of_the_hat_matrix():
+    strength = 10 ** np.random.default_rng(0).uniform(-2, 3, len(FIRST))
+    first, second = np.eye(ANTENNAS)[[FIRST, SECOND]] * np.sqrt(strength)[:, None]
+    design = np.block([[first + second, 0 * first], [0 * first, first - second]])
+    hat = design @ np.linalg.inv(design.T @ design + np.eye(2 * ANTENNAS)) @ design.T
+    assert leverage(strength) == pytest.approx(np.diag(hat).reshape(2, -1).mean(axis=0))

@@ -127,3 +127,13 @@ def test_a_mast_whose_signature_wanders_through_a_scan_of_an_hour_is_removed():
     # The mast's own noise and its null make 1.21.
     assert found.planes[0].rms < 1.05 * 1.21 * twin.planes[0].rms and not found.summary["warnings"]
     assert matched(found, simulate(scene))[0, 0] == pytest.approx(1, abs=0.01)
+
+
+def test_a_copy_weights_down_the_baseline_that_alone_decides_a_remote_pair_s_signature(runtime):
+    positions = np.random.default_rng(0).uniform(-150, 150, (20, 3)) * [1, 1, 0]
+    positions[:2] = [[4000, 3000, 0], [4030, 3000, 0]]
+    array = {"positions": positions.tolist(), "longitude": 21.44, "latitude": -30.71}
+    scene = mast_scene(array=array, epochs=16, scans=1, interferers=[MAST | {"inr": -20}])
+    weight = load(plan_filtering(simulate(scene), ImageOptions(), runtime).observation).weight
+    kept = weight.mean(axis=(0, 1)).ravel() / load(simulate(scene)).weight.mean(axis=(0, 1)).ravel()
+    assert kept[0] < 0.3 and np.median(kept) > 0.9

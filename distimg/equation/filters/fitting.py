@@ -8,7 +8,13 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.products import Track
 from distimg.equation.filters.dimensions import Leftover, nulled, whitened
-from distimg.equation.filters.remains import flag_the_rest, stated_variance, steady_power, weight_down
+from distimg.equation.filters.remains import (
+    flag_the_rest,
+    stated_variance,
+    steady_power,
+    weight_by_leverage,
+    weight_down,
+)
 from distimg.equation.filters.scan_fit import ScanFit
 from distimg.equation.filters.scans import make_scan
 from distimg.equation.filters.tracks import Where, track_of, where_heard
@@ -93,6 +99,8 @@ def _as_filter(
             fit = weight_down(fit, scan, found, variance / left.own**2, steady, stated)
         if not fit.basis.size and fit.roots is None:
             fit = flag_the_rest(fit, scan, found, steady, stated)
+        if transmitters and not scan.only_field:
+            fit = weight_by_leverage(fit, scan, transmitters, found.variance)
     fit = replace(
         fit.scaled(np.full(fit.noise_power.shape, np.sqrt(unit), scan.weight.dtype)), basis=fit.basis
     )

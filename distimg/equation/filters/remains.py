@@ -1,4 +1,4 @@
-"""What a scan's filter leaves loud, and so is weighted down."""
+"""What a scan's filter leaves loud or uncertain, and so is weighted down."""
 
 from dataclasses import replace
 
@@ -8,7 +8,9 @@ from distimg.core.arrays import Array
 from distimg.equation.filters.scan_fit import ScanFit
 from distimg.kernels.matrices import baseline_product, ratio, squared
 from distimg.kernels.smeared import ladder
-from distimg.kernels.smeared.scan import Scan
+from distimg.kernels.smeared.leverage import leverage
+from distimg.kernels.smeared.model import Transmitter
+from distimg.kernels.smeared.scan import ROUNDING, Scan
 from distimg.kernels.smeared.search import Found
 
 OVERSTATED = 4.0
@@ -62,3 +64,22 @@ def flag_the_rest(fit: ScanFit, scan: Scan, found: Found, steady: Array, stated:
     whole = scan.power(found.left) / (quiet + UNSTEADY * steady)
     excess = np.maximum(excess, np.minimum(whole.mean(axis=0), usual))
     return replace(fit, trust=((1 if fit.trust is None else fit.trust) / excess).astype(np.float32))
+
+
+def weight_by_leverage(fit: ScanFit, scan: Scan, transmitters: list[Transmitter], variance: float) -> ScanFit:
+    """For a copy: the sky that is refilled where the fit takes a fraction h has 1 / (1 − h) of the variance.
+
+    An image needs none of this, as its projection leaves out what the fit takes.
+    """
+    kept = np.ones(scan.values.shape, np.float32)
+    for each in transmitters:
+        heard = each.signatures.any(axis=-1)
+        power = squared(each.visibilities(scan)) * scan.weight[:, :, None]
+        strength = ratio(power.sum(axis=(0, 1)), variance * heard.sum(axis=(0, 1))[:, None])
+        kept *= 1 - heard[..., None] * leverage(strength).astype(np.float32)
+    excess = (1 / kept.clip(ROUNDING)).mean(axis=2)
+    # What all baselines share changes no image.
+    excess /= np.median(excess[..., np.any(scan.weight, axis=(0, 1))], axis=-1, keepdims=True)
+    if not (loud := (excess > ladder.LOUD) & (scan.weight > 0)).any():
+        return fit
+    return replace(fit, trust=(1 if fit.trust is None else fit.trust) / np.where(loud, excess, 1))
