@@ -58,7 +58,7 @@ def _workspace(columns: Array, smeared: int) -> tuple[Array, ...]:
     shapes += [
         (smeared, 2, size, LANES),
         (smeared + 1, size, LANES),
-        (6, count, size, pair),
+        (7, count, size, pair),
         (1, baselines, pair),
     ]
     return tuple(np.zeros(shape, columns.real.dtype) for shape in shapes)

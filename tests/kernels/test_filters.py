@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from distimg.kernels.filters import null_basis, project_cross_hands, subtract_powers, turn_down
 from distimg.kernels.matrices import COMPILED_FROM, baseline_product, pack, unpack
-from distimg.kernels.projection import project_out
+from distimg.kernels.projection import polish_signatures, project_out
 from distimg.kernels.subspace import fit_tangent
 from tests.oracles import form, h, hermitian, normal
 
@@ -89,3 +89,14 @@ def test_the_compiled_products_of_antennas_are_the_plain_ones(size):
     values = normal(np.random.default_rng(0), size, 4 * COMPILED_FROM // size**2 + 1).astype(np.complex64).T
     first, second = np.triu_indices(size, 1)
     assert np.allclose(baseline_product(values), values[:, first] * values[:, second].conj(), atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_signature_is_made_no_worse_under_a_sky_model_that_is_too_bright(seed):
+    random = np.random.default_rng(seed)
+    signatures, source = (np.exp(2j * np.pi * random.random((20, 12, 1))) for _ in range(2))
+    values = pack(signatures @ h(signatures) - 5 * source @ h(source))
+    present = np.ones(values.shape)
+    better, left = polish_signatures(values, present, np.ones((20, 12)), signatures)
+    assert left == pytest.approx(values - pack(better @ h(better)), abs=1e-9)
+    assert (np.linalg.norm(left, axis=-1) < 1.01 * 5 * np.sqrt(66)).all()

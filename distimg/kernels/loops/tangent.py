@@ -41,6 +41,8 @@ RIDGE = 1e-4
 # Gauss-Newton converges quadratically for strong transmitters, so a last step of this relative size
 # leaves about its square. For weak ones, what the cap leaves is far below the noise.
 LAST_STEP, MOST_STEPS, STEP_TOLERANCE = 5e-4, 8, 3e-3
+# Misfits this close differ by their rounding, and the later step is then the better.
+TIED, TINY = 1.001, 1e-30
 
 
 @part
@@ -92,6 +94,15 @@ def _prepare(weight: Array, smear: Array, columns: Array, metrics: Array) -> Non
 
 
 @part
+def _power(values: Array, weight: Array) -> Any:
+    summed = spread(weight, 0.0)
+    for b in range(len(values)):
+        value = load_pair(values, (b, 0))
+        summed += dot(value, value) * load(weight, (b, 0))
+    return summed
+
+
+@part
 def _take_fit(
     values: Array,
     weight: Array,
@@ -105,14 +116,12 @@ def _take_fit(
     """Take the fit from the values by conjugate gradients, with x in work[0]. Each lane stops by itself."""
     partner, pull, downhill, direction, plain = work[0], work[1], work[2], work[3], metrics[0, :0]
     zero, smeared = spread(weight, 0.0), len(smear)
-    before, enough, one = zero, zero, join(zero + 1, zero)
+    before, one = zero, join(zero + 1, zero)
     clear(partner)
     clear(direction)
     # A search has taken most of a smeared fit already, and the tolerance is of the whole.
     least = (4 * precision(weight)) ** 2 + tolerance**2 * smeared / columns.shape[1]
-    for b in range(len(values)):
-        value = load_pair(values, (b, 0))
-        enough += dot(value, value) * load(weight, (b, 0)) * least
+    enough = _power(values, weight) * least
     for iteration in range(MOST_ITERATIONS):
         multiply(values, weight, smear, columns, pull)
         now = zero
@@ -136,11 +145,7 @@ def _take_fit(
             mix(direction, c, now * reciprocal(before), downhill, c, one)
         clear(change)
         add_products(columns, direction, smear, 1.0, change[0])
-        curvature = zero
-        for b in range(len(values)):
-            value = load_pair(change, (0, b, 0))
-            curvature += dot(value, value) * load(weight, (b, 0))
-        step, before = now * reciprocal(curvature), now
+        step, before = now * reciprocal(_power(change[0], weight)), now
         for b in range(len(values)):
             store_pair(values, (b, 0), load_pair(values, (b, 0)) - load_pair(change, (0, b, 0)) * step)
         for c in range(len(columns)):
@@ -219,21 +224,33 @@ def _step(signatures: Array, basis: Array, metric: Array, partner: Array, better
     return size
 
 
+@part
+def _copy_if_less(small: Any, large: Any, source: Array, target: Array) -> None:
+    for c in range(len(source)):
+        for i in range(source.shape[1]):
+            at = c, i, 0
+            store_pair(target, at, if_less(small, large, load_pair(source, at), load_pair(target, at)))
+
+
 @compiled
 def polish(values: Array, rows: Array, present: Array, columns: Array, work: tuple[Any, ...]) -> None:
     """Improve the columns F so that F Fᴴ fits the entries that are `present`, by Gauss-Newton's steps.
 
-    The arrays are as for `project`. The values are left less F Fᴴ.
+    The arrays are as for `project`. The values are left less F Fᴴ. The best F is kept, as the steps diverge
+    if the rest has a larger eigenvalue, of either sign, such as that of a sky model that is too bright.
     """
     own, weights, smear, vectors, _, metrics, steps, change = work
-    basis, better, zero = steps[4], steps[5], spread(weights, 0.0)
+    basis, better, best, zero = steps[4], steps[5], steps[6], spread(weights, 0.0)
     for start in range(0, len(rows), LANES):
         gather(present, rows, start, weights)
         gather(columns, rows, start, vectors.reshape((-1, 2 * LANES)))
-        going = zero + 1
+        going, misfit, least = zero + 1, zero, zero
         for taken in range(MOST_STEPS + 1):
             gather(values, rows, start, own)
             add_products(vectors, vectors, smear, -0.5, own)
+            misfit = _power(own, weights)
+            least = if_less(misfit, least, misfit, least) if taken else misfit
+            _copy_if_less(misfit, least * TIED + TINY, vectors, best)
             if taken == MOST_STEPS or not total(going) > 0:
                 break
             for c in range(len(basis)):
@@ -244,5 +261,8 @@ def polish(values: Array, rows: Array, present: Array, columns: Array, work: tup
             for c in range(len(basis)):
                 mix(vectors, c, 1 - going, better, c, join(going, zero))
             going = if_less(LAST_STEP**2, size, going, 0)
+        if total(if_less(misfit, least * TIED + TINY, zero, 1)) > 0:
+            gather(values, rows, start, own)
+            add_products(best, best, smear, -0.5, own)
         scatter(own, rows, start, values)
-        scatter(vectors.reshape((-1, 2 * LANES)), rows, start, columns)
+        scatter(best.reshape((-1, 2 * LANES)), rows, start, columns)
