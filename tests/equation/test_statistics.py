@@ -12,6 +12,7 @@ from distimg.simulate import Scene, simulate
 from distimg.solvers.images import psf_image, residual_image, response_image
 from tests import oracles
 from tests.oracles import WIDE, form, h, local_data, pixel_steering
+from tests.pipeline.masts import MAST, mast_scene
 
 
 def beyond_the_diagonal(projector, matrix):
@@ -64,3 +65,17 @@ def test_the_summed_score_is_the_slope_of_the_summed_objective(by_likelihood, fl
     steps = 1e-5 * np.eye(6).reshape(6, 3, 2).swapaxes(1, 2)
     numeric = np.array([(value(step) - value(-step)) / 2e-5 for step in steps])
     assert sums(0).score == pytest.approx(numeric, abs=1e-4 * np.abs(numeric).max())
+
+
+def test_the_response_under_a_fit_is_the_peak_of_a_source_s_psf_in_every_direction():
+    """In one short scan, the fit takes most from the sidelobes of the mast."""
+    array = {"antennas": 10, "radius": "300m", "longitude": 21.44, "latitude": -30.71}
+    short = {"epochs": 8, "scans": 1, "integration_time": "2s", "duration": 17, "channel_width": "20kHz"}
+    scene = mast_scene(array=array, channels=1, sources=[], interferers=[MAST], **short)
+    data = local_data(simulate(scene), size=32, scale="20arcsec")
+    at, (east, north) = data.search(Solution())[0], data.setup.grid.axes()
+    response = response_image(data, at)
+    places = [np.unravel_index(n, response.shape) for n in np.argsort(response, axis=None)[::93]]
+    peaks = np.array([psf_image(data, at, (east[x], north[y]))[y, x] for y, x in places])
+    assert np.ptp(peaks) > 0.2
+    assert response[*np.transpose(places)] == pytest.approx(peaks, abs=np.ptp(peaks) / 4)

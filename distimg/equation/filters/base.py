@@ -56,7 +56,11 @@ class Nulls(Protocol):
         ...
 
     def even_loss(self, weight: Array) -> Array:
-        """The fraction (matrix,) that it takes beyond that, whatever the direction."""
+        """The fraction (matrix,) that it takes beyond that, on average over the directions."""
+        ...
+
+    def loss_pattern(self, weight: Array) -> Array | None:
+        """Visibilities (matrix, baseline) whose sum towards a direction adds to that; None if they are 0."""
         ...
 
     def freedom(self) -> Array:

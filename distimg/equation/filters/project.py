@@ -100,6 +100,9 @@ class Projection:
     def even_loss(self, weight: Array) -> Array:
         return np.zeros(len(self.rfi.rank))
 
+    def loss_pattern(self, weight: Array) -> Array | None:
+        return None
+
     def freedom(self) -> Array:
         return self.rfi.freedom()
 

@@ -7,13 +7,16 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.products import Track
 from distimg.equation.filters.tracks import Where
-from distimg.kernels.matrices import baseline_product, ratio, squared
+from distimg.kernels.matrices import baseline_product, live_antennas, ratio, squared
 from distimg.kernels.projection import project_out
 from distimg.kernels.smeared.model import Transmitter, smearing_of, tilt_factors
 from distimg.kernels.smeared.scan import Scan
 from distimg.kernels.smeared.search import Found
 from distimg.kernels.smeared.whitening import whiten
 from distimg.kernels.steering import passed_by
+
+# A fit takes the sky evenly once smearing leaves under this fraction of a transmitter on the mean baseline.
+SHARP = 0.4
 
 
 def sample_of(matrices: Array, count: int) -> Array:
@@ -135,3 +138,18 @@ class ScanFit:
         """The fraction of a source that some matrices keep under their weights, for most directions."""
         kept = passed_by(lambda probe: self.filtered(probe, weight, some=some), weight.shape)
         return ratio(np.vecdot(kept, weight), weight.sum(axis=-1)).clip(0, 1)
+
+    def loss_pattern(self, weight: Array) -> Array | None:
+        """See `Nulls`: the fit takes most from the directions in which the transmitter's own image is bright.
+
+        A matrix that has a `basis` holds those directions in that.
+        """
+        middle = self.turns[len(self.turns) // 2]
+        if not (sharp := smearing_of(middle).mean(axis=-1) > SHARP).any():
+            return None
+        weight, signatures = self.by_matrix(weight), self.signatures[:, sharp]
+        live = live_antennas(weight)
+        count, powers = live.sum(axis=-1, keepdims=True), np.vecdot(squared(signatures), live[:, None])
+        shares = ratio(weight * (count - 1) * ~self.basis.any(axis=(1, 2))[:, None], weight.sum(-1)[:, None])
+        units = baseline_product(signatures * np.sqrt(ratio(1.0, powers))[..., None])
+        return (units * self.smear()[:, sharp].real).sum(axis=1) * shares.astype(weight.dtype)

@@ -188,5 +188,14 @@ class Smeared:
             loss[_of(np.arange(len(loss)), self.shape, fit.where)] = own
         return loss
 
+    def loss_pattern(self, weight: Array) -> Array | None:
+        pattern = None
+        for fit in self.fits:
+            if (own := fit.loss_pattern(weight[fit.where])) is not None:
+                if pattern is None:
+                    pattern = np.zeros((*self.shape, weight.shape[-1]), own.dtype)
+                pattern[fit.where] = own.reshape(*fit.shape, -1)
+        return None if pattern is None else pattern.reshape(-1, weight.shape[-1])
+
     def freedom(self) -> Array:
         return self.rfi.freedom()

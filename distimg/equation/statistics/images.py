@@ -19,7 +19,16 @@ from distimg.equation.setup import COARSE, FINE, ROUGH
 from distimg.equation.stokes import cross_hands_of, stokes_factors
 from distimg.equation.sums import Sum
 from distimg.kernels.gridding import Gridder
-from distimg.kernels.matrices import adjoint, baseline_product, orthonormal, pack, ratio, squared, unpack
+from distimg.kernels.matrices import (
+    adjoint,
+    baseline_product,
+    column_products,
+    orthonormal,
+    pack,
+    ratio,
+    squared,
+    unpack,
+)
 from distimg.kernels.steering import passed_by, steering
 
 
@@ -209,6 +218,10 @@ class Loss:
             # The cross-hands lose one number to each pair of smeared transmitters, and no signature.
             even, mean = nulls.even_loss(weight)[which] * (not crossed), squared(basis).sum(axis=(1, 2))
             taken = squared(adjoint(basis) @ vectors[which]).sum(axis=1) + (even * (1 - mean))[:, None]
+            if not crossed and (pattern := nulls.loss_pattern(weight)) is not None:
+                loss[which] += pattern[which] * mass[:, None]
+                beams = unpack(pattern[which]) @ vectors[which]
+                taken += column_products(vectors[which], beams) / 2
             moments = np.array([mass @ taken, mass @ taken**2])
             sums = replace(sums, mean=mass @ (mean + even * (1 - mean)), moments=moments)
         return loss.reshape(residual.data.shape).sum(axis=2), sums
