@@ -26,7 +26,7 @@ from distimg.kernels.matrices import (
 )
 from distimg.kernels.steering import chance_overlap, phasors, steering
 from distimg.kernels.stillness import MOST, Candidates, exactly_still, mostly_still, scaled_sum
-from distimg.kernels.wander import wanders
+from distimg.kernels.wander import GAP, wanders
 
 # The sky's top eigenvalue changes by less than this factor between neighbouring matrices, unless it
 # flares or is a line. The lower quartile of the neighbours is their quiet level.
@@ -268,8 +268,9 @@ class Evidence:
         antennas = np.abs(candidates).sum(axis=(1, 2)) ** 2
         sidelobes = chance_overlap(SIDELOBE_CHANCE, antennas)
         alike = overlaps.max(axis=-1) > np.maximum(sidelobes, LIKE_SOURCE) * antennas
-        # Sources mix in one candidate, but a transmitter's sidelobes add up too.
-        overlap = overlaps.sum(axis=-1)
+        # A transmitter's sidelobes add up too. Sources mix in a candidate only if the next is as strong.
+        mixed = spectra.values[matrices, 0] < GAP * spectra.values[matrices, 1]
+        overlap = np.where(mixed, overlaps.sum(axis=-1), overlaps.max(axis=-1))
         alike |= overlap > surely * antennas
         if self.zenith is not None:
             # A few antennas give a transmitter on the horizon sidelobes that pass for a source.
