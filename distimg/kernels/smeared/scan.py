@@ -9,7 +9,8 @@ from distimg.core.arrays import Array
 from distimg.core.geometry import LIGHT_SPEED
 from distimg.kernels.fringes import EARTH_RATE
 from distimg.kernels.loops import LANES
-from distimg.kernels.matrices import baseline_antennas, ratio
+from distimg.kernels.matrices import baseline_antennas, live_antennas, ratio
+from distimg.kernels.smeared.surfaces import Freedom
 
 # Modes on each baseline beyond those that the fringe rates of the field need, for drifting gains.
 SPARE_MODES = 2
@@ -50,6 +51,14 @@ class Scan:
     def stretch(self) -> Array:
         """Each channel's frequency over the mean."""
         return self.frequencies / self.frequencies.mean()
+
+    @property
+    def smooth(self) -> Freedom:
+        """The changes of a smearing that keep it to surfaces over the antennas with data."""
+        if "smooth" not in self.memory:
+            middle, alive = self.uvw[len(self.uvw) // 2], live_antennas(self.weight.sum(axis=(0, 1)))
+            self.memory["smooth"] = Freedom.smooth((middle - middle[alive].mean(axis=0)) * alive[:, None])
+        return self.memory["smooth"]
 
     def power(self, values: Array) -> Array:
         """(integration, channel, baseline) of some visibilities: weighted, and in one polarisation."""

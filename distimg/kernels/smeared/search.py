@@ -13,7 +13,6 @@ from distimg.kernels.smeared.remainder import CLOSELY, ROUGHLY, Remainder
 from distimg.kernels.smeared.scan import NOTHING, Scan, SlowSky
 from distimg.kernels.smeared.start import Starter
 from distimg.kernels.smeared.steps import LOUDEST, NOISE_FIT, add, converge, held_down, set_free, start_again
-from distimg.kernels.smeared.surfaces import Freedom
 from distimg.kernels.steering import chance_overlap
 
 # And at most one for every so many antennas.
@@ -218,7 +217,7 @@ def _grown_quickly(rest: Remainder, starter: Starter) -> Remainder | None:
         elif rest is fitted:
             break
         else:
-            rest = fitted = rest.fitted_evenly(LOUDEST).fitted(starter.smooth, ROUGHLY)
+            rest = fitted = rest.fitted_evenly(LOUDEST).fitted(rest.scan.smooth, ROUGHLY)
             if rest.is_noise():
                 return rest
     return None
@@ -295,7 +294,7 @@ def _pruned(rest: Remainder) -> Remainder:
             break
         lesser = min(np.unravel_index(likeness.argmax(), gram.shape), key=lambda n: gram[n, n])
         others = [each for n, each in enumerate(rest.transmitters) if n != lesser]
-        fewer = converge(rest.fitted(Freedom.whole(scan.uvw.shape[1]), CLOSELY, others))
+        fewer = converge(rest.fitted(scan.smooth, CLOSELY, others))
         if rest.gain(fewer) > NOISE_FIT:
             break
         rest = fewer

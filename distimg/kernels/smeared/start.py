@@ -11,7 +11,6 @@ from distimg.kernels.fringes import EARTH_RATE, ground_phases
 from distimg.kernels.matrices import baseline_product, ratio, squared, unpack
 from distimg.kernels.smeared.model import Transmitter, smearing_of
 from distimg.kernels.smeared.scan import NOTHING, Scan
-from distimg.kernels.smeared.surfaces import Freedom
 from distimg.kernels.smeared.wavefront import best_plane, best_sphere, follows, neighbour_product, own_phases
 from distimg.kernels.steering import phasors
 
@@ -41,7 +40,6 @@ class Starter:
         self.places = middle @ np.linalg.svd(middle, full_matrices=False)[2][:2].T
         extents = np.ptp(self.places, axis=0)
         self.dimensions = 1 + int(extents[1] > LINE * extents[0])  # of the array, and so of a plane over it
-        self.smooth = Freedom.smooth(middle)
         self._w = np.zeros((3, len(alive)))  # its polynomial in the clock
         self._w[: min(len(uvw), 3)] = np.polynomial.polynomial.polyfit(
             scan.clock, uvw[..., 2], min(len(uvw) - 1, 2)

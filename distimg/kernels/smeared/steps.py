@@ -16,6 +16,9 @@ from distimg.kernels.smeared.tilt import tilted
 NOISE_FIT = 2.0
 # The smearing departs from the geometry if fitting it leaves under this fraction of χ².
 DEPARTS = 0.5
+# And from smooth surfaces, if freeing each antenna leaves under this. A source that is taken so lowers only
+# the slow part.
+LEAVES_SURFACE = 0.8
 # See `Remainder.fitted_evenly`. From 3 to 30 do alike.
 LOUDEST = 5.0
 # Each leaves about a tenth of what the last did.
@@ -50,12 +53,12 @@ def _explained(rest: Remainder, guess: Transmitter) -> float:
 def set_free(rest: Remainder, starter: Starter) -> Remainder:
     """With the smearing fitted too, by ever more costly ways until only noise is left."""
     ways = (
-        lambda now: now.fitted(starter.smooth, ROUGHLY),
-        lambda now: with_tilts(now, starter.smooth),
+        lambda now: now.fitted(now.scan.smooth, ROUGHLY),
+        lambda now: with_tilts(now, now.scan.smooth),
         lambda now: (
-            start_again(now, starter).fitted(starter.smooth, CLOSELY) if now.transmitters[1:] else now
+            start_again(now, starter).fitted(now.scan.smooth, CLOSELY) if now.transmitters[1:] else now
         ),
-        lambda now: guess_again(now, starter, True).fitted(starter.smooth, CLOSELY),
+        lambda now: guess_again(now, starter, True).fitted(now.scan.smooth, CLOSELY),
         lambda now: now.fitted(Freedom.whole(len(starter.places)), ROUGHLY),
     )
     best = rest
@@ -82,7 +85,7 @@ def with_tilts(rest: Remainder, free: Freedom) -> Remainder:
 
 def guess_again(rest: Remainder, starter: Starter, by_amplitude: bool) -> Remainder:
     """Each transmitter is easier to place once the others are out."""
-    free = starter.smooth if by_amplitude else None
+    free = rest.scan.smooth if by_amplitude else None
     for number in reversed(range(len(rest.transmitters))):
         old = rest.transmitters[number]
         alone = replace(rest.scan, values=rest.left + old.visibilities(rest.scan))
@@ -107,11 +110,19 @@ def start_again(rest: Remainder, starter: Starter) -> Remainder:
 
 
 def converge(rest: Remainder, rounds: int = 3) -> Remainder:
-    """The sky and the noise are measured anew between fits, as the RFI leaves them."""
-    for _ in range(rounds if rest.transmitters else 0):
-        start = tilted(rest) if any(each.tilts is not None for each in rest.transmitters) else None
-        rest = rest.fitted(Freedom.whole(rest.scan.uvw.shape[1]), FULLY, start)
-    return rest
+    """Each antenna's smearing is set free only if the fast part asks for that; see `surfaces`."""
+
+    def fitted(now: Remainder, free: Freedom) -> Remainder:
+        # The sky and the noise are measured anew between fits, as the RFI leaves them.
+        for _ in range(rounds):
+            start = tilted(now) if any(each.tilts is not None for each in now.transmitters) else None
+            now = now.fitted(free, FULLY, start)
+        return now
+
+    if not rest.transmitters or (rest := fitted(rest, rest.scan.smooth)).is_noise():
+        return rest
+    freed = fitted(rest, Freedom.whole(rest.scan.uvw.shape[1]))
+    return freed if freed.unexplained < LEAVES_SURFACE * rest.unexplained else rest
 
 
 def held_down(rest: Remainder) -> Remainder:
@@ -122,9 +133,9 @@ def held_down(rest: Remainder) -> Remainder:
     if not rest.may_hide_misfit():
         return rest
     scan, none = rest.scan, rest.slow.modes(np.zeros_like(rest.parts.held[:, :1]))
-    free, tried = Freedom.whole(scan.uvw.shape[1]), rest
+    tried = rest
     for _ in range(2):
-        tried = rest.of(refine(scan, none, tried.total, tried.transmitters, free, *FULLY)[0])
+        tried = rest.of(refine(scan, none, tried.total, tried.transmitters, scan.smooth, *FULLY)[0])
     if tried.total > DEPARTS**0.5 * rest.total:
         return rest
     tried = converge(tried, 1) if tried.may_hide_misfit() else tried

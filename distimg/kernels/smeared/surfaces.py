@@ -1,6 +1,8 @@
 """The smearing follows the path to the transmitter, which is a smooth surface over the array.
 
-A fit that frees each antenna at once strays to other lobes of the sincs where baselines are long.
+A fit that frees each antenna at once strays to other lobes of the sincs where baselines are long. Where
+smearing is slight, it can also take half of any source that keeps its phases θ against the transmitter's:
+d = cos θ and r = sin θ give cos(θ[i] − θ[j]).
 """
 
 from dataclasses import dataclass
