@@ -12,14 +12,18 @@ from distimg.equation.blocks import Block
 from distimg.equation.filters.tracks import Where
 from distimg.equation.setup import Field
 from distimg.equation.tiling import even_parts
+from distimg.kernels.fringes import EARTH_RATE
 from distimg.kernels.matrices import baseline_product, ratio
 from distimg.kernels.smeared.scan import Scan, sky_cycles
 
 # Fringe rates change with frequency, so one fit spans at most this fraction of it.
 WIDEST = 0.02
-# Signatures wander and orbits bend, so a fit spans the USUAL integrations, twice those of a large array's
-# block. Where the ground's fringes then turn less on the median baseline than is ENOUGH, it spans more.
-USUAL, ENOUGH_CYCLES, LONGEST = 32, 20, 128
+# A fit spans the USUAL integrations, twice those of a large array's block, or as few as the SHORTEST if
+# sidelobes would wander or an orbit bend. It spans more until the ground's fringes make ENOUGH cycles on the
+# median baseline.
+SHORTEST, USUAL, ENOUGH_CYCLES, LONGEST = 8, 32, 20, 128
+# A transmitter crosses a sidelobe of a tracking dish of 100 wavelengths in so many seconds.
+SIDELOBE_SECONDS = 140
 # The sky is slow if it makes under so many cycles in an integration on half of the baselines.
 SLOW_CYCLES = 0.2
 # With fewer antennas a transmitter has as many unknowns as a matrix has numbers.
@@ -41,13 +45,21 @@ def scans_of(block: Block, radius: float) -> Iterator[Where]:
     for start, stop in pairwise(np.searchsorted(block.scans, np.arange(block.scans[-1] + 2)).tolist()):
         if stop - start < 2:
             continue
-        step = np.median(np.diff(block.times[start:stop]))
+        step = float(np.median(np.diff(block.times[start:stop])))
         cycles = float(np.median(sky_cycles(block.uvw[start], block.frequencies[-1], 1)) * step)
         if cycles * radius < SLOW_CYCLES:
-            longest = max(ENOUGH_CYCLES / max(cycles, ENOUGH_CYCLES / LONGEST), USUAL)
-            for k, f in product(even_parts(slice(start, stop), ceil((stop - start) / longest)), spans):
+            count = ceil((stop - start) / _longest(cycles, step))
+            for k, f in product(even_parts(slice(start, stop), count), spans):
                 if block.weight[k, f].any(axis=(1, 2)).sum() > 1:
                     yield k, f
+
+
+def _longest(cycles: float, step: float) -> float:
+    """The integrations of one fit, given the cycles that the ground's fringes make in a `step` of seconds."""
+    cycles = max(cycles, ENOUGH_CYCLES / LONGEST)
+    # An orbit that turns at twice the Earth's rate leaves its straight track by a quarter of a cycle.
+    straight = (2 * cycles * EARTH_RATE * step) ** -0.5
+    return max(ENOUGH_CYCLES / cycles, min(USUAL, SIDELOBE_SECONDS / step, straight), SHORTEST)
 
 
 def make_scan(block: Block, where: Where, values: Array, weight: Array, power: Array, field: Field) -> Scan:
