@@ -23,6 +23,9 @@ CHANNEL_FALSE_ALARM = 0.03
 # The variance of a signature's phases about a track at which half of its coherence is gone. Fitted
 # noise has more than this about every track.
 INCOHERENT = np.log(2)
+# Gains whose phases wind by so many rad² within a scan leave nothing to image, and one file in 100 has them.
+# With fewer integrations, a jump looks like winding.
+WINDING, RARE, FEWEST_TO_WIND = 2.5, 0.01, 4
 # With fewer antennas, the best of many times for a pulse makes noise look coherent.
 FEWEST_FOR_PULSES = 8
 # Under steady gains, sky at the edge of the field has up to a third of this fraction beyond its own modes.
@@ -37,13 +40,13 @@ class Verdict(Enum):
     NOISE = "it follows no track"
 
 
-def fits_better(scatter: float, other: float, freedom: float) -> bool:
+def fits_better(scatter: float, other: float, freedom: float, false_alarm: float = FALSE_ALARM) -> bool:
     """Whether one track leaves so much less of a signature's phases than another that it is no chance.
 
     Gains that drift at random come that close to a track with probability (scatter / other)^(freedom / 2).
     """
     closer = freedom > 0 and scatter < min(other / 2, INCOHERENT)
-    return bool(closer and (scatter / other) ** (freedom / 2) < FALSE_ALARM)
+    return bool(closer and (scatter / other) ** (freedom / 2) < false_alarm)
 
 
 class Phases:
@@ -145,8 +148,9 @@ def identify(
     as_sky = min(float(phases.in_time(each)) for each in (nearest, phases.sky_track(phases.followed(track))))
     if not moves:
         as_sky = min(as_sky, float(phases.in_time(phases.sky_track(phases.track(rate)))))
-    freedom = beside_plane if moves else antennas - 1
-    if fits_better(own + doubt, phases.unwrapped(as_sky, track - nearest), freedom):
+    freedom, apart = beside_plane if moves else antennas - 1, phases.unwrapped(as_sky, track - nearest)
+    rarity = RARE if apart > WINDING and len(track) >= FEWEST_TO_WIND else 1
+    if fits_better(own + doubt, apart, freedom, FALSE_ALARM / rarity):
         return transmitter, Verdict.RFI
     if not moves and antennas > FEWEST_FOR_PULSES:
         pulsed, as_any_sky = phases.as_pulse()
