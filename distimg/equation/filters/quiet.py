@@ -40,9 +40,9 @@ class Loudness:
 
 def measure_loudness(nulls: Nulls, residual: Residual) -> Loudness | None:
     """None if no channel has a transmitter that was missed."""
-    rank, undecided = (
-        each.reshape(residual.data.shape[:3]) for each in (nulls.rfi.rank, nulls.rfi.undecided)
-    )
+    # Under a sky model, what is still provisional has more than noise left in it.
+    undecided = nulls.rfi.undecided if residual.sky is None else nulls.rfi.provisional
+    rank, undecided = (each.reshape(residual.data.shape[:3]) for each in (nulls.rfi.rank, undecided))
     live, filtered = np.any(residual.weight, axis=-1), (rank > 0).any(axis=2)
     proven = filtered.sum(axis=0) >= np.maximum(FILTERED * live.sum(axis=0), 1)
     missed = proven & np.any((undecided | (rank < rank.max(axis=0))) & live[..., None], axis=(0, 2))
@@ -56,15 +56,19 @@ def measure_loudness(nulls: Nulls, residual: Residual) -> Loudness | None:
     passed = ratio(
         total(passed_by(lambda probe: nulls.apply(probe, weight), shape)), total(np.ones(shape[2:]))
     )
-    numbers = passed * np.count_nonzero(weight, axis=-1) * residual.polarisations
+    entries = np.count_nonzero(weight, axis=-1) * float(residual.polarisations)
+    numbers = passed * entries
     left = ratio(
         total(squared(nulls.apply(residual.values, weight, subtract=True))), numbers * (numbers > 0.5)
     )
     # Weights that are already lowered make no matrix look quiet.
-    variance = ratio(left * residual.weight.sum(axis=-1), weight.sum(axis=-1))
+    lowered = ratio(residual.weight.sum(axis=-1), weight.sum(axis=-1))
+    variance = left * lowered
+    # Nor does a projection, which can take all of an extended source that few baselines see.
+    whole = ratio(total(squared(nulls.subtract(residual.values))), entries) * lowered
     # The quiet ones are those that were filtered, or those in which the transmitters were silent.
     among = (left > 0) & np.array([live, filtered])
-    quiet = np.fmin(*lower_quartile(np.where(among, variance, np.nan), 1))
+    quiet = np.fmin(*lower_quartile(np.where(among, np.maximum(variance, whole), np.nan), 1))
     quiet = np.where(missed & np.isfinite(quiet), quiet, np.inf)
     limit = BURST * quiet * (1 + SIGMAS / np.sqrt(numbers.clip(1)))
     return Loudness(quiet, left, variance > limit, limit)
