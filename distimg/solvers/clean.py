@@ -110,7 +110,7 @@ class Clean:
     def minor_cycle(self, state: State, residual: Measured) -> str | None:
         known, counts = state.sky.lines, state.counts
         loud = stands_out(residual.gridded, self.data)
-        hidden = loud and counts.in_doubt and len(state.cycles) <= EARLY_CYCLES
+        hidden = loud and (counts.in_doubt or counts.uneven) and len(state.cycles) <= EARLY_CYCLES
         lines = self._lines(state, residual) if known or hidden else None
         stale = lines is not None and outdates(lines, known, residual.peak)
         reason = "" if stale else self._deconvolve(state, residual)
