@@ -14,6 +14,9 @@ GAP = 3.0
 # In the logarithm of the median antenna's share. Complete fading gives 1.1, and gains whose amplitudes are
 # drawn anew with an rms of 10% give 0.2. It takes over half of the power to wander so far.
 FAR = 0.5
+# Half of that counts if the logarithms also differ between the antennas by an rms of SPREAD. Many paths give
+# 1.2, and gains would have to differ by 40% as well as jump by 12%.
+SPREAD, LESS_FAR = 0.8, 0.25
 # And so many times the change between adjacent integrations, which noise, flags and jumping gains make.
 OVER_ADJACENT = 2.0
 # A steady source under what wanders has at most this fraction of the usual power.
@@ -41,7 +44,14 @@ def wanders(values: Array, signatures: Array, floor: Array) -> Array:
         return np.zeros(len(values), bool)
     ends = np.where(np.arange(len(shares)) < len(shares) / 2, len(shares) - 1, 0)
     far, adjacent = _change(shares - shares[ends]), _change(np.diff(shares, axis=0))
-    return clear & (levels > STEADY * usual) & (far > max(FAR, OVER_ADJACENT * adjacent))
+    least = LESS_FAR if _spread(shares) > SPREAD else FAR
+    return clear & (levels > STEADY * usual) & (far > max(least, OVER_ADJACENT * adjacent))
+
+
+def _spread(shares: Array) -> float:
+    """The usual rms over the antennas, from their quartiles, which a few dead ones hardly move."""
+    low, high = np.nanquantile(shares, [0.25, 0.75], axis=1)
+    return float(np.median(high - low)) / 1.35
 
 
 def _change(steps: Array) -> float:
