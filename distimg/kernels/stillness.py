@@ -61,7 +61,7 @@ def exactly_still(found: Candidates, floor: Array) -> Array:
         as_sky = np.minimum(as_sky, 1 - squared((turning[:, :, None] @ shares)[:, :, 0]))
     # Rounding moves a vector too.
     moved = np.maximum(moved, 100 * np.finfo(moved.dtype).eps)
-    antennas = np.maximum(ratio(1.0, (shares**2).sum(axis=2)), 1.1)
+    antennas = 1 / (shares**2).sum(axis=2).clip(1 / shares.shape[2], 0.9)
     still = loud & (moved < as_sky * np.minimum(STILL, FALSE_ALARM ** (1 / (antennas - 1))))
     still &= still.sum(axis=0) >= np.maximum(loud.sum(axis=0) / 2, FEWEST)
     return np.cumprod(still, axis=-1).sum(axis=-1)

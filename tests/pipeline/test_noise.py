@@ -8,7 +8,7 @@ import pytest
 from distimg.core.options import ImageOptions
 from distimg.pipeline.convert.filtering import plan_filtering
 from distimg.pipeline.filterability import filterability
-from distimg.pipeline.imaging.noise import Noise, noise_warning
+from distimg.pipeline.imaging.noise import Noise, noise_rise, noise_warning
 from distimg.pipeline.inspection import inspect_observation
 from distimg.report.imaging import render_report
 from distimg.report.verdict import verdict
@@ -181,3 +181,7 @@ def test_overstated_samples_do_not_lower_the_thermal_noise_under_a_nulled_transm
     header = replace(observation.header, samples=1e5 * observation.header.samples)
     summary = solved(InMemory(header, load(observation)), size=64, scale="8arcsec").summary
     assert summary["residual_rms"] == pytest.approx(summary["thermal_rms"], rel=0.3)
+
+
+def test_the_rise_in_noise_is_never_called_infinite():
+    assert noise_rise(27, 1) == f"{np.sqrt(702 / 649):.2f} times" and noise_rise(8, 6) == "several times"

@@ -24,7 +24,7 @@ from distimg.pipeline.imaging.noise import (
     UNKNOWN_NOISE_WARNING,
     Noise,
     measure_noise,
-    noise_factor,
+    noise_rise,
     noise_warning,
 )
 from distimg.pipeline.imaging.transmitters import merge_tracks
@@ -324,7 +324,7 @@ class RunDiagnostics:
         if mean_rank > max(len(names) / 5, 3):
             self.warn(
                 f"The transmitters are strong or many: the filters null {mean_rank:.1f} of {len(names)} "
-                f"dimensions, which raises the noise about {noise_factor(len(names), mean_rank):.1f} times. "
+                f"dimensions, which raises the noise {noise_rise(len(names), mean_rank)}. "
                 "transmitters.csv has their times and frequencies."
             )
         transmitters = None if self.matrices is None else self.transmitters()

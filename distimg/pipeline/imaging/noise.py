@@ -93,6 +93,12 @@ def noise_factor(antennas: int, rank: float = 1) -> float:
     return sqrt((antennas**2 - antennas) / left) if left > 0 else np.inf
 
 
+def noise_rise(antennas: int, rank: float) -> str:
+    """`noise_factor` in words. Whitening counts more dimensions than nulls could take."""
+    factor = noise_factor(antennas, rank)
+    return f"{factor:.2f} times" if np.isfinite(factor) else "several times"
+
+
 def noise_warning(
     planes: list[Noise], transmitters: list[Track] | None, antennas: int, mean_rank: float
 ) -> str | None:
@@ -127,7 +133,8 @@ def _causes(noise: Noise, transmitters: list[Track] | None, antennas: int, mean_
         adds = f", and the strongest ({10 * np.log10(inr):+.0f} dB) adds noise of its own" if inr else ""
         causes.append(
             f"The transmitters that were removed took {mean_rank:.1f} of {antennas} dimensions, which raises "
-            f"the noise {nulling:.2f} times{adds}. Only more data, or quieter channels, win that back."
+            f"the noise {noise_rise(antennas, mean_rank)}{adds}. Only more data, or quieter channels, "
+            "win that back."
         )
         if noise.excess < min(cost, COSTLY * nulling):
             return causes
