@@ -1,6 +1,7 @@
 """A quick sample of workflows/trials/random_scenes.py: the first seeds, whatever they draw."""
 
 import importlib
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -93,6 +94,21 @@ def test_a_false_alarm_that_is_withdrawn_leaves_no_trace(runtime, trials):
     """The first cycles null a few matrices of this extended source."""
     result = trials[1].judge(trials[0].draw(2032))
     assert result["filtered"][0] == pytest.approx(result["reference"][0], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [11065, 11120, 11158, 11201, 11209, 11261],
+    ids=["free smearing", "long scan", "bright lines", "little fading", "station", "sidelobes add up"],
+)
+def test_every_flux_is_right(runtime, trials, seed):
+    result = trials[1].judge(trials[0].draw(seed))
+    assert not result["broken"], trials[1].describe(result)
+
+
+def test_an_extended_source_is_not_loud_beside_the_scans_in_which_a_false_alarm_nulled_it(runtime, trials):
+    trial = trials[0].draw(20611)
+    assert not trials[1].judge(replace(trial, scene=trial.twin))["broken"]
 
 
 @pytest.mark.parametrize(
