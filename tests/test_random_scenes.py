@@ -106,7 +106,7 @@ def test_every_flux_is_right(runtime, trials, seed):
     assert not result["broken"], trials[1].describe(result)
 
 
-def test_an_extended_source_is_not_loud_beside_the_scans_in_which_a_false_alarm_nulled_it(runtime, trials):
+def test_gains_that_jump_under_an_extended_source_are_no_satellite(runtime, trials):
     trial = trials[0].draw(20611)
     assert not trials[1].judge(replace(trial, scene=trial.twin))["broken"]
 

@@ -26,6 +26,8 @@ INCOHERENT = np.log(2)
 # Gains whose phases wind by so many rad² within a scan leave nothing to image, and one file in 100 has them.
 # With fewer integrations, a jump looks like winding.
 WINDING, RARE, FEWEST_TO_WIND = 2.5, 0.01, 4
+# Random phases stay within a variance v of a track with probability (v / RANDOM)^(their number / 2).
+RANDOM = 2 * np.pi / np.e
 # With fewer antennas, the best of many times for a pulse makes noise look coherent.
 FEWEST_FOR_PULSES = 8
 # Under steady gains, sky at the edge of the field has up to a third of this fraction beyond its own modes.
@@ -47,6 +49,15 @@ def fits_better(scatter: float, other: float, freedom: float, false_alarm: float
     """
     closer = freedom > 0 and scatter < min(other / 2, INCOHERENT)
     return bool(closer and (scatter / other) ** (freedom / 2) < false_alarm)
+
+
+def could_be_random(scatter: float, apart: float, phases: float, slopes: int) -> bool:
+    """Whether so many random phases could follow as closely one of the tracks that are up to so far `apart`.
+
+    Gains that jump leave such phases under a sky model. Each of a track's free `slopes` multiplies the tries.
+    """
+    tries = max(phases * apart / scatter, 1) ** (slopes / 2)
+    return bool(tries * min(scatter / RANDOM, 1) ** (phases / 2) > FALSE_ALARM)
 
 
 class Phases:
@@ -150,7 +161,9 @@ def identify(
         as_sky = min(as_sky, float(phases.in_time(phases.sky_track(phases.track(rate)))))
     freedom, apart = beside_plane if moves else antennas - 1, phases.unwrapped(as_sky, track - nearest)
     rarity = RARE if apart > WINDING and len(track) >= FEWEST_TO_WIND else 1
-    if fits_better(own + doubt, apart, freedom, FALSE_ALARM / rarity):
+    if fits_better(own + doubt, apart, freedom, FALSE_ALARM / rarity) and not could_be_random(
+        own + doubt, apart, (antennas - 1) * (len(track) - 1), starter.dimensions * moves
+    ):
         return transmitter, Verdict.RFI
     if not moves and antennas > FEWEST_FOR_PULSES:
         pulsed, as_any_sky = phases.as_pulse()
