@@ -10,7 +10,7 @@ from distimg.kernels.loops.descent import direct, remember
 from distimg.kernels.matrices import baseline_product
 from distimg.kernels.projection import project_out
 from distimg.kernels.smeared.fit import Problem
-from distimg.kernels.smeared.identify import Verdict, could_be_sky, fits_better, identify
+from distimg.kernels.smeared.identify import Verdict, could_be_random, could_be_sky, fits_better, identify
 from distimg.kernels.smeared.leverage import leverage
 from distimg.kernels.smeared.model import Transmitter, smearing_of
 from distimg.kernels.smeared.remainder import TRIAL, Remainder
@@ -307,3 +307,22 @@ def test_the_leverage_is_the_diagonal_of_the_hat_matrix():
     design = np.block([[first + second, 0 * first], [0 * first, first - second]])
     hat = design @ np.linalg.inv(design.T @ design + np.eye(2 * ANTENNAS)) @ design.T
     assert leverage(strength) == pytest.approx(np.diag(hat).reshape(2, -1).mean(axis=0))
+
+
+@pytest.mark.parametrize("antennas", [6, 9, 16])
+def test_random_phases_pass_for_the_best_of_many_planes_once_in_a_thousand(antennas):
+    """The step between two integrations, against planes that make up to two turns over the array."""
+    random, slopes = np.random.default_rng(antennas), np.linspace(-2, 2, 81)
+    places = random.uniform(-0.5, 0.5, (antennas, 2))
+    planes = 2 * np.pi * np.stack(np.meshgrid(slopes, slopes)).reshape(2, -1).T @ places.T
+    power = np.abs(np.exp(2j * np.pi * random.random((1000, antennas))) @ np.exp(1j * planes.T)) ** 2
+    scatter = -np.log((power.max(axis=1) - antennas) / (antennas**2 - antennas))
+    apart = planes.var(axis=1)[power.argmax(axis=1)]
+    assert sum(not could_be_random(*each, antennas - 1, 2) for each in zip(scatter, apart, strict=True)) <= 3
+    assert not could_be_random(1e-5, apart.max(), antennas - 1, 2)
+
+
+def test_the_nearest_smooth_smearing_keeps_a_plane_whatever_a_dead_antenna_has():
+    uvw, alive = np.random.default_rng(0).normal(size=(12, 3)), np.arange(12) > 0
+    planes = np.random.default_rng(1).normal(size=(4, 3)) @ uvw.T
+    assert Freedom.smooth(uvw).nearest(planes + 5 * ~alive, alive) == pytest.approx(planes)

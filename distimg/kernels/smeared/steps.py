@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from distimg.kernels.matrices import ratio
+from distimg.kernels.matrices import live_antennas, ratio
 from distimg.kernels.smeared.fit import refine
 from distimg.kernels.smeared.model import Transmitter
 from distimg.kernels.smeared.remainder import CLOSELY, FULLY, ROUGHLY, TRIAL, Remainder
@@ -133,7 +133,9 @@ def held_down(rest: Remainder) -> Remainder:
     if not rest.may_hide_misfit():
         return rest
     scan, none = rest.scan, rest.slow.modes(np.zeros_like(rest.parts.held[:, :1]))
-    tried = rest
+    # Smooth changes could not undo what an earlier fit of each antenna has put off the surfaces.
+    alive = live_antennas(scan.weight.sum(axis=(0, 1)))
+    tried = rest.of([replace(t, smearing=scan.smooth.nearest(t.smearing, alive)) for t in rest.transmitters])
     for _ in range(2):
         tried = rest.of(refine(scan, none, tried.total, tried.transmitters, scan.smooth, *FULLY)[0])
     if tried.total > DEPARTS**0.5 * rest.total:

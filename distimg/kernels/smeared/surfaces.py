@@ -35,6 +35,16 @@ class Freedom:
         (x, y, _), plane = places.T, [np.ones(len(uvw)), *places.T]
         return cls(_span([*plane, x * x, x * y, y * y]), _span(plane))
 
+    def nearest(self, smearing: Array, alive: Array) -> Array:
+        """The smearing (4, antenna) within the bases that is closest to this on the antennas with data."""
+        bases = self.across, self.along, self.along, self.along
+        return np.array(
+            [
+                basis @ np.linalg.lstsq(basis[alive], row[alive], rcond=NEGLIGIBLE)[0]
+                for basis, row in zip(bases, smearing, strict=True)
+            ]
+        )
+
 
 def _span(columns: list[Array]) -> Array:
     vectors, sizes, _ = np.linalg.svd(np.transpose(columns), full_matrices=False)
