@@ -126,7 +126,9 @@ def test_a_mast_whose_signature_wanders_through_a_scan_of_an_hour_is_removed():
     twin, found = solved(simulate(scene.twin()), filter="none", **GRID), solved(simulate(scene), **GRID)
     # The mast's own noise and its null make 1.21.
     assert found.planes[0].rms < 1.05 * 1.21 * twin.planes[0].rms and not found.summary["warnings"]
-    assert matched(found, simulate(scene))[0, 0] == pytest.approx(1, abs=0.01)
+    # The noise that both share moves the flux by 1% as well.
+    flux, expected = (matched(each, simulate(scene))[0, 0] for each in (found, twin))
+    assert flux == pytest.approx(expected, abs=0.01)
 
 
 def test_a_copy_weights_down_the_baseline_that_alone_decides_a_remote_pair_s_signature(runtime):
