@@ -73,7 +73,7 @@ def weight_by_leverage(fit: ScanFit, scan: Scan, transmitters: list[Transmitter]
     """
     kept = np.ones(scan.values.shape, np.float32)
     for each in transmitters:
-        heard = each.signatures.any(axis=-1)
+        heard = np.asarray(each.signatures.any(axis=-1))
         power = squared(each.visibilities(scan)) * scan.weight[:, :, None]
         strength = ratio(power.sum(axis=(0, 1)), variance * heard.sum(axis=(0, 1))[:, None])
         kept *= 1 - heard[..., None] * leverage(strength).astype(np.float32)

@@ -150,6 +150,7 @@ class ScanFit:
         weight, signatures = self.by_matrix(weight), self.signatures[:, sharp]
         live = live_antennas(weight)
         count, powers = live.sum(axis=-1, keepdims=True), np.vecdot(squared(signatures), live[:, None])
-        shares = ratio(weight * (count - 1) * ~self.basis.any(axis=(1, 2))[:, None], weight.sum(-1)[:, None])
+        nulled = np.asarray(self.basis.any(axis=(1, 2)))
+        shares = ratio(weight * (count - 1) * ~nulled[:, None], weight.sum(axis=-1, keepdims=True))
         units = baseline_product(signatures * np.sqrt(ratio(1.0, powers))[..., None])
         return (units * self.smear()[:, sharp].real).sum(axis=1) * shares.astype(weight.dtype)

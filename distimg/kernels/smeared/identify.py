@@ -27,7 +27,7 @@ INCOHERENT = np.log(2)
 # With fewer integrations, a jump looks like winding.
 WINDING, RARE, FEWEST_TO_WIND = 2.5, 0.01, 4
 # Random phases stay within a variance v of a track with probability (v / RANDOM)^(their number / 2).
-RANDOM = 2 * np.pi / np.e
+RANDOM = 2 * np.pi / np.exp(1)
 # With fewer antennas, the best of many times for a pulse makes noise look coherent.
 FEWEST_FOR_PULSES = 8
 # Under steady gains, sky at the edge of the field has up to a third of this fraction beyond its own modes.
