@@ -139,3 +139,12 @@ def test_a_copy_weights_down_the_baseline_that_alone_decides_a_remote_pair_s_sig
     weight = load(plan_filtering(simulate(scene), ImageOptions(), runtime).observation).weight
     kept = weight.mean(axis=(0, 1)).ravel() / load(simulate(scene)).weight.mean(axis=(0, 1)).ravel()
     assert kept[0] < 0.3 and np.median(kept) > 0.9
+
+
+def test_a_copy_keeps_what_moves_as_the_sky_does_and_says_so(runtime):
+    scene = simulate(mast_scene(sources=[{"flux": 0.1, "east": "30deg"}], interferers=[]))
+    filtering = plan_filtering(scene, ImageOptions(), runtime)
+    summary = filtering.outcome(filtering.measure()).summary
+    assert {row["kind"] for row in summary["transmitters"]} == {"celestial"}
+    assert any("moves as the sky does" in warning for warning in summary["warnings"])
+    assert load(filtering.observation).data == pytest.approx(load(scene).data, abs=1e-6)

@@ -110,15 +110,15 @@ def _as_filter(
 def _to_remove(
     found: Found, scan: Scan, residual: Residual, where: Where, power: Array
 ) -> tuple[list[Transmitter], list[Track], Array | None]:
-    """The transmitters where they are heard, their tracks, and the sky with any of them that is celestial."""
+    """The transmitters where they are heard, all tracks, and the sky with what a copy keeps as celestial."""
     transmitters, tracks, sky = [], [], found.sky
     noise = power - sum(squared(each.signatures) for each in found.transmitters)
     for each in (where_heard(each, scan, found.variance) for each in found.transmitters):
         track = track_of(each, scan, found, residual.block, where, noise)
+        if track and each.evidence is Proof.TRACK:
+            tracks.append(track)
         if track and (track.kind != "celestial" or residual.setup.field.wanted is not None):
             transmitters.append(each)
-            if each.evidence is Proof.TRACK:
-                tracks.append(track)
         elif track and sky is not None:
             sky = sky + each.visibilities(scan)
     return transmitters, tracks, sky

@@ -81,6 +81,7 @@ class Smeared:
 
     plain: Nulls
     fits: list[ScanFit]  # that have transmitters
+    heard: list[Track]  # by any fit, whether removed or not
     trusts: list[tuple[Where, Array]]  # factors on the weights
     raw: list[ScanFit]  # see `find_smeared`
     rfi: Rfi
@@ -116,11 +117,12 @@ class Smeared:
             known = (noise > 0) & (rfi.noise_power[own] > 0)
             rfi.noise_power[own] = np.where(known, noise, rfi.noise_power[own])
         doubts = sum(len(fit.signatures) for fit in fits if fit.doubtful)
-        return cls(plain, [fit for fit in fits if fit.signatures.size], trusts, raw, rfi, shape, sky, doubts)
+        removing, tracks = [fit for fit in fits if fit.signatures.size], [t for f in fits for t in f.tracks]
+        return cls(plain, removing, tracks, trusts, raw, rfi, shape, sky, doubts)
 
     @property
     def tracks(self) -> list[Track]:
-        return [*self.plain.tracks, *(track for fit in self.fits for track in fit.tracks)]
+        return [*self.plain.tracks, *self.heard]
 
     @property
     def reweights(self) -> bool:

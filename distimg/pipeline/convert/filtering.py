@@ -30,6 +30,11 @@ from distimg.pipeline.resume.records import packed, recall
 from distimg.solvers.solve import solve
 from distimg.solvers.state import Progress
 
+KEPT_AS_CELESTIAL = (
+    "Something outside the field moves as the sky does, so it was kept; the list of transmitters calls it "
+    "celestial. If no bright source is there, it is RFI from a satellite: flag those times, or use "
+    "`distimg image` on the original, which removes it."
+)
 _NOT_DECONVOLVED = {"residual_rms": None, "major_cycles": 0, "stop_reason": None, "model_flux": 0.0}
 # A `Setup` has a grid, which nothing reads unless it images.
 _UNUSED_GRID = Grid(8, 1e-6)
@@ -101,6 +106,8 @@ class Filtering:
             diagnostics.note_undecided(found.fast_doubts / max(int(live.sum()), 1))
             if maps.rank[live].sum() > UNDECIDED * live.sum():
                 diagnostics.note_removal(int(live_antennas(read.baseline_weight).sum()))
+        if any(track.kind == "celestial" for track in diagnostics.tracks):
+            diagnostics.warn(KEPT_AS_CELESTIAL)
         _require_data(diagnostics, True)
         return Outcome(
             self.deconvolution | diagnostics.summary(),
