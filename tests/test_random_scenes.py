@@ -98,8 +98,8 @@ def test_a_false_alarm_that_is_withdrawn_leaves_no_trace(runtime, trials):
 
 @pytest.mark.parametrize(
     "seed",
-    [11065, 11120, 11158, 11201, 11209, 11261],
-    ids=["free smearing", "long scan", "bright lines", "little fading", "station", "sidelobes add up"],
+    [11065, 11120, 11158, 11201, 11209, 11261, 12087],
+    ids=["free smearing", "long scan", "bright lines", "little fading", "station", "sidelobes", "horizon"],
 )
 def test_every_flux_is_right(runtime, trials, seed):
     result = trials[1].judge(trials[0].draw(seed))

@@ -4,13 +4,15 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.kernels.matrices import adjoint, squared
-from distimg.kernels.steering import phasors
+from distimg.kernels.steering import chance_overlap, phasors
 from distimg.kernels.stillness import MOST
 
 # Antennas that see the whole sky see little of it below this elevation.
 HORIZON = np.radians(5)
 # A direction is not told from those already found if they leave under this fraction of its power.
 RESOLVED = 0.02
+# Of a source passing for a second wave, at any azimuth. The ring has about so many to each beam.
+FALSE_ALARM, OVERSAMPLED = 1e-3, 3
 
 
 class Horizon:
@@ -42,10 +44,13 @@ class Horizon:
         inside = adjoint(vectors) @ self._waves
         whole, held = np.full(inside.shape[1], float(np.count_nonzero(vectors[:, 0]))), np.zeros(len(inside))
         left, size = inside, whole
-        for _ in range(len(inside)):
+        for found in range(len(inside)):
             azimuth = int(np.where(size > RESOLVED * whole, squared(left).sum(axis=0) / size, 0).argmax())
             power = squared(left[:, azimuth]).sum()
-            if power < MOST**2 * size[azimuth] or self.share(vectors @ inside[:, azimuth], azimuth) < MOST:
+            # `share` can pass a later wave for its likeness to an earlier one, and so take a source with it.
+            chance = chance_overlap(FALSE_ALARM * OVERSAMPLED / len(size), whole[0] - found)
+            least = max(MOST, float(chance)) if found else MOST**2
+            if power < least * size[azimuth] or self.share(vectors @ inside[:, azimuth], azimuth) < MOST:
                 break
             unit = left[:, azimuth] / np.sqrt(power)
             along = unit.conj() @ left

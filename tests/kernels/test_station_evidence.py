@@ -41,6 +41,15 @@ def test_waves_from_the_horizon_are_counted_however_they_mix(places, count):
     assert Horizon(WAVES, ZENITH).leading(vectors[:, : len(places)]) == count
 
 
+def test_a_source_is_not_counted_with_a_stronger_transmitter_on_a_small_station():
+    random, taken = np.random.default_rng(0), 0
+    for _ in range(200):
+        places = np.c_[random.uniform(-2, 2, (13, 2)), np.zeros(13)]
+        waves = np.exp(-2j * np.pi * places[:, :2] @ [[1, 0.1], [0, 0.2]]) * [1, 0.8]
+        taken += Horizon(places, ZENITH).leading(np.linalg.svd(waves)[0][:, :2]) > 1
+    assert taken <= 4
+
+
 def found(signatures):
     return wanders(*eigenpairs(signatures), np.full(len(signatures), 0.1))
 
