@@ -90,7 +90,8 @@ def quiet_dask() -> Iterator[None]:
     # This filter stays, as asyncio reports whenever the timer's future is collected.
     logging.getLogger("asyncio").addFilter(_worth_logging)
     debugging = logging.getLogger("distimg").isEnabledFor(logging.DEBUG)
-    names = () if debugging else ("distributed", "tornado", "bokeh")
+    # Dask gives tornado's callbacks a level of their own, and one can fail when a wait is interrupted.
+    names = () if debugging else ("distributed", "tornado", "tornado.application", "bokeh")
     levels = {logging.getLogger(name): logging.getLogger(name).level for name in names}
     for logger in levels:
         logger.setLevel(logging.CRITICAL)

@@ -1,5 +1,6 @@
 """Runs that are stopped, or that meet on one output."""
 
+import logging
 import os
 import signal
 import subprocess
@@ -13,6 +14,7 @@ import pytest
 
 from distimg.core.errors import InputError
 from distimg.io.streaming import staged_dataset, workspace_of
+from distimg.pipeline.cluster.local import quiet_dask
 from distimg.pipeline.convert.commands import Destination
 from distimg.pipeline.output.staging import holding_folder, staged_folder
 from distimg.simulate import Scene, simulate
@@ -139,3 +141,9 @@ def test_terabytes_are_refused_before_any_are_written(tmp_path, name):
     with pytest.raises(InputError, match=r"it needs [\d.]+ TB, and the disk has"):
         Destination.checked(tmp_path / name, False, []).write(simulate(scene))
     assert listing(tmp_path) == []
+
+
+def test_a_callback_of_dask_s_that_fails_as_a_run_stops_shows_no_traceback(caplog):
+    caplog.set_level(logging.INFO, "distimg")
+    with quiet_dask():
+        assert not logging.getLogger("tornado.application").isEnabledFor(logging.ERROR)
