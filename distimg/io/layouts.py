@@ -90,25 +90,38 @@ def _read_table(text: str, path: Path, oskar: bool) -> tuple[tuple[str, ...], Ar
             raise heading.error(f"column {heading.cells[index]!r} has the wrong kind of unit")
         default = 0.0 if oskar and axis == 2 else None
         values = [
-            _degrees(row, index, name) if factors is _DEGREES else row.number(row.cell(index), name, default)
+            _degrees(row, index, name, factors[unit])
+            if factors is _DEGREES
+            else factors[unit] * row.number(row.cell(index), name, default)
             for row in rows
         ]
-        points[:, axis] = factors[unit] * np.clip(values, -1e12, 1e12)
+        points[:, axis] = np.clip(values, -1e12, 1e12)
     if heading is not rows[0] and not heading.comment:
         table.require_within(heading)
+    if heading is rows[0] and not oskar and _starts_with_numbers(table.column(columns["x"][0]), points):
+        raise heading.error(
+            "the first column of numbers may be the antennas' numbers or a coordinate; "
+            "name the columns, such as antenna,east,north,up, on a line above them"
+        )
     names = _names(rows, columns["name"][0]) if "name" in columns else numbered(len(rows))
     return names, points, rows, axes[0] == "longitude"
 
 
-def _degrees(row: Row, index: int, name: str) -> float:
-    """Also from 52°54'52" or 52:54:52, and with a hemisphere."""
+def _starts_with_numbers(cells: Sequence[str], points: Array) -> bool:
+    """Antenna numbers, if taken for east, make an array that is taller than it is wide that way."""
+    numbers = all(map(str.isdecimal, cells)) and len(set(cells)) == len(cells)
+    return bool(numbers and np.ptp(points[:, 2]) > np.ptp(points[:, 0]) and not on_earth(points).any())
+
+
+def _degrees(row: Row, index: int, name: str, factor: float) -> float:
+    """Also from 52°54'52" or 52:54:52, and with a hemisphere. `factor` is for a bare number."""
     text = row.cell(index)
     if match := re.fullmatch(r"(\d.*?)\s*([EW])" if name == "longitude" else r"(\d.*?)\s*([NS])", text):
         text = "-" * (match[2] in "SW") + match[1]
     try:
         return float(np.degrees(parse_position(text, hours=False)))
     except ValueError:
-        return row.number(text, name)
+        return factor * row.number(text, name)
 
 
 def _heading(above: Sequence[Row], first: Row) -> tuple[Row, Columns] | None:

@@ -64,6 +64,8 @@ def test_longitudes_and_latitudes(tmp_path):
     np.testing.assert_allclose(read(tmp_path, "lat lon height\n-30 20 9\n-31 21 0").positions, expected)
     typed = "lat;lon;height\n30°00'00″S;20:00:00;9\n31.0 S;21E;0"
     np.testing.assert_allclose(read(tmp_path, typed).positions, expected)
+    radians = f"lat_rad,lon_rad,height\n{-np.pi / 6}rad,{np.pi / 9},9\n-31deg,21deg,0"
+    np.testing.assert_allclose(read(tmp_path, radians).positions, expected)
     (tmp_path / "position.txt").write_text("20, -30")
     (tmp_path / "layout_wgs84.txt").write_text("20, -30, 9\n21, -31")
     np.testing.assert_allclose(read_layout(tmp_path).positions, expected)
@@ -90,6 +92,8 @@ def test_longitudes_and_latitudes(tmp_path):
         ("east north hieght\n1 2 3\n4 5 6", "line 1: .*'hieght' is not known"),
         ("east north up(yards)\n1 2 3\n4 5 6", "line 1: .*unit that is not known"),
         ("# observatory=MEERCAT\n1 2 3\n40 5 6", "did you mean 'MEERKAT'"),
+        ("1 -120.5 33.2\n2 40.1 -80\n3 75 12", "line 1: .*the antennas' numbers"),
+        ("11 -120.5 33.2 0.1\n12 40.1 -80 0.3\n14 75 12 0", "line 1: .*the antennas' numbers"),
         ("just words", "no antenna layout"),
     ],
 )
