@@ -1,6 +1,7 @@
 """The cube as a dataset."""
 
 import pickle
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 
 from distimg.core.errors import InputError
 from distimg.core.geometry import LIGHT_SPEED, lmn_from
+from distimg.core.layout import Location
 from distimg.core.observation import Selection
 from distimg.io.cube.dataset import cube_from_covariances, from_dataset, to_dataset
 from distimg.io.cube.schema import VARIABLES
@@ -131,6 +133,25 @@ def test_a_users_own_covariances(phased):
     np.testing.assert_allclose(load(found).power, 4)
 
 
+def test_own_covariances_of_a_continental_array():
+    positions = [Location(longitude, 20).to_itrf(np.zeros(3)) for longitude in range(-160, -60, 20)]
+    cube = cube_from_covariances(**own_arguments() | {"positions": positions})
+    np.testing.assert_array_equal(cube.position, positions)
+
+
+def test_own_pols_may_be_an_array():
+    given = own_arguments()
+    given["covariances"] = np.stack(2 * [given["covariances"]], axis=2)
+    assert list(cube_from_covariances(**given, pols=np.array(["RR", "LL"])).pol) == ["RR", "LL"]
+
+
+@pytest.mark.parametrize(("first", "year"), [(60370, "1858"), (1.7e9, "1912")])
+def test_own_times_in_days_or_unix_seconds_earn_a_warning(first, year):
+    assert not cube_from_covariances(**own_arguments()).attrs["warnings"]
+    (note,) = cube_from_covariances(**own_arguments() | {"times": first + np.arange(4)}).attrs["warnings"]
+    assert f"start at {year}" in note
+
+
 @pytest.mark.parametrize(
     ("wrong", "cause"),
     [
@@ -138,6 +159,7 @@ def test_a_users_own_covariances(phased):
         ({"covariances": np.triu(np.ones((3, 4, 5, 5)))}, "not Hermitian"),
         ({"positions": np.ones((5, 3))}, "ITRF"),
         ({"times": [1, 2]}, "times must be"),
+        ({"times": [datetime(2024, 3, day) for day in range(1, 5)]}, "times must be .* not object"),
         ({"samples": 0}, "positive"),
         ({"names": ["a"]}, "5 names"),
     ],

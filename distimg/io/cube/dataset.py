@@ -6,6 +6,7 @@ import sys
 import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from functools import partial
 from operator import getitem
 from typing import TYPE_CHECKING, Any
@@ -16,8 +17,9 @@ from numpy.typing import ArrayLike
 from distimg.core.arrays import Array
 from distimg.core.errors import InputError
 from distimg.core.geometry import Direction, antenna_uvw
+from distimg.core.layout import on_earth
 from distimg.core.observation import CHUNK_ENTRIES, PARALLEL_HANDS, Header, Loader, Observation, Visibilities
-from distimg.core.text.times import MJD_ZERO
+from distimg.core.text.times import MJD_ZERO, format_time, mjd_seconds
 from distimg.io.cube.schema import MATRICES, described, header_of, validated
 from distimg.io.matrices import from_matrices, precision, to_matrices
 from distimg.io.pieces import largest, tiles_of
@@ -25,6 +27,11 @@ from distimg.io.rephase import Delayed
 
 if TYPE_CHECKING:
     import xarray as xr
+
+# Days and Unix seconds, if taken for MJD seconds, lie before this.
+_EARLIEST = mjd_seconds(datetime(1950, 1, 1))
+# Of the entries' mean size; a thousand times the rounding of single precision.
+_HERMITIAN_TOLERANCE = 1e-4
 
 
 def to_dataset(observation: Observation, entries: int = CHUNK_ENTRIES) -> xr.Dataset:
@@ -149,11 +156,14 @@ def cube_from_covariances(
     centres = _fitted(frequencies, (channels,), "frequencies", name)
     places = _fitted(positions, (count, 3), "positions", name)
     counts = _fitted(samples, (channels, integrations), "samples", name)
-    if not 6.2e6 < np.linalg.norm(places.mean(axis=0)) < 6.5e6:
+    # The mean of a continental array lies deep underground.
+    if not (on_earth(places).all() or on_earth(places.mean(axis=0))):
         raise InputError(f"{name}: positions must be ITRF metres from the centre of the Earth")
     if (counts <= 0).any():
         raise InputError(f"{name}: samples must be positive")
-    labels = tuple(pols or {1: ["I"], 2: ["XX", "YY"]}.get(polarisations, []))
+    labels = tuple(() if pols is None else map(str, pols)) or {1: ("I",), 2: ("XX", "YY")}.get(
+        polarisations, ()
+    )
     antennas = tuple(map(str, range(count) if names is None else names))
     if len(labels) != polarisations or len(antennas) != count:
         raise InputError(f"{name}: {polarisations} pols and {count} names are needed")
@@ -175,11 +185,21 @@ def cube_from_covariances(
         uvw=antenna_uvw(places, seconds, centre),
         centre=centre,
         unit=unit,
+        warnings=_time_warnings(seconds),
     )
     _check_hermitian(matrices, flagged, labels, name)
     weight = np.broadcast_to(np.float32(1), matrices.shape)
     raw = from_dataset(described(header, {"covariance": matrices, "flag": flagged, "weight": weight}), name)
     return to_dataset(raw if phased else Delayed(raw, raw.header, raw.header.uvw[..., 2]))
+
+
+def _time_warnings(seconds: Array) -> tuple[str, ...]:
+    if seconds.min() >= _EARLIEST:
+        return ()
+    return (
+        f"the times start at {format_time(seconds.min())}; they are read as seconds since MJD 0, "
+        "and with days or Unix seconds the image is wrong",
+    )
 
 
 def _user_matrices(covariances: ArrayLike, flags: ArrayLike, name: str) -> tuple[Array, Array]:
@@ -204,15 +224,18 @@ def _check_hermitian(matrices: Array, flagged: Array, pols: tuple[str, ...], nam
             :, polarisations
         ]
         mirror = values.swapaxes(-1, -2).conj()
-        if np.nansum(np.abs(values - mirror)) > 1e-4 * np.nansum(np.abs(values)):
+        if np.nansum(np.abs(values - mirror)) > _HERMITIAN_TOLERANCE * np.nansum(np.abs(values)):
             raise InputError(f"{name}: the covariances are not Hermitian in their last two axes")
 
 
 def _fitted(values: ArrayLike, shape: tuple[int, ...], what: str, name: str) -> Array:
     try:
         fitted = np.broadcast_to(np.asarray(values, float), shape).copy()
-    except ValueError:
-        raise InputError(f"{name}: {what} must be numbers of shape {shape}, not {np.shape(values)}") from None
+    except (TypeError, ValueError):
+        given = np.asarray(values)
+        raise InputError(
+            f"{name}: {what} must be numbers of shape {shape}, not {given.dtype} of shape {given.shape}"
+        ) from None
     if not np.isfinite(fitted).all():
         raise InputError(f"{name}: {what} must be finite")
     return fitted
