@@ -62,7 +62,7 @@ class Setup:
     filter: "SpatialFilter | None"
     references: Array  # (antenna,) True for those that are left out of the image
     powers: bool  # the run uses the autocorrelations
-    small: bool  # within those sizes
+    small: bool  # within SMALL_VISIBILITIES and SMALL_IMAGE
     robust: float | None = None  # Briggs's parameter; −∞ is uniform weighting, and None natural
     stretches: tuple[int, ...] = (0,)  # the integrations that follow a long gap, which no interval spans
     taper: float = 0.0  # the width at half maximum of the Gaussian that the image is smoothed with

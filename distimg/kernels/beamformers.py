@@ -61,7 +61,7 @@ def _loaded_inverse(unit: Array, samples: float) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """Images of aᴴQa for one epoch and channel."""
+    """Images of aᴴQa for one integration and channel."""
 
     grid: Grid
     uvw: Array  # (p, 3) metres

@@ -70,7 +70,8 @@ def source_score(
 ) -> Array:
     """The summed `score` of `source_derivatives`, without forming them.
 
-    Takes steering vectors (epoch, channel, p, source), G (epoch, channel, p, p) and uvw (epoch, p, 3).
+    Takes steering vectors (integration, channel, p, source), G (integration, channel, p, p) and uvw
+    (integration, p, 3).
     """
     shares = weighted @ vectors
     shares *= vectors.conj()

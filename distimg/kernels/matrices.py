@@ -41,7 +41,7 @@ def unpack(packed: Array) -> Array:
 
 
 def pack(matrices: Array) -> Array:
-    """The entries above the diagonal (..., pair)."""
+    """The entries above the diagonal (..., baseline)."""
     size = matrices.shape[-1]
     first, second = baseline_antennas(size)
     flat = matrices.reshape(*matrices.shape[:-2], size * size)
@@ -62,7 +62,7 @@ def live_antennas(weight: Array) -> Array:
 
 
 def baseline_product(values: Array) -> Array:
-    """values[i] · conj(values[j]) for each pair, from (..., p)."""
+    """values[i] · conj(values[j]) for each baseline, from (..., p)."""
     first, second = baseline_antennas(values.shape[-1])
     if values.dtype == np.complex64 and values.size * len(first) > COMPILED_FROM * values.shape[-1]:
         from distimg.kernels.loops.stacks import products

@@ -1,4 +1,4 @@
-"""CLEAN's minor cycle, in memory and with a beam that is the same everywhere."""
+"""CLEAN's minor cycle, in memory and with a PSF that is the same everywhere."""
 
 import numpy as np
 
@@ -8,6 +8,10 @@ from distimg.kernels.compiled import compiled
 # Pixels that are followed at all, and pixels that are updated at every iteration.
 MAX_CANDIDATES = 400_000
 MAX_ACTIVE = 2000
+# Those under the floor can rise above it, so they are followed from this fraction of it.
+FOLLOWED = 0.7
+# A peak that has risen by this factor ends the cycle, which is diverging.
+RISEN = 1.5
 
 Components = tuple[Array, Array, Array]  # y, x and flux
 
@@ -44,7 +48,7 @@ def _hogbom(
     best = int(np.abs(values).argmax())
     start = abs(values[best])
     for used in range(iterations):
-        if not floor < abs(values[best]) < 1.5 * start:
+        if not floor < abs(values[best]) < RISEN * start:
             return flux, used
         amount = gain * values[best]
         flux[best] += amount
@@ -62,7 +66,7 @@ def _clark(
 ) -> tuple[Array, int]:
     """As `_hogbom`, following only the highest pixels at each iteration. `values` end as what is left."""
     flux, used, start = np.zeros(len(values)), 0, np.abs(values).max(initial=0)
-    while used < iterations and floor < (peak := np.abs(values).max(initial=0)) < 1.5 * start:
+    while used < iterations and floor < (peak := np.abs(values).max(initial=0)) < RISEN * start:
         level = min(_cut(np.abs(values), 0, MAX_ACTIVE), 0.9 * peak)
         active = np.flatnonzero(np.abs(values) >= level)
         taken, count = _hogbom(
@@ -80,11 +84,11 @@ def minor_cycle(
 ) -> tuple[Components, int, float]:
     """Clean down to `floor`. The psf is square, peaks at 1 on its pixel size // 2, and is zero beyond.
 
-    Gives the components, the iterations used and the peak that this beam predicts is left.
+    Gives the components, the iterations used and the peak that this PSF predicts is left.
     """
     sizes = np.abs(residual).ravel()
-    pixels = np.flatnonzero(sizes > 0.7 * floor)
-    lowest = _cut(sizes[pixels], 0.7 * floor, MAX_CANDIDATES)
+    pixels = np.flatnonzero(sizes > FOLLOWED * floor)
+    lowest = _cut(sizes[pixels], FOLLOWED * floor, MAX_CANDIDATES)
     pixels = pixels[sizes[pixels] >= lowest]
     y, x = np.divmod(pixels, residual.shape[1])
     values, psf = residual.ravel()[pixels].astype(float), np.ascontiguousarray(psf, np.float32)
@@ -137,7 +141,7 @@ def pursue(
             top = max(top, bits[n])
         while bits[best] != top:
             best += 1
-        if not level < ranks[best] < 1.5 * start:
+        if not level < ranks[best] < RISEN * start:
             return flux, used
         row = rows[best]
         if not known[best]:

@@ -24,7 +24,6 @@ MAX_ACTIVE = 3000
 # A round lowers the peak to no less than this fraction, as the components outside it are not followed.
 ROUND_LEFT = 0.15
 MAX_ROUNDS = 100
-RISEN = 1.5  # as in Clark's cycle, a peak that has risen by this factor ends it
 NARROWEST = 0.1  # a Gaussian of this width is one pixel
 # The PSFs between all the kinds take at most so many bytes, and are at most so many pixels wide.
 TABLE_BYTES, WIDEST_TABLE = 100e6, 1024
@@ -238,11 +237,11 @@ def _descend(
     result: Cleaned,
 ) -> Array:
     """Gives the heights that are left."""
-    from distimg.kernels.minor import pursue  # numba is slow to import
+    from distimg.kernels.minor import FOLLOWED, RISEN, pursue  # numba is slow to import
 
     lowest = np.inf
     for _ in range(MAX_ROUNDS):
-        numbers = among[np.abs(heights if len(among) == len(heights) else heights[among]) > 0.7 * floor]
+        numbers = among[np.abs(heights if len(among) == len(heights) else heights[among]) > FOLLOWED * floor]
         sizes = np.abs(heights[numbers])
         if result.iterations >= most or not sizes.max(initial=0) > 1.1 * floor:
             break

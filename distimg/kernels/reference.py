@@ -84,7 +84,7 @@ def _strongest(
     vectors, values, _ = np.linalg.svd((columns * scale[:, :, None] @ root).astype(columns.dtype), False)
     whitened = remainder * baseline_product(scale)
     scatter = np.sqrt(ratio(inner(whitened, whitened), (main.weight > 0).sum(axis=1).astype(float)))
-    # Rfi that no reference hears raises the scatter; the stated samples then do better.
+    # RFI that no reference hears raises the scatter; the stated samples then do better.
     scatter = np.minimum(scatter, 10 / np.sqrt(main.samples))
     edge = scatter * (np.sqrt((noise_power > 0).sum(axis=-1)) + np.sqrt(columns.shape[-1]) + 2)
     # Without their autocorrelations every reference is used; a needless one costs one degree of freedom.

@@ -8,6 +8,10 @@ from distimg.core.model import Points
 
 # Windowed-sinc taps on each side of a source that lies between pixels.
 TAPS = 6
+# The σ of a normal distribution over its median absolute deviation.
+SIGMA_PER_MAD = 1.4826
+# The beam is drawn out to so many σ, where it has fallen to 3 × 10⁻⁷.
+REACH = 5.5
 
 
 def robust_rms(image: Array, usable: Array | None = None) -> float:
@@ -15,7 +19,7 @@ def robust_rms(image: Array, usable: Array | None = None) -> float:
     stride = 1 + len(image) // 700
     values = image[::stride, ::stride]
     values = values[np.isfinite(values) if usable is None else usable[::stride, ::stride]]
-    return float(1.4826 * np.median(np.abs(values - np.median(values)))) if values.size else float("nan")
+    return float(SIGMA_PER_MAD * np.median(np.abs(values - np.median(values)))) if values.size else np.nan
 
 
 def _main_lobe(psf: Array, level: float) -> tuple[Array, Array]:
@@ -51,7 +55,7 @@ def fit_beam(psf: Array, scale: float) -> Beam:
 def add_gaussians(image: Array, grid: Grid, points: Points, covariance: Array) -> None:
     """Add Gaussians of one covariance in (l, m), each peaking at its point's flux."""
     inverse = np.linalg.inv(covariance) * grid.scale**2
-    reach_x, reach_y = 5.5 * np.sqrt(np.diag(covariance)) / grid.scale
+    reach_x, reach_y = REACH * np.sqrt(np.diag(covariance)) / grid.scale
     for flux, y, x in zip(points.flux, *grid.to_pixel(points.l, points.m), strict=True):
         rows, columns = _window(y, reach_y, grid.size), _window(x, reach_x, grid.size)
         north, east = np.arange(grid.size)[rows, None] - y, x - np.arange(grid.size)[columns]
@@ -63,7 +67,7 @@ def convolved(pixels: Array, grid: Grid, covariance: Array) -> Array:
     """As `add_gaussians` for every pixel of an image, by FFT."""
     from scipy import fft
 
-    reach = min(int(5.5 * np.sqrt(np.diag(covariance).max()) / grid.scale) + 1, grid.size)
+    reach = min(int(REACH * np.sqrt(np.diag(covariance).max()) / grid.scale) + 1, grid.size)
     beam, side = (
         np.zeros((2 * reach + 1,) * 2, np.float32),
         (fft.next_fast_len(grid.size + 2 * reach, real=True),) * 2,

@@ -62,4 +62,5 @@ def draw_layers(layers: Iterable[Layer], grid: Grid, terms: int) -> Array:
     images = np.zeros((terms, grid.size, grid.size), np.float32)
     for layer in layers:
         add_components(images[layer.term], *pixels_of(layer, grid), layer.pixels.flux, layer.width)
+    # The corners reach the horizon at a side of √2.
     return images * grid.visible() if grid.size * grid.scale > 1.4 else images

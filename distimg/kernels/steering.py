@@ -35,7 +35,7 @@ def chance_overlap(chance: float, antennas: Array | float) -> Array:
 
 
 def steering(uvw: Array, frequencies: Array, lmn: Array, dtype: DTypeLike = np.complex128) -> Array:
-    """Vectors (epoch, channel, antenna, source) of lmn (source, 3), for uvw (epoch, antenna, 3) metres."""
+    """Vectors (integration, channel, p, source) of lmn (source, 3), for uvw (integration, p, 3) in metres."""
     delay = uvw @ ((lmn - [0, 0, 1]).T / LIGHT_SPEED)
     vectors = np.empty((len(uvw), len(frequencies), *delay.shape[1:]), dtype)
     gaps = np.diff(frequencies)
@@ -50,7 +50,7 @@ def steering(uvw: Array, frequencies: Array, lmn: Array, dtype: DTypeLike = np.c
 
 
 def point_visibilities(uvw: Array, frequencies: Array, lmn: Array, flux: Array, dtype: DTypeLike) -> Array:
-    """Packed visibilities (epoch, channel, pair); flux broadcasts to (epoch, channel, source)."""
+    """Visibilities (integration, channel, baseline); flux broadcasts to (integration, channel, source)."""
     antennas = uvw.shape[1]
     if dtype == np.complex64 and len(uvw) * len(frequencies) * antennas**2 > 2 * COMPILED_FROM:
         return _compiled_points(uvw, frequencies, lmn, flux)

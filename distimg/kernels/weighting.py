@@ -9,7 +9,7 @@ from distimg.kernels.matrices import baseline_antennas, ratio
 
 
 def uv_cells(uvw: Array, frequencies: Array, grid: Grid) -> Array:
-    """The cell (epoch, channel, pair) of each visibility in the half plane v ≥ 0.
+    """The cell (integration, channel, baseline) of each visibility in the half plane v ≥ 0.
 
     A cell is one over the field of view wide. Samples that the pixels cannot hold share the rim.
     """
@@ -23,13 +23,13 @@ def uv_cells(uvw: Array, frequencies: Array, grid: Grid) -> Array:
 
 
 def uv_lengths(uvw: Array) -> Array:
-    """The projected length (epoch, pair) of each baseline in metres."""
+    """The projected lengths (integration, baseline) in metres."""
     first, second = baseline_antennas(uvw.shape[1])
     return np.linalg.norm(uvw[:, second, :2] - uvw[:, first, :2], axis=-1)
 
 
 def gaussian_taper(uvw: Array, frequencies: Array, width: float) -> Array:
-    """Factors (epoch, channel, pair) that smooth an image with a Gaussian of this width at half maximum."""
+    """Factors (integration, channel, baseline) that smooth an image with a Gaussian of this FWHM."""
     waves = uv_lengths(uvw)[:, None] * (frequencies[:, None] / LIGHT_SPEED)
     return np.exp(-((np.pi * width * waves) ** 2) / (4 * np.log(2))).astype(np.float32)
 

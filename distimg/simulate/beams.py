@@ -1,4 +1,4 @@
-"""Primary beams, the same for every antenna and feed."""
+"""Primary beams, the same for every antenna and feed. They share no code with the imager's, to check it."""
 
 import math
 from dataclasses import dataclass

@@ -25,6 +25,8 @@ PASSES = 8  # of a usual run
 LARGEST_BACKDROP = 4096
 # Beyond this direction cosine the w term bends the fringes too far, and sources may set.
 FURTHEST = 0.6
+# A backdrop has no horizon, so under the whole sky it serves for so many seconds: 45° of the Earth's turn.
+BEFORE_SETTING = 3 * 3600
 # The drawn spectra are right to this fraction of the flux.
 SPECTRUM_ERROR = 3e-4
 MAX_SECONDS = 3600  # for the direct sum in one pass, on one core
@@ -91,7 +93,7 @@ def _cheapest_grid(table: SourceTable, costs: Array, faint: Array, data: Data) -
 
     radius = np.hypot(*table.lmn.T[:2])
     faint = faint & (table.lmn[:, 2] > 0) & (radius < FURTHEST)
-    if data.setup.field.all_sky and np.ptp(header.times) > 3 * 3600:
+    if data.setup.field.all_sky and np.ptp(header.times) > BEFORE_SETTING:
         faint[:] = False
     reach = np.abs(table.lmn[:, :2]).max(axis=1) + REACH * np.sqrt(np.trace(table.spreads, axis1=1, axis2=2))
     u, v, w = np.ptp(header.uvw, axis=1).max(axis=0) * header.frequencies[-1] / LIGHT_SPEED

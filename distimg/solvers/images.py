@@ -45,8 +45,9 @@ class Gridded:
     @property
     def terms(self) -> Array:
         """(term, y, x)."""
-        alone = self.higher is None or not len(self.higher)
-        return self.image[None] if alone else np.concatenate([self.image[None], self.higher])  # type: ignore[list-item]
+        if self.higher is None or not len(self.higher):
+            return self.image[None]
+        return np.concatenate([self.image[None], self.higher])
 
 
 def without_sky(at: Solution) -> Solution:

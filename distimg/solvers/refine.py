@@ -17,6 +17,10 @@ MAX_SOURCES = 500
 MAX_STEPS = 40
 # Operations to spend on the information in one pass.
 INFORMATION_BUDGET = 3e8
+# Points within so many beams of each other share their errors.
+CLOSE = 2
+# One step takes at most this fraction of a flux, which so stays positive.
+MOST_TAKEN = 0.9
 
 
 @dataclass(eq=False)
@@ -62,9 +66,9 @@ class Refiner:
         """
         kept = np.arange(len(model.points))
         while True:
-            fit = self.climb(model, tolerance)
+            fit = self._climb(model, tolerance)
             significance = fit.points.flux / fit.errors[:, 0]
-            close = separations(fit.points, self.beam) < 2
+            close = separations(fit.points, self.beam) < CLOSE
             # Two points on one source share their errors, so only the lesser goes.
             lesser = close & (significance[None, :] < significance[:, None])
             faint = (fit.points.flux < self.faintest) & close.any(axis=1)
@@ -75,7 +79,7 @@ class Refiner:
                 return fit
             model = replace(model, points=fit.points)
 
-    def climb(self, model: SkyModel, tolerance: float = 0.0) -> Fit:
+    def _climb(self, model: SkyModel, tolerance: float) -> Fit:
         """Step uphill. A step that would lower the objective is shortened."""
         points = model.points
         if not len(points):
@@ -131,10 +135,10 @@ class Refiner:
         curvature = curvature + np.diag(1e-7 * np.diag(curvature) + (np.diag(curvature) == 0))
         solve = _sweep if self.objective == "sequential" else _solve
         step, held = solve(curvature, score), np.zeros(count, bool)
-        while (falling := (step[:count] < -0.9 * points.flux) & ~held).any():
+        while (falling := (step[:count] < -MOST_TAKEN * points.flux) & ~held).any():
             held |= falling
             free = np.tile(~held, 3)
-            step = np.concatenate([-0.9 * points.flux * held, np.zeros(2 * count)])
+            step = np.concatenate([-MOST_TAKEN * points.flux * held, np.zeros(2 * count)])
             step[free] = solve(curvature[np.ix_(free, free)], (score - curvature @ step)[free])
         rows = step.reshape(3, count).T
         moves = np.sqrt(np.vecdot(rows[:, 1:] @ np.linalg.inv(self.beam.covariance()), rows[:, 1:]))
@@ -186,7 +190,7 @@ class _Curvature:
     def outdated(self, points: Points, beam: Beam, objective: str) -> bool:
         """Whether the points have moved too far from where the information was summed."""
         moves = np.hypot(*(points.table - self._points.table)[:, 1:].T) / beam.minor
-        crowded = separations(points, beam).min(axis=1) < 2
+        crowded = separations(points, beam).min(axis=1) < CLOSE
         # In the likelihood a bright source is its own noise.
         changed = (
             np.abs(points.flux - self._points.flux).max() / points.flux.max() * (objective == "likelihood")

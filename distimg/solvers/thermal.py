@@ -14,7 +14,7 @@ SPOTS = 8
 OVER_SCATTER = 1.25
 
 
-def thermal_rms(data: Data, at: Solution, scatter: float = np.inf) -> float:
+def thermal_rms(data: Data, at: Solution, scatter: float) -> float:
     """The rms that thermal noise alone would give the image under the same weights; NaN if nothing tells.
 
     `scatter` is the rms that all the residual visibilities would give it.

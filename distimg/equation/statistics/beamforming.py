@@ -53,6 +53,6 @@ class Mvdr:
 
 
 class Aar(Mvdr):
-    """The paper's adaptive angular response."""
+    """The adapted angular response: the paper's variant of MVDR, after Borgiotti and Kaplan."""
 
     stage = "aar"

@@ -1,7 +1,7 @@
 """The noise that thermal noise alone would give an image."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -28,10 +28,8 @@ class ThermalSums(Sum):
 
     weight: float
     load: float
-    measured: list[tuple[float, float]] = field(
-        default_factory=list
-    )  # a block's load, and its variance over that
-    shared: int = 0  # those in which the antennas have much of their power in common
+    measured: list[tuple[float, float]]  # a block's load, and its variance over that
+    shared: int  # the blocks in which the antennas have much of their power in common
 
     def rms(self) -> float:
         """In flux per beam; NaN if no block could be measured."""

@@ -8,7 +8,7 @@ from distimg.core.arrays import Array
 from distimg.core.model import Layer, Points, SkyModel, merged_layers
 from distimg.kernels.multiscale import LEAST_SEEN, PARTLY_SEEN, Kinds, clean, fraction_seen, seen
 from distimg.kernels.refit import refit
-from distimg.kernels.restoring import fit_beam, robust_rms
+from distimg.kernels.restoring import SIGMA_PER_MAD, fit_beam, robust_rms
 from distimg.kernels.scales import lattice, pixels_of, profiles, smoothed
 from distimg.solvers.deconvolvers.base import Images, Step
 from distimg.solvers.deconvolvers.clark import condensed
@@ -202,7 +202,7 @@ def _not_sidelobes(sizes: Array, images: Images, width: float) -> Array:
 
 def _ripple(heights: Array) -> float:
     stride = 1 + len(heights) // 200
-    return float(1.4826 * np.median(np.abs(heights[::stride, ::stride])))
+    return float(SIGMA_PER_MAD * np.median(np.abs(heights[::stride, ::stride])))
 
 
 def _layers(kinds: Kinds, images: Images, flux: Array) -> list[Layer]:
