@@ -1,6 +1,6 @@
 """Whole commands, Measurement Set to FITS, against WSClean on the same cores. Linux, on an idle machine.
 
-    python workflows/benchmarks/speed.py [--repeats 3] [--release CHECKOUT]
+    python workflows/benchmarks/speed.py [--repeats 3] [--release CHECKOUT] [--folder DIR] [--snapshot FILE]
         [--only main,meerkat,filter,threads,extended,small,all-sky,aml,mvdr,start]
 
 The commands of a scene take turns, and each figure is the median of its repeats. WSClean grids to the same
@@ -28,6 +28,7 @@ from casacore.tables import table
 from distimg.core.geometry import LIGHT_SPEED, lmn_from
 from distimg.core.grid import Grid
 from distimg.core.text.units import parse_angle
+from distimg.equation.setup import COARSE, FINE
 from distimg.io.ms.write import write_ms
 from distimg.kernels.beamformers import Snapshot, minimum_variance
 from distimg.kernels.gridding import Gridder
@@ -37,8 +38,6 @@ from distimg.simulate import Scene, simulate
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 SIMULATOR = CHECKOUT.parent / "shared" / "scenes"
-# distimg's gridding accuracy for a dirty image alone, and in a deconvolution.
-DIRTY_ACCURACY, CLEAN_ACCURACY = 1e-4, 2e-3
 THREADS = len(os.sched_getaffinity(0))
 COMMON = {"samples": 100000, "hands": 2, "interferers": [{"inr": 10}, {"inr": 0}]}
 # Scene, pixels on a side, and pixel size.
@@ -218,7 +217,7 @@ def floor(path, size, scale):
         data, _, uvw = rows.getcol("DATA"), rows.getcol("FLAG"), rows.getcol("UVW")
         frequencies = rows.SPECTRAL_WINDOW.getcol("CHAN_FREQ")[0]
     reading, started = time.perf_counter() - started, time.perf_counter()
-    gridder = Gridder(Grid(size, parse_angle(scale)), DIRTY_ACCURACY, THREADS)
+    gridder = Gridder(Grid(size, parse_angle(scale)), FINE, THREADS)
     gridder.image(uvw, frequencies, data[..., 0].copy())
     print(f"  floor: reading {reading:.1f} s, one gridding {time.perf_counter() - started:.1f} s")
 
@@ -246,7 +245,7 @@ def meerkat(folder, args):
     clean, rfi = measurement_sets(folder, "meerkat")
     flag, image = (
         aoflagger(folder, clean),
-        wsclean(folder, "meerkat", "ws", clean, CLEAN_ACCURACY, as_deep(folder, "meerkat", clean)),
+        wsclean(folder, "meerkat", "ws", clean, COARSE, as_deep(folder, "meerkat", clean)),
     )
     both = ours(folder, "meerkat", "filtered", rfi)
     race({"aoflagger": flag, "wsclean": image, "defaults with RFI": both}, args)
@@ -288,7 +287,7 @@ def extended(folder, args):
     # With -mgain 0.9 it stops at seven times this residual.
     flags = "-niter 1000000 -mgain 0.8 -multiscale -auto-mask 4 -auto-threshold 1"
     commands = {
-        "wsclean multi-scale": wsclean(folder, "extended", "ws", clean, CLEAN_ACCURACY, flags),
+        "wsclean multi-scale": wsclean(folder, "extended", "ws", clean, COARSE, flags),
         "defaults": ours(folder, "extended", "defaults", clean),
     }
     race(commands, args)
@@ -304,9 +303,9 @@ def against_wsclean(folder, name, args):
         deconvolve += " -horizon-mask 30deg"
     print(f"  WSClean's options: {deconvolve}")
     commands = {
-        "wsclean dirty": wsclean(folder, name, "ws-dirty", clean, DIRTY_ACCURACY, "-make-psf"),
+        "wsclean dirty": wsclean(folder, name, "ws-dirty", clean, FINE, "-make-psf"),
         "dirty": ours(folder, name, "dirty", clean, "--filter", "none", "--method", "dirty"),
-        "wsclean clean": wsclean(folder, name, "ws-clean", clean, CLEAN_ACCURACY, deconvolve),
+        "wsclean clean": wsclean(folder, name, "ws-clean", clean, COARSE, deconvolve),
         "no filter": ours(folder, name, "unfiltered", clean, "--filter", "none"),
         "defaults": ours(folder, name, "defaults", clean),
         "defaults with RFI": ours(folder, name, "filtered", rfi),

@@ -96,7 +96,7 @@ def beams(runtime, folder):
         vectors = steering(header.uvw, header.frequencies, lmn_from(*where)[None])[:, 0, :, 0]
         kept = 1 - np.abs(np.vecdot(unit, vectors)) ** 2 / unit.shape[1]
         show(
-            f"Peak of the filtered beam at ({east}″, {north}″)",
+            f"Peak of the filtered PSF at ({east}″, {north}″)",
             f"{beam.max():.3f}",
             f"{np.mean(kept**2):.3f}",
         )
@@ -150,8 +150,8 @@ def four_source_images(runtime, folder):
     flux = np.mean([source.flux for products in draws for source in products.sources[:4]]) / 0.01
     y, x = np.rint(filtered.grid.to_pixel(*true)).astype(int)
     response = filtered.planes[0].images["response"][y, x].mean()
-    show("Filtered flux / true, read with the ordinary beam", f"{flux * response:.3f}", "0.87")
-    show("Filtered flux / true, with the space-varying beam", f"{flux:.3f}", "1")
+    show("Filtered flux / true, read with the unfiltered PSF", f"{flux * response:.3f}", "0.87")
+    show("Filtered flux / true, with the space-varying PSF", f"{flux:.3f}", "1")
 
 
 if __name__ == "__main__":
