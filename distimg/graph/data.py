@@ -59,10 +59,8 @@ class ClusterData:
         self, task: Callable[..., Any], what: Reduction[Any] | None, at: Solution
     ) -> list[tuple[Any, ...]]:
         """The filters go to each task as a future, so that they never leave their worker."""
-        call, nulls = (
-            Call(task, what, replace(at, filters=Filters())),
-            at.filters.by_group or [None] * len(self.groups),
-        )
+        call = Call(task, what, replace(at, filters=Filters()))
+        nulls = at.filters.by_group or [None] * len(self.groups)
         first = (call,) if self.turns is None else (self.turns, call)
         return [(*first, *both) for both in zip(self.groups, nulls, strict=True)]
 

@@ -13,10 +13,8 @@ from distimg.equation.blocks import Band
 from distimg.equation.setup import SMALL_VISIBILITIES
 from distimg.equation.tiling import block_shape, even_parts, tiling
 
-# Measured bytes. A task holds the gridder's padded planes, and the client a dozen images.
-TASK_PER_PIXEL = 36
-CLIENT_PER_PIXEL = 56
-PLANE_PER_PIXEL = 28
+# Measured bytes.
+TASK_PER_PIXEL = 36  # the gridder's padded planes
 TASK_SCRATCH = 70_000_000
 TASK_PER_VISIBILITY = 20
 TASK_PER_ROW = 80
@@ -70,21 +68,18 @@ def _require(name: str, grid: Grid, client: ClientNeeds, needed: float, availabl
         )
 
 
-def make_plan(header: Header, bands: list[Band], runtime: Runtime, client: ClientNeeds | None = None) -> Plan:
+def make_plan(header: Header, bands: list[Band], runtime: Runtime, client: ClientNeeds) -> Plan:
     """Plan all the output planes together."""
     setup, (long, wide) = bands[0].setup, block_shape(header)
     runs, spans = tiling(header, [band.channels for band in bands])
     visibilities, polarisations = header.samples.size * header.baselines, len(setup.pols)
     filters = header.samples.size * polarisations * len(header.antennas) * FILTER_PER_ANTENNA
-    client = client or ClientNeeds(CLIENT_PER_PIXEL * setup.grid.size**2)
     free = check_image_memory(header.name, setup.grid, client, runtime) - filters * bool(setup.filter)
     scratch = max(TASK_SCRATCH, SCRATCH_PER_ENTRY * polarisations * long * wide * header.baselines)
     canvas = setup.grid.size**2 * TASK_PER_PIXEL
     # Tasks take turns where their images would leave less than as much again for their visibilities.
-    fitting = int(free - runtime.threads * scratch) // (2 * canvas) // runtime.workers
-    at_once = (
-        max(fitting, 1) if max(fitting, 1) < runtime.threads // runtime.workers and canvas > scratch else None
-    )
+    fitting = max(int(free - runtime.threads * scratch) // (2 * canvas) // runtime.workers, 1)
+    at_once = fitting if fitting < runtime.threads // runtime.workers and canvas > scratch else None
     tasks = at_once * runtime.workers if at_once else runtime.threads
     # The reads are cut as they would be for one band, so that more bands read no more.
     most = len(runs), ceil(len(header.frequencies) / wide)

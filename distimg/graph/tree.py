@@ -68,7 +68,7 @@ class Submitter:
         if len(calls) == 1:
             return leaf(calls[0])
         half = len(calls) // 2
-        # Any go first, so that partial images do not pile up.
+        # Sums go first, so that partial images do not pile up.
         return self.submit(
             "sum", add, self._tree(leaf, calls[:half]), self._tree(leaf, calls[half:]), priority=1
         )

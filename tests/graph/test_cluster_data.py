@@ -16,11 +16,12 @@ from distimg.equation import tiling
 from distimg.equation.solution import Solution
 from distimg.equation.statistics.images import ResidualImage
 from distimg.graph.data import load
-from distimg.graph.plan import Plan, make_plan
+from distimg.graph.plan import ClientNeeds, Plan, make_plan
 from distimg.io.cube.dataset import from_dataset, to_dataset
 from distimg.io.inputs import open_observation
 from distimg.io.ms import write_ms
 from distimg.pipeline.imaging.framing import make_bands
+from distimg.pipeline.imaging.memory import CLIENT_PER_PIXEL
 from distimg.simulate import Scene, simulate
 from distimg.simulate.scenes import four_sources
 from tests.oracles import WIDE, image, local_bands
@@ -28,6 +29,10 @@ from tests.oracles import WIDE, image, local_bands
 
 def bands_of(header, size=64, **options):
     return make_bands(header, Grid(size, 1e-5), ImageOptions.parse(options))
+
+
+def plan_of(header, bands, runtime):
+    return make_plan(header, bands, runtime, ClientNeeds(CLIENT_PER_PIXEL * bands[0].setup.grid.size ** 2))
 
 
 @pytest.mark.parametrize("weight", ["uniform", "briggs:0"])
@@ -55,7 +60,7 @@ def test_the_cubes_chunks_and_the_plan_do_not_change_the_result(runtime):
     cube = to_dataset(simulate(four_sources().changed(channels=24, epochs=300))).compute()
     cases = [(replace(runtime, workers=1), {}), (replace(runtime, workers=3), {"epoch": 47, "frequency": 5})]
     header = from_dataset(cube).header
-    assert [len(make_plan(header, bands_of(header), each).reads) for each, _ in cases] == [2, 3]
+    assert [len(plan_of(header, bands_of(header), each).reads) for each, _ in cases] == [2, 3]
     first, second = (
         image(each, from_dataset(cube.chunk(chunks)), size=64, scale="4arcsec") for each, chunks in cases
     )
@@ -79,7 +84,7 @@ def test_a_plan_reads_everything_once_and_groups_every_band(integrations, channe
         uvw=small.uvw.repeat(integrations, 0),
     )
     bands = bands_of(header, channels_out=min(planes, channels))
-    plan = make_plan(header, bands, Runtime(None, workers, 2, int(10**memory)))
+    plan = plan_of(header, bands, Runtime(None, workers, 2, int(10**memory)))
     reader = np.full((integrations, channels), -1)
     for number, tiles in enumerate(plan.reads):
         for runs, spans in tiles:
@@ -94,12 +99,10 @@ def test_the_plan_streams_what_does_not_fit_and_refuses_what_cannot(runtime):
     header = simulate(
         Scene.parse({"array": {"antennas": 64}, "epochs": 1600, "channels": 16, "hands": 2})
     ).header
-    roomy, tight = (
-        make_plan(header, bands_of(header, 1024), replace(runtime, memory=m)) for m in (1e10, 7e8)
-    )
+    roomy, tight = (plan_of(header, bands_of(header, 1024), replace(runtime, memory=m)) for m in (1e10, 7e8))
     assert roomy.kept >= len(roomy.reads) and tight.kept < len(tight.reads) / 2
     with pytest.raises(InputError, match=r"1000000 × 1000000 pixels needs [\d.,]+ TB"):
-        make_plan(header, bands_of(header, 10**6), runtime)
+        plan_of(header, bands_of(header, 10**6), runtime)
 
 
 @pytest.mark.skipif(not psutil.LINUX, reason="only Linux counts the bytes that a process reads")

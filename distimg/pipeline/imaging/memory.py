@@ -2,12 +2,14 @@
 
 from distimg.core.grid import Grid
 from distimg.core.options import ImageOptions, parse_scales
-from distimg.graph.plan import CLIENT_PER_PIXEL, PLANE_PER_PIXEL, ClientNeeds
+from distimg.graph.plan import ClientNeeds
 from distimg.kernels.multiscale import TABLE_BYTES, WIDEST_TABLE
 from distimg.solvers.clean import WIDE_PSF_UP_TO
 from distimg.solvers.spectra import MOST_AUTOMATIC
 
-# Measured bytes per pixel: of Q, U or V, with its working images; and of the primary beam's products.
+# Measured bytes per pixel: of the dozen working images of Stokes I; and of a finished plane.
+CLIENT_PER_PIXEL, PLANE_PER_PIXEL = 56, 28
+# Of Q, U or V, with its working images; and of the primary beam's products.
 STOKES_PER_PIXEL, BEAM_PER_PIXEL = 40, 16
 # The multi-scale cycle's, for each spectral term: residuals, heights and the padded transforms of models.
 TERM_PER_PIXEL = 36
