@@ -97,7 +97,7 @@ def simulate(
     **options: Any,
 ) -> xr.Dataset:
     """The lazy cube of a scene, a TOML file or a dict; with `output`, stored and read from there."""
-    cluster = connect(dashboard=_dashboard(options), resources=Resources.parse(options))
+    cluster = _cluster_only(options)
     observation = observe(_scene(scene))
     if output is None:
         return to_dataset(observation)
@@ -116,7 +116,7 @@ def inspect(inputs: Inputs, **options: Any) -> xr.Dataset:
 
 def demo(output: Output = None, *, overwrite: bool = False, **options: Any) -> xr.Dataset:
     """The four-source experiment: the filtered run as from `image`, and the other runs' images."""
-    with connect(dashboard=_dashboard(options), resources=Resources.parse(options)) as runtime:
+    with _cluster_only(options) as runtime:
         runs = demo_to_folder(Path(output), runtime, overwrite=overwrite) if output else run_demo(runtime)
     result = products_dataset(runs.pop("filtered"))
     images = {name: products_dataset(products)["image"] for name, products in runs.items()}
@@ -141,6 +141,12 @@ def _scene(scene: str | Path | Mapping[str, Any] | Scene) -> Scene:
 def _cluster(options: dict[str, Any]) -> AbstractContextManager[Runtime]:
     """Take out the keywords that say where to compute. Nothing starts until the result is entered."""
     return connect(_take(options, Resources), _dashboard(options))
+
+
+def _cluster_only(options: dict[str, Any]) -> AbstractContextManager[Runtime]:
+    """The same for a verb that has no other options, so that any other keyword is refused."""
+    dashboard = _dashboard(options)
+    return connect(Resources.parse(options), dashboard)
 
 
 def _dashboard(options: dict[str, Any]) -> DashboardOptions:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _BARS = "▁▂▃▄▅▆▇█"
 _COLUMNS, _TEXT_WIDTH = 56, 100
+_POSSIBLE = {"yes": "possible", "limited": "possible, within limits", "no": "not possible"}
 
 
 def add_inspect_arguments(parser: CommandParser) -> None:
@@ -120,9 +121,7 @@ def _sparkline(values: "Array") -> str:
 def _filtering(found: dict[str, Any]) -> list[tuple[str, str]]:
     from distimg.report.facts import counted
 
-    verdict = {"yes": "possible", "limited": "possible, within limits", "no": "not possible"}[
-        found["possible"]
-    ]
+    verdict = _POSSIBLE[found["possible"]]
     if found["noise_factor"]:
         verdict += f"; one transmitter raises the noise {found['noise_factor']:.3f} times"
     scans = f"{found['scans']:,}, typically of {counted(found['integrations_per_scan'], 'integration')}"

@@ -35,7 +35,7 @@ def advise(observation: Observation, summary: dict[str, Any], largest: Array) ->
     values, filtering = summary["eigenvalues"], summary["filtering"]
     tried = _trial(observation, values) if filtering["scans_suffice"] else None
     if tried and tried["transmitters"]:
-        listed = transmitters_text(tried["transmitters"]).replace(", counting each stretch of time", "")
+        listed = transmitters_text(tried["transmitters"], one_scan=True)
         found = Advice("found", f"There is RFI. Transmitters in a trial on one scan: {listed}.")
     else:
         found = _from_eigenvalues(summary, largest[np.isfinite(largest)] - 1, tried is not None)

@@ -11,7 +11,13 @@ from distimg.core.observation import Header
 from distimg.equation.filters.scans import FEWEST_ANTENNAS, SLOW_CYCLES
 from distimg.kernels.fringes import EARTH_RATE
 from distimg.kernels.matrices import baseline_antennas
-from distimg.pipeline.imaging.framing import cycles_per_step, field_of, scans_suffice, turns_enough
+from distimg.pipeline.imaging.framing import (
+    cycles_per_step,
+    field_of,
+    scan_length,
+    scans_suffice,
+    turns_enough,
+)
 from distimg.pipeline.imaging.noise import noise_factor
 
 # So many turns lower a visibility by 2%, which a transmitter at −10 dB shows above the noise of 10⁶ samples.
@@ -32,8 +38,7 @@ LIMITS = {
 
 def filterability(header: Header, antennas: int) -> dict[str, Any]:
     """The `filtering` entry of `inspect`, where so many `antennas` have data."""
-    field, scans = field_of(header, None), header.scans
-    length = int(np.median(np.bincount(scans)[scans]))
+    field, length = field_of(header, None), scan_length(header)
     in_time, in_frequency = _ground_turns(header)
     extended = bool(np.ptp(header.uvw, axis=1).any())
     turns = extended and turns_enough(header, field)
@@ -49,7 +54,7 @@ def filterability(header: Header, antennas: int) -> dict[str, Any]:
         "possible": "no" if not possible else "limited" if limits else "yes",
         "noise_factor": noise_factor(antennas) if possible else None,
         "antennas": antennas,
-        "scans": int(scans[-1]) + 1,
+        "scans": int(header.scans[-1]) + 1,
         "integrations_per_scan": length,
         "turns_per_integration": _spread(in_time),
         "turns_per_channel": _spread(in_frequency),
@@ -75,9 +80,8 @@ def _ground_turns(header: Header) -> tuple[Array, Array]:
     first, second = baseline_antennas(len(header.antennas))
     uvw = header.uvw[np.linspace(0, len(header.uvw) - 1, 16).astype(int)]
     u, _, w = np.abs(uvw[:, second] - uvw[:, first]).max(axis=0).T / LIGHT_SPEED
-    level = (header.positions[second] - header.positions[first]) @ local_axes(header.positions.mean(axis=0))[
-        :2
-    ].T
+    east_and_north = local_axes(header.positions.mean(axis=0))[:2]
+    level = (header.positions[second] - header.positions[first]) @ east_and_north.T
     rate = EARTH_RATE * u * np.cos(header.centre.dec) * header.frequencies[-1]
     delay = np.linalg.norm(level, axis=1) / LIGHT_SPEED + w
     return rate * np.median(header.durations), delay * np.median(header.widths)

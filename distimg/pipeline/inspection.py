@@ -14,6 +14,7 @@ from distimg.core.options import ImageOptions
 from distimg.core.progress import step
 from distimg.core.text.times import to_datetime
 from distimg.core.text.units import ARCSEC, format_angle
+from distimg.kernels.matrices import baseline_antennas
 from distimg.pipeline.advice import advise
 from distimg.pipeline.filterability import filterability
 from distimg.pipeline.imaging.framing import choose_grid
@@ -91,9 +92,8 @@ def _sample(header: Header) -> tuple[list[slice], list[slice]]:
     matrices = int(np.clip(_ENTRIES // len(header.antennas) ** 2, 16, _MAX_MATRICES))
     wide = min(channels, matrices // min(integrations, 4))
     long = min(integrations, matrices // wide, _MAX_INTEGRATIONS)
-    return _runs(integrations, long, _INTEGRATION_RUNS), _runs(
-        channels, wide, 1 if wide == channels else _CHANNEL_RUNS
-    )
+    windows = 1 if wide == channels else _CHANNEL_RUNS
+    return _runs(integrations, long, _INTEGRATION_RUNS), _runs(channels, wide, windows)
 
 
 def _runs(length: int, wanted: int, maximum: int) -> list[slice]:
@@ -105,7 +105,7 @@ def _runs(length: int, wanted: int, maximum: int) -> list[slice]:
 
 def _statistics(piece: Visibilities) -> _Statistics:
     antennas = piece.power.shape[-1]
-    first, second = np.triu_indices(antennas, 1)
+    first, second = baseline_antennas(antennas)
     matrices = np.zeros((*piece.power.shape, antennas), complex)
     linked = np.zeros(matrices.shape, bool)
     matrices[..., first, second] = piece.data
@@ -158,7 +158,7 @@ def _quality(header: Header, pieces: list[_Statistics], matrices: int) -> dict[s
     usable = np.sum([part.usable for part in pieces], axis=0)
     invalid, flagged = sum(part.invalid for part in pieces), sum(part.flagged for part in pieces)
     present = int(usable.sum()) + invalid + flagged
-    seen = sum(np.bincount(side, usable, len(names)) for side in np.triu_indices(len(names), 1))
+    seen = sum(np.bincount(side, usable, len(names)) for side in baseline_antennas(len(names)))
     power = np.ma.masked_invalid(np.concatenate([part.power for part in pieces]))
     relative = np.ma.median(power / np.ma.median(power, axis=1)[:, None], axis=0).filled(1)
     return {

@@ -11,7 +11,7 @@ def unused_options(options: ImageOptions) -> list[str]:
         "rank": options.filter == "none" and "with --filter none",
         "gain": options.method == "aml" and "with --method aml",
         "mgain": options.method == "aml" and "with --method aml",
-        "pol": filtering and options.polarised and "on filter, which cleans every correlation",
+        "pol": filtering and options.polarised and "on filter, which keeps every correlation",
         "method": filtering and options.method != "aml" and "on filter, whose sky model is from clean or aml",
         "channels_out": filtering and "on filter, which keeps every channel",
     }

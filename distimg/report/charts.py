@@ -12,6 +12,7 @@ from distimg.core.geometry import LIGHT_SPEED
 from distimg.core.observation import Header
 from distimg.core.products import Cycle, Gains
 from distimg.core.text.times import format_time
+from distimg.kernels.matrices import baseline_antennas
 from distimg.report.canvas import BLANK, WIDTH, new_axes, svg_url
 from distimg.report.colours import Stretch
 from distimg.report.facts import angle_unit
@@ -28,7 +29,7 @@ def uv_plot(header: Header) -> str:
     """The density of samples over the uv plane, from a bounded sample of integrations and channels."""
     waves = _spread(header.frequencies, min(8, _UV_POINTS // header.baselines)) / LIGHT_SPEED
     uvw = _spread(header.uvw, _UV_POINTS // (header.baselines * len(waves)))
-    first, second = np.triu_indices(len(header.antennas), 1)
+    first, second = baseline_antennas(len(header.antennas))
     uv = ((uvw[:, second, :2] - uvw[:, first, :2]) * waves[:, None, None, None]).reshape(-1, 2)
     uv = uv[np.isfinite(uv).all(axis=1)]
     reach = 1.05 * np.abs(uv).max(initial=0) or 1.0

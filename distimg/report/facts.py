@@ -65,11 +65,11 @@ def rfi_facts(summary: dict[str, Any]) -> Facts:
     return facts
 
 
-def transmitters_text(rows: Sequence[dict[str, Any]]) -> str:
-    """Such as: 1 fixed; the strongest at −10 dB, at azimuth 130°."""
+def transmitters_text(rows: Sequence[dict[str, Any]], *, one_scan: bool = False) -> str:
+    """Such as: 1 fixed; at an INR of −10 dB, azimuth 130° and elevation 2°."""
     kinds = Counter(row["kind"] for row in rows)
     text = ", ".join(f"{count:,} {kind}" for kind, count in kinds.most_common())
-    text += ", counting each stretch of time" if len(rows) > 1 else ""
+    text += ", counting each stretch of time" if len(rows) > 1 and not one_scan else ""
     if known := [row for row in rows if math.isfinite(row["inr_db"])]:
         top = max(known, key=lambda row: row["inr_db"])
         text += f"; {'the strongest ' if len(rows) > 1 else ''}at an INR of {number(round(top['inr_db']))} dB"

@@ -11,6 +11,9 @@ from distimg.report import levels
 from distimg.report.facts import Facts, counted, flux_text, transmitters_text
 from distimg.report.numbers import position_text, times
 
+# The words that mark the warning of a rough image, also in the summaries of subbands from earlier releases.
+AS_ROUGH = "as rough as noise"
+
 
 @dataclass(frozen=True)
 class Verdict:
@@ -69,7 +72,7 @@ def survey_verdict(summary: dict[str, Any]) -> Verdict:
 
 
 def _says_rough(warnings: list[str] | None) -> bool:
-    return any("as rough as noise" in warning for warning in warnings or ())
+    return any(AS_ROUGH in warning for warning in warnings or ())
 
 
 def _next(products: Products, grade: str) -> str:

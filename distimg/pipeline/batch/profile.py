@@ -14,6 +14,8 @@ from distimg.pipeline.survey.workflow import Workflow
 
 # The first node of a self-contained job also holds the scheduler and the client.
 HEAD_BYTES = 800_000_000
+LONGEST_WARNING = 65535  # seconds: the most that sbatch's --signal takes
+_ROUND_UP = 50_000_000  # bytes, so that an amount that is shown to 0.1 GB is still enough
 
 
 def read_site(workflow: Workflow, file: str | Path | None, overrides: Mapping[str, Any]) -> Site:
@@ -49,9 +51,9 @@ def _checked(site: Site, where: str) -> Site:
         raise InputError(f"{where}: give the scheduler's host or its interface, not both")
     if site.warning_seconds >= site.limit_seconds:
         raise InputError(f"{where}: the warning must be shorter than the walltime of {site.walltime}")
-    if site.warning_seconds > 65535:
-        raise InputError(f"{where}: the warning can be at most 18h")
+    if site.warning_seconds > LONGEST_WARNING:
+        raise InputError(f"{where}: the warning can be at most {LONGEST_WARNING // 3600}h")
     if worker_bytes(site) < budget.LEAST_WORKER_LIMIT:
-        needed = format_bytes(_head(site) + site.processes * budget.LEAST_WORKER_LIMIT + 5e7)
+        needed = format_bytes(_head(site) + site.processes * budget.LEAST_WORKER_LIMIT + _ROUND_UP)
         raise InputError(f"{where}: node_memory {site.node_memory} is too little: a node needs {needed}")
     return site

@@ -21,8 +21,11 @@ from distimg.equation.tiling import even_parts
 from distimg.io.rephase import rephased
 from distimg.kernels.fringes import EARTH_RATE, POLAR_CAP, holds_polar_cap
 from distimg.kernels.gridding import sag
+from distimg.kernels.matrices import baseline_antennas
 from distimg.kernels.smeared.scan import sky_cycles
 
+# The methods that weight the data in their own way, so that their images have no fixed beam or thermal noise.
+BEAMFORMERS = ("mvdr", "aar")
 PIXELS_PER_FRINGE = 4
 SMALLEST, LARGEST = 256, 2048
 # Near the horizon a pixel spans a wider angle.
@@ -46,16 +49,15 @@ def _wants_all_sky(header: Header, options: ImageOptions) -> bool:
 
 
 def _baseline_range(header: Header) -> tuple[float, float]:
-    """The shortest and longest baseline in wavelengths, at the highest frequency."""
+    """In wavelengths at the top frequency: the 2nd percentile of the lengths, and the longest projected."""
     uvw = header.uvw[:: 1 + len(header.uvw) // 16]
-    first, second = np.triu_indices(uvw.shape[1], 1)
+    first, second = baseline_antennas(uvw.shape[1])
     baselines = (uvw[:, second] - uvw[:, first]) * header.frequencies[-1] / LIGHT_SPEED
     lengths = np.linalg.norm(baselines, axis=-1).max(axis=0)
     if not (lengths > 0).any():
         raise InputError(f"{header.name}: every baseline has zero length (the UVW coordinates are all zero)")
-    return float(np.quantile(lengths[lengths > 0], 0.02)), float(
-        np.hypot(baselines[..., 0], baselines[..., 1]).max()
-    )
+    longest = np.hypot(baselines[..., 0], baselines[..., 1]).max()
+    return float(np.quantile(lengths[lengths > 0], 0.02)), float(longest)
 
 
 def _rounded(scale: float) -> float:
@@ -65,7 +67,7 @@ def _rounded(scale: float) -> float:
 
 
 def choose_grid(header: Header, options: ImageOptions) -> Grid:
-    """By default, pixels that sample the finest fringe well, over twice the field of the coarsest."""
+    """By default, pixels that sample the finest fringe well, over a field that holds the coarsest."""
     shortest, longest = _baseline_range(header)
     scale = parse_angle(options.scale) if options.scale else _rounded(1 / max(PIXELS_PER_FRINGE * longest, 1))
 
@@ -91,7 +93,8 @@ def grid_warnings(header: Header, grid: Grid) -> list[str]:
     if longest > 1 and grid.size * grid.scale * longest < NARROWEST_FIELD:
         raise InputError(
             f"{header.name}: a field of {format_angle(grid.size * grid.scale)} is a speck in a beam of about "
-            f"{format_angle(1 / longest)}. Use a --scale near {format_angle(1 / (4 * longest))}"
+            f"{format_angle(1 / longest)}. Use a --scale near "
+            f"{format_angle(1 / (PIXELS_PER_FRINGE * longest))}"
         )
     if grid.scale * longest > 0.5:
         return [
@@ -110,7 +113,7 @@ def check_options(header: Header, grid: Grid, options: ImageOptions) -> None:
     only_clean |= {"auto-mask": options.auto_mask is not None, "join-channels": options.join_channels}
     refused = [name for name, given in only_clean.items() if given and options.method != "clean"]
     refused += ["taper"] * bool(options.taper and options.method not in ("clean", "dirty"))
-    refused += [f"pol {options.stokes}"] * (options.polarised and options.method in ("mvdr", "aar"))
+    refused += [f"pol {options.stokes}"] * (options.polarised and options.method in BEAMFORMERS)
     for name in refused:
         raise InputError(f"{header.name}: --{name} does not apply to --method {options.method}")
     if options.join_channels and options.channels_out == 1:
@@ -171,7 +174,10 @@ def field_of(header: Header, grid: Grid | None) -> Field:
 
 
 def cycles_per_step(header: Header, radius: float, steps: Array | None = None) -> float:
-    """The most that sky within a radius makes on the median baseline, in a scan's steps of time or others."""
+    """The most cycles that sky within `radius` makes on the median baseline, in the median of `steps`.
+
+    By default, those are the steps of time within scans.
+    """
     steps = np.diff(header.times)[np.diff(header.scans) == 0] if steps is None else steps
     rates = sky_cycles(header.uvw[len(header.uvw) // 2], header.frequencies[-1], radius)
     return float(np.median(rates) * np.median(steps)) if steps.size and rates.size else 0.0
@@ -181,7 +187,7 @@ def _field(header: Header, grid: Grid | None) -> Field:
     image = None if grid is None else float(np.arcsin(min(grid.size * grid.scale / np.sqrt(2), 1)))
     if header.all_sky:
         return Field(WHOLE_SKY, image, all_sky=True)
-    first, second = np.triu_indices(len(header.positions), 1)
+    first, second = baseline_antennas(len(header.positions))
     spacings = np.linalg.norm(header.positions[first] - header.positions[second], axis=1)
     # Dishes cannot overlap, so close antennas are small.
     diameter = header.diameter or spacings[spacings > 0].min(initial=USUAL_DIAMETER)
@@ -197,11 +203,16 @@ def turns_enough(header: Header, field: Field) -> bool:
     return bool(EARTH_RATE * np.ptp(header.times) * _baseline_range(header)[1] * gap > 1)
 
 
+def scan_length(header: Header) -> int:
+    """The integrations in the scan of a typical integration."""
+    scans = header.scans
+    return int(np.median(np.bincount(scans)[scans]))
+
+
 def scans_suffice(header: Header, field: Field) -> bool:
     """Whether the sky is slow within a typical scan, and the ground is not."""
-    scans, uvw = header.scans, header.uvw[len(header.uvw) // 2]
-    length = int(np.median(np.bincount(scans)[scans]))
-    if length < FEWEST_IN_SCAN or len(uvw) < FEWEST_ANTENNAS:
+    length = scan_length(header)
+    if length < FEWEST_IN_SCAN or len(header.antennas) < FEWEST_ANTENNAS:
         return False
     sky, ground = (cycles_per_step(header, r) for r in (field.radius, _from_pole(header, field)))
     return bool(sky < SLOW_CYCLES and ground * length > GROUND_TURNS)
@@ -212,7 +223,7 @@ def _from_pole(header: Header, field: Field) -> float:
 
 
 def make_setup(header: Header, grid: Grid, options: ImageOptions) -> Setup:
-    """That of one band, whose header is given."""
+    """What the tasks need to know of one band, whose header is given."""
     references = _references(header, options)
     chosen = choose_filter(options.filter, None if options.rank == "auto" else int(options.rank))
     antennas = int((~references).sum())
@@ -227,7 +238,7 @@ def make_setup(header: Header, grid: Grid, options: ImageOptions) -> Setup:
         raise InputError(
             f"{header.name}: --rank {chosen.rank} is too high; {have} antennas can null at most {most}"
         )
-    apart = chosen is not None or options.selfcal != "none" or options.method in ("mvdr", "aar")
+    apart = chosen is not None or options.selfcal != "none" or options.method in BEAMFORMERS
     return Setup(
         grid,
         header.centre,

@@ -8,6 +8,9 @@ import numpy as np
 from distimg.core.products import ROUGH, ROUGH_AFTER_RFI, Track
 from distimg.equation.data import Data
 from distimg.equation.solution import UNDECIDED
+from distimg.pipeline.imaging.framing import BEAMFORMERS
+from distimg.report.numbers import times
+from distimg.report.verdict import AS_ROUGH
 from distimg.solvers.solve import Outcome
 
 # An image of noise has the rms that its visibilities' scatter gives, to 20% with few baselines.
@@ -52,8 +55,7 @@ def measure_noise(data: Data, outcome: Outcome, rms: float) -> Noise:
     """Of a plane whose residual image has this `rms`."""
     options, residual = outcome.cycles.options, outcome.residual
     limited = outcome.stop_reason in ("niter", "nmiter") or options.threshold > residual.rms
-    # Beamformers weight the data in their own way.
-    comparable = options.method not in ("mvdr", "aar")
+    comparable = options.method not in BEAMFORMERS
     thermal = outcome.thermal if comparable else np.nan
     nulling = noise_factor(len(data.header.antennas), outcome.state.counts.mean_rank)
     if thermal > ROUGH * nulling * residual.gridded.noise > 0:
@@ -108,8 +110,7 @@ def noise_warning(
     worst = max(rough, key=lambda plane: plane.excess)
     subject = "The residual image" if worst.cleaned else "The image"
     where = f" in the worst plane ({len(rough)} of {len(planes)} are rough)" if len(planes) > 1 else ""
-    amount = f"{worst.excess:.1f}" if worst.excess < 10 else f"{worst.excess:,.0f}"
-    opening = f"{subject} is {amount} times as rough as noise alone would make it{where}."
+    opening = f"{subject} is {times(worst.excess)} {AS_ROUGH} alone would make it{where}."
     return " ".join([opening, *_causes(worst, transmitters, antennas, mean_rank)])
 
 

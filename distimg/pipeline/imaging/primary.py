@@ -26,6 +26,8 @@ from distimg.solvers.restore import band
 CUT_OFF = 0.05
 # No flux is raised by more than 1 over this, which is WSClean's limit.
 FLOOR = 0.005
+# A beam file with one plane earns a warning if the band is wider than this fraction of its frequency.
+NARROW_BAND = 0.05
 NODES = 12  # frequencies that stand for a band
 # A beam is smooth, so it is computed on so many pixels a side at most, and at so many radii.
 SIDE, RADII = 257, 2048
@@ -142,7 +144,7 @@ def _from_file(path: Path, header: Header) -> PrimaryBeam:
             f"{path}: the beam is for {known[0] / 1e6:g} to {known[-1] / 1e6:g} MHz, "
             f"and the data are at {middle / 1e6:g} MHz"
         )
-    if len(known) == 1 and width > CUT_OFF * middle:
+    if len(known) == 1 and width > NARROW_BAND * middle:
         warnings.append(f"{path} has one plane, so spectral indices are not corrected for the primary beam.")
     return PrimaryBeam(str(path), image, tuple(warnings))
 
@@ -169,9 +171,8 @@ def _round(
 def _nodes(frequencies: Array, weights: Array) -> tuple[Array, Array]:
     """The mean frequencies of runs of channels, and their fractions of the weight."""
     runs = np.array_split(np.flatnonzero(weights), min(NODES, int(np.count_nonzero(weights))))
-    return np.array([np.average(frequencies[run], weights=weights[run]) for run in runs]), np.array(
-        [weights[run].sum() for run in runs]
-    ) / weights.sum()
+    means = np.array([np.average(frequencies[run], weights=weights[run]) for run in runs])
+    return means, np.array([weights[run].sum() for run in runs]) / weights.sum()
 
 
 def _enlarged(image: Array, size: int) -> Array:

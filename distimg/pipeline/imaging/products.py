@@ -27,6 +27,7 @@ from distimg.pipeline.imaging.diagnostics import RunDiagnostics
 from distimg.pipeline.imaging.feeds import feed_warnings
 from distimg.pipeline.imaging.finished import Finished, FinishedPlanes
 from distimg.pipeline.imaging.framing import (
+    BEAMFORMERS,
     centred,
     check_options,
     choose_grid,
@@ -209,7 +210,7 @@ def load_bands(
     """Read the observation onto the cluster."""
     needs = client_needs(bands[0].setup.grid, options, max(band.setup.channels for band in bands), held)
     loaded = load(observation, bands, make_plan(observation.header, bands, runtime, needs), runtime)
-    if options.method in ("mvdr", "aar") and any(
+    if options.method in BEAMFORMERS and any(
         d.contents.usable and not (d.contents.with_power or d.header.clipped) for d in loaded
     ):
         name = observation.header.name

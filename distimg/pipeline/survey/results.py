@@ -17,6 +17,7 @@ from distimg.core.version import __version__
 from distimg.io.inputs import open_observation
 from distimg.io.skymodel import read_sky_model, write_csv, write_makesourcedb
 from distimg.io.skymodel.written import read_measures
+from distimg.pipeline.imaging.framing import BEAMFORMERS
 from distimg.pipeline.output.files import plain, write_summary
 from distimg.pipeline.output.staging import SUMMARY, staged_folder, writing
 from distimg.pipeline.resume.checkpoints import flush
@@ -35,7 +36,6 @@ from distimg.pipeline.survey.subband import Record, Subband, read_record
 from distimg.pipeline.survey.workflow import FILES, Workflow
 from distimg.solvers.crossmatch import merge_catalogues
 
-_UNSMOOTHED = ("mvdr", "aar")
 # Of a subband's beam over the usual. The first doubles the area of the common beam, and earns a warning.
 # The second would blend sources that all the other subbands resolve, so that subband is left out.
 COARSE, TOO_COARSE = 2**0.5, 2.0
@@ -77,7 +77,7 @@ def publish(
         finally:
             shutil.rmtree(stack.spool, ignore_errors=True)
         assert plane.beam is not None
-        sources = _sources(workflow, {name: records[name] for name in stack.records}, plane.beam)
+        sources = _sources(workflow, stack.records, plane.beam)
         if sources is not None:
             write_csv(sources, stage / "sources.csv", stack.stokes)
             write_makesourcedb(
@@ -114,8 +114,8 @@ def _stack(
     workflow: Workflow, records: Mapping[str, Record], failures: Mapping[str, Failure]
 ) -> tuple[Stack, list[str]]:
     """The stack of the subbands that fit together, and warnings about the others."""
-    name = reference_of(records)
-    reference, options = records[name], workflow.image
+    middle, options = reference_of(records), workflow.image
+    reference, smoothed = records[middle], options.method not in BEAMFORMERS
     warnings = [f"{name} failed: {failure.cause}" for name, failure in failures.items()]
     misfits = {name: reason for name, record in records.items() if (reason := misfit(record, reference))}
     ratios = coarseness({name: record for name, record in records.items() if name not in misfits})
@@ -125,21 +125,20 @@ def _stack(
         if ratio > TOO_COARSE:
             misfits[other] = why
             blank += [(plane.frequency, plane.bandwidth) for plane in records[other].planes]
-        elif ratio > COARSE and options.method not in _UNSMOOTHED:
+        elif ratio > COARSE and smoothed:
             warnings.append(f"{other} may widen the common beam: {why}.")
     warnings += [f"{name} is left out of the combined products: {why}." for name, why in misfits.items()]
-    if options.method in _UNSMOOTHED:
+    if not smoothed:
         warnings.append(
             f"{options.method.upper()} images have no fixed beam, so the planes are not smoothed."
         )
     fitting = {name: record for name, record in records.items() if name not in misfits}
     missing = blank + [band for failure in failures.values() for band in failure.bands]
     unknown = options.channels_out * sum(not failure.bands for failure in failures.values())
-    header = open_observation([workflow.subbands[name]], options).header
+    header = open_observation([workflow.subbands[middle]], options).header
     header = replace(header, centre=reference.centre, pointing=header.centre)
     layers = layers_of(fitting, missing, unknown)
-    smoothed, stokes = options.method not in _UNSMOOTHED, options.stokes or "I"
-    spool = workflow.state / "planes"
+    spool, stokes = workflow.state / "planes", options.stokes or "I"
     return Stack(workflow.output, spool, fitting, layers, header, reference.grid, smoothed, stokes), warnings
 
 
