@@ -1,1 +1,1 @@
-"""Shared types: the cube, geometry, the image grid, sky models, options and errors."""
+"""Shared types: observations, geometry, the image grid, sky models, options and errors."""

@@ -5,6 +5,7 @@ a = exp(−2πi (u l + v m + w (n − 1)) f / c), and adds flux · a aᴴ to a c
 """
 
 import warnings
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 import erfa
@@ -15,6 +16,8 @@ from distimg.core.arrays import Array
 
 LIGHT_SPEED = 299792458.0
 DAY = 86400.0
+# Seconds, since 2017. It enters only the precession and nutation, where a minute is nothing.
+_TT_MINUS_UTC = 69.184
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,11 @@ def local_axes(position: Array) -> Array:
     return _east_north_up(longitude, latitude)
 
 
+def any_year() -> AbstractContextManager[None]:
+    """Silence ERFA's warnings of dates beyond its tables, whose errors are far too small to matter here."""
+    return warnings.catch_warnings(action="ignore", category=erfa.ErfaWarning)
+
+
 def celestial_to_itrf(times: ArrayLike) -> Array:
     """Rotations (..., 3, 3) from J2000 to ITRF axes, at UTC times in MJD seconds.
 
@@ -68,9 +76,8 @@ def celestial_to_itrf(times: ArrayLike) -> Array:
     array by at most 14″, which moves a source by 7e-5 of its distance from the phase centre.
     """
     days = np.asarray(times, float) / DAY
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", erfa.ErfaWarning)
-        return erfa.c2t00b(erfa.DJM0, days + 69.184 / DAY, erfa.DJM0, days, 0.0, 0.0)
+    with any_year():
+        return erfa.c2t00b(erfa.DJM0, days + _TT_MINUS_UTC / DAY, erfa.DJM0, days, 0.0, 0.0)
 
 
 def antenna_uvw(positions: Array, times: Array, centre: Direction) -> Array:

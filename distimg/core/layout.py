@@ -1,4 +1,4 @@
-"""Named antenna positions."""
+"""Named antenna positions, and places on the Earth."""
 
 from dataclasses import dataclass
 
@@ -7,6 +7,9 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.core.geometry import local_axes
+
+# Metres: the Earth's mean radius, and well over what its flattening and its mountains add or take.
+_RADIUS, _LEEWAY = 6.37e6, 1e5
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,4 +42,4 @@ def numbered(count: int, prefix: str = "ANT") -> tuple[str, ...]:
 
 def on_earth(positions: Array) -> Array:
     """True for each (..., 3) position that is near the Earth's surface when read as ITRF metres."""
-    return np.abs(np.linalg.norm(np.clip(positions, -1e8, 1e8), axis=-1) - 6.37e6) < 1e5
+    return np.abs(np.linalg.norm(np.clip(positions, -1e8, 1e8), axis=-1) - _RADIUS) < _LEEWAY

@@ -1,4 +1,4 @@
-"""Every option, declared once for the command line, workflow files and the Python API."""
+"""Options for reading, imaging and computing, declared once for the command line, workflows and Python."""
 
 import math
 import re
@@ -27,6 +27,7 @@ MAX_TERMS, MAX_SCALES = 8, 16
 FINEST_SCALE = parse_angle("0.001uas")
 # No count or quantity is this long, and Python cannot convert much longer ones.
 _ENDLESS_NUMBER = re.compile(r"\d{100}")
+_DIAMETER = re.compile(r"(?=.*[1-9])\d{1,4}\.?\d*\s*m")  # in metres, and not zero
 
 
 def _range(text: str) -> str:
@@ -99,7 +100,7 @@ def stokes_of(pol: str) -> str:
     return "IQUV" if stokes in ("IQV", "IUV") else stokes
 
 
-def _taper(text: str) -> None:
+def _width(text: str) -> None:
     if not 0 < parse_angle(text) < 1:
         raise ValueError(f"{text!r} is not a usable width")
 
@@ -109,19 +110,16 @@ def _primary_beam(value: Any) -> Any:
     kind, colon, size = str(value).partition(":")
     if isinstance(value, Path) or kind.lower() not in ("none", "auto", "meerkat", "airy", "gaussian"):
         return Path(value) if isinstance(value, str) else value
-    if (kind := kind.lower()) == "gaussian" and colon:
-        width, at, frequency = size.partition("@")
-        _taper(width)
-        if at and not parse_frequency(frequency) > 0:
-            raise ValueError(f"{frequency!r} is not a frequency such as 1.4GHz")
-    elif not (
-        re.fullmatch(r"(?=.*[1-9])\d{1,4}\.?\d*\s*m", size)
-        if kind == "airy"
-        else kind != "gaussian" and not colon
-    ):
+    kind = kind.lower()
+    if bool(colon) != (kind in ("airy", "gaussian")) or (kind == "airy" and not _DIAMETER.fullmatch(size)):
         raise ValueError(
             f"{value!r} is not none, auto, meerkat, airy:13.5m, gaussian:50arcmin or a FITS file"
         )
+    if kind == "gaussian":
+        width, at, frequency = size.partition("@")
+        _width(width)
+        if at and not parse_frequency(frequency) > 0:
+            raise ValueError(f"{frequency!r} is not a frequency such as 1.4GHz")
     return kind + colon + size
 
 
@@ -220,7 +218,7 @@ class ImageOptions(ReadOptions):
     weight: Annotated[str, AfterValidator(_weight)] = Field(
         "natural", description="natural, uniform or briggs:R"
     )
-    taper: Annotated[str, _checked(_taper)] | None = Field(
+    taper: Annotated[str, _checked(_width)] | None = Field(
         None, description="smooth the image with a Gaussian of this FWHM, such as 30arcsec, by a uv taper"
     )
     uv_range: Annotated[str, _checked(UvRange.parse)] | None = Field(

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebder, chebval, chebvander
+from numpy.polynomial.chebyshev import chebval, chebvander
 from numpy.typing import ArrayLike
 
 from distimg.core.arrays import Array
@@ -34,7 +34,6 @@ class Terms:
     def first(self, count: int) -> "Terms":
         return Terms(self.series[:count, :count], self.middle, self.reach)
 
-    def __call__(self, frequencies: ArrayLike, derivative: int = 0) -> Array:
-        """(term, ...) values, or their derivatives by the logarithm of frequency."""
-        series = chebder(self.series, derivative, 1 / self.reach)
-        return chebval((np.log(frequencies) - self.middle) / self.reach, series)
+    def __call__(self, frequencies: ArrayLike) -> Array:
+        """(term, ...) values."""
+        return chebval((np.log(frequencies) - self.middle) / self.reach, self.series)

@@ -1,1 +1,1 @@
-"""One reader or writer per format."""
+"""The readers and writers of every format, and what they share: selecting, joining and staging."""

@@ -1,8 +1,7 @@
 """Phase centres in any frame, and drift scans, brought to one J2000 direction."""
 
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import erfa
@@ -10,7 +9,7 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.core.errors import InputError
-from distimg.core.geometry import DAY, Direction, antenna_uvw, celestial_to_itrf, local_axes
+from distimg.core.geometry import DAY, Direction, antenna_uvw, any_year, celestial_to_itrf, local_axes
 from distimg.core.observation import Header, Loader, Observation
 from distimg.core.text.units import ARCSEC
 from distimg.io.rephase import Delayed
@@ -59,16 +58,9 @@ def spread(fields: Sequence[Field]) -> float:
     return float(erfa.sepp(towards[0], np.array(towards)).max())
 
 
-@contextmanager
-def _any_year() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", erfa.ErfaWarning)
-        yield
-
-
 def _aberrated(vector: Array, time: float, sign: int = 1) -> Array:
     """A direction as the moving Earth sees it, up to 20″ away; or, with sign −1, the reverse."""
-    with _any_year():
+    with any_year():
         moved = vector + sign * erfa.epv00(erfa.DJM0, time / DAY)[1]["v"] / erfa.DC
     return moved / np.linalg.norm(moved)
 
@@ -154,7 +146,7 @@ def utc_from(times: Array, system: str, name: str) -> Array:
     if system not in _AHEAD_OF_TAI:
         raise InputError(f"{name}: the times are in {system}; convert them to UTC")
     atomic = times - _AHEAD_OF_TAI[system]
-    with _any_year(), suppress(erfa.ErfaError):  # invalid times are refused later
+    with any_year(), suppress(erfa.ErfaError):  # invalid times are refused later
         return atomic - erfa.dat(*erfa.jd2cal(erfa.DJM0, atomic / DAY))
     return times
 

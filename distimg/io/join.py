@@ -29,6 +29,10 @@ from distimg.io.validity import smallest_diameter
 
 # Doppler tracking changes a channel's width by far less than this fraction.
 SAME_WIDTH = 0.01
+# Channels are one if their centres differ by less than this fraction of the narrowest.
+SAME_CHANNEL = 1e-3
+# Inputs contradict each other if their coordinates differ by more than this fraction of the array's size.
+CONTRADICTION = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +111,7 @@ def _mismatches(whole: Header, headers: Sequence[Header], places: Sequence[Place
 def common_axes(headers: Sequence[Header]) -> list[tuple[Array, list[Array]]]:
     """The distinct times and the distinct frequencies, each with the places of every header's own."""
     seconds = min(SAME_FRACTION * min(header.durations.min() for header in headers), SAME_SECONDS)
-    hertz = 1e-3 * min(header.widths.min() for header in headers)
+    hertz = SAME_CHANNEL * min(header.widths.min() for header in headers)
     return [_union([h.times for h in headers], seconds), _union([h.frequencies for h in headers], hertz)]
 
 
@@ -192,11 +196,12 @@ def _coordinates(
         shared = (known[at] & trusted)[..., None]
         offsets = (uvw[at] - header.uvw) * shared
         origin = offsets.sum(axis=1, keepdims=True) / np.maximum(shared.sum(axis=1, keepdims=True), 1)
-        if np.abs(offsets - origin * shared).max() > 0.01 * np.ptp(header.uvw, axis=1).max():
+        difference = float(np.abs(offsets - origin * shared).max())
+        if difference > CONTRADICTION * np.ptp(header.uvw, axis=1).max():
             raise InputError(
                 f"{header.name}: its UVW contradict those of {headers[0].name} at the same times"
             )
-        error = max(error, float(np.abs(offsets - origin * shared).max()))
+        error = max(error, difference)
         uvw[at] = np.where(known[at][..., None], uvw[at], header.uvw + origin)
         known[at] |= trusted
     return uvw, error

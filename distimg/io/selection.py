@@ -109,19 +109,16 @@ def refuse_station_options(options: ReadOptions, name: str) -> None:
             raise InputError(f"{name}: --{key.replace('_', '-')} applies only to LOFAR station files{remedy}")
 
 
-def choose_ranges(header: Header, options: ReadOptions) -> tuple[slice, slice]:
-    """The ranges of --epochs and --channels."""
-    return (
-        resolve_range(options.epochs, len(header.times), "epochs", header.name),
-        resolve_range(options.channels, len(header.frequencies), "channels", header.name),
-    )
-
-
 def with_ranges(observation: Observation, options: ReadOptions) -> Observation:
     """Apply --epochs and --channels."""
     if options.epochs is None and options.channels is None:
         return observation
-    return Selection(observation, *choose_ranges(observation.header, options))
+    header = observation.header
+    return Selection(
+        observation,
+        resolve_range(options.epochs, len(header.times), "epochs", header.name),
+        resolve_range(options.channels, len(header.frequencies), "channels", header.name),
+    )
 
 
 def with_pols(observation: Observation, pol: str, cross_hands: bool) -> Observation:

@@ -1,4 +1,4 @@
-"""The one place where unusable values are found and dropped."""
+"""Finding and dropping the unusable values of Measurement Sets, UVFITS, UVH5 and cubes."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Option types for angles, times and frequencies: a bare number, or text with a unit."""
+"""Option types for angles, times, frequencies and lengths: a bare number, or text with a unit."""
 
 import math
 import re

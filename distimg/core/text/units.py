@@ -1,8 +1,9 @@
-"""Angles and byte counts as users type them."""
+"""Angles, fluxes, frequencies and byte counts as users type them."""
 
 import math
 import re
 
+DEGREE = math.radians(1)
 ARCSEC = math.pi / 648000
 
 _ANGLES = {

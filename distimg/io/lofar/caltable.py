@@ -8,7 +8,7 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.core.errors import InputError
-from distimg.io.lofar.station import SUBBANDS
+from distimg.io.lofar.station import RECEIVERS, SUBBANDS
 
 _STOP = b"HeaderStop\n"
 _MAX_BYTES = 2_000_000
@@ -36,7 +36,7 @@ def read_caltable(path: Path) -> Caltable:
     if head and not stop:
         raise InputError(f"{path}: the caltable's header has no HeaderStop line; the file is cut or damaged")
     receivers, spare = divmod(len(body), 16 * SUBBANDS)
-    if receivers not in (96, 192) or spare > 1:  # some tables end with a line break
+    if receivers not in RECEIVERS or spare > 1:  # some tables end with a line break
         raise InputError(
             f"{path}: no whole caltable: {len(body)} bytes are not 512 subbands of 96 or 192 receivers"
         )

@@ -8,12 +8,12 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.core.errors import InputError
+from distimg.io.lofar.station import RECEIVERS
 
 _NAME = re.compile(r"(?:^|[_.-])(xst|acc)(?:[_.-].*)?\.dat$", re.IGNORECASE)
-_SIZES = (96, 192)
 # On a unit diagonal. The correlator's rounding is far below this.
 _NEGATIVE = 1e-3
-_HUGE = 1e30
+_HUGE = 1e30  # far above any correlator count
 
 
 def is_station_file(path: Path) -> bool:
@@ -29,10 +29,10 @@ def is_sweep(path: Path) -> bool:
 def stored_receivers(path: Path) -> int | None:
     """The size that makes the start of the file a Hermitian matrix, if one does."""
     try:
-        values = np.fromfile(path, "<c16", max(_SIZES) ** 2)
+        values = np.fromfile(path, "<c16", max(RECEIVERS) ** 2)
     except OSError:
         return None
-    for size in _SIZES:
+    for size in RECEIVERS:
         rows = min(len(values) // size, size)
         corner = values[: rows * size].reshape(rows, size)[:, :rows]
         if (

@@ -14,7 +14,7 @@ from distimg.io.lofar.files import Matrix, count_matrices, fault, is_sweep, read
 from distimg.io.lofar.observation import StationObservation
 from distimg.io.lofar.settings import Settings, stamp, stated_settings
 from distimg.io.lofar.setup import Setup, check_caltable, resolve
-from distimg.io.lofar.station import SUBBANDS, Antennas, subband_frequency, subband_width
+from distimg.io.lofar.station import SUBBANDS, Antennas, is_high_band, subband_frequency, subband_width
 
 # Subbands taken one after another share an integration for this long. The sky turns 0.13° in half of it.
 _INTEGRATION_SECONDS = 64
@@ -28,7 +28,7 @@ def open_station_files(paths: Sequence[Path], options: ReadOptions) -> StationOb
     caltable = read_caltable(options.caltable) if options.caltable else None
     stated = {Path(path): stated_settings(Path(path), options, caltable) for path in paths}
     setup, warnings = _common_setup(stated)
-    if options.hba_dipoles and setup.mode < 5:
+    if options.hba_dipoles and not is_high_band(setup.mode):
         raise InputError(f"{paths[0]}: --hba-dipoles applies only to the high band, and this is {setup}")
     if caltable:
         check_caltable(caltable, setup)

@@ -9,7 +9,13 @@ from distimg.core.errors import InputError
 from distimg.core.options import ReadOptions
 from distimg.core.text.times import mjd_seconds
 from distimg.io.lofar.caltable import Caltable
-from distimg.io.lofar.station import HIGH_BAND_SETS, LOW_BAND_SETS, station_names, subband_frequency
+from distimg.io.lofar.station import (
+    HIGH_BAND_SETS,
+    LOW_BAND_SETS,
+    is_high_band,
+    station_names,
+    subband_frequency,
+)
 from distimg.io.text import read_text
 
 _BANDS = {"10_90": 3, "30_90": 4, "110_190": 5, "170_230": 6, "210_250": 7}
@@ -75,7 +81,7 @@ def _from_name(name: str) -> Settings:
     word = r"(?<![a-z0-9])(?:{})(?![a-z0-9])".format
     sets = "|".join(sorted(LOW_BAND_SETS + HIGH_BAND_SETS, key=len, reverse=True))
     mode = _integer(word(r"(?:mode|rcu|rcumode|spw)_?(\d)"), name)
-    short = _first(word("(inner|outer|sparse_even|sparse_odd)"), name) if (mode or 3) < 5 else None
+    short = None if is_high_band(mode or 0) else _first(word("(inner|outer|sparse_even|sparse_odd)"), name)
     integration = _first(word(r"int(\d{1,6}(?:\.\d{1,6})?)"), name)
     return Settings(
         station=_first(word(f"({'|'.join(station_names())})(?:[LH]BA)?"), name),

@@ -6,7 +6,7 @@ from pathlib import Path
 from distimg.core.errors import InputError
 from distimg.io.lofar.caltable import Caltable
 from distimg.io.lofar.settings import Settings
-from distimg.io.lofar.station import HIGH_BAND_SETS, LOW_BAND_SETS, Station, subband_frequency
+from distimg.io.lofar.station import HIGH_BAND_SETS, LOW_BAND_SETS, Station, is_high_band, subband_frequency
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Setup:
     dipoles: str
 
     def __str__(self) -> str:
-        dipoles = f", dipoles {self.dipoles}" if self.mode >= 5 else ""
+        dipoles = f", dipoles {self.dipoles}" if is_high_band(self.mode) else ""
         return f"{self.station.name} {self.antenna_set} in mode {self.mode}{dipoles}"
 
 
@@ -38,20 +38,20 @@ def resolve(path: Path, stated: Settings) -> tuple[Setup, list[str]]:
             band = "110 to 190" if high else "10 to 90"
             warnings.append(f"Assumed receiver mode {mode} ({band} MHz); --rcu-mode sets another.")
     if not antenna_set:
-        antenna_set = "HBA_JOINED" if mode >= 5 else "LBA_OUTER" if mode <= 2 else "LBA_INNER"
-        if mode < 5 and station.dutch:
+        antenna_set = "HBA_JOINED" if is_high_band(mode) else "LBA_OUTER" if mode <= 2 else "LBA_INNER"
+        if not is_high_band(mode) and station.dutch:
             warnings.append(
                 f"Assumed antenna set {antenna_set}. With the wrong set the image is meaningless; "
                 "--antenna-set or --caltable says which it is."
             )
     _check_mode(path, station, antenna_set, mode)
-    dipoles = (stated.dipoles or "generic").lower() if mode >= 5 else "all"
-    if mode >= 5 and stated.dipoles is None:
+    dipoles = (stated.dipoles or "generic").lower() if is_high_band(mode) else "all"
+    if is_high_band(mode) and stated.dipoles is None:
         warnings.append(
             "Assumed one dipole per tile, in the generic selection of December 2015; "
             "--hba-dipoles all is for whole tiles."
         )
-    elif mode >= 5 and dipoles == "all":
+    elif is_high_band(mode) and dipoles == "all":
         warnings.append("Whole tiles see only their beam, and an all-sky image repeats it in grating lobes.")
     return Setup(station, antenna_set, mode, dipoles), warnings
 
@@ -70,7 +70,7 @@ def _check_mode(path: Path, station: Station, antenna_set: str, mode: int) -> No
     if not 1 <= mode <= 7:
         raise InputError(f"{path}: receiver mode {mode} is not 1 to 7; give --rcu-mode")
     inner_on_outer_input = station.dutch and antenna_set == "LBA_INNER" and mode <= 2
-    if (mode >= 5) != (antenna_set in HIGH_BAND_SETS) or inner_on_outer_input:
+    if is_high_band(mode) != (antenna_set in HIGH_BAND_SETS) or inner_on_outer_input:
         raise InputError(
             f"{path}: receiver mode {mode} does not go with antenna set {antenna_set}; "
             "check --rcu-mode, --antenna-set and --caltable"

@@ -11,6 +11,7 @@ from distimg.core.arrays import Array
 from distimg.core.errors import InputError, did_you_mean, require
 
 SUBBANDS = 512
+RECEIVERS = (96, 192)  # of a Dutch station, and of an international one
 LOW_BAND_SETS = ("LBA_INNER", "LBA_OUTER", "LBA_SPARSE_EVEN", "LBA_SPARSE_ODD", "LBA_X", "LBA_Y")
 HIGH_BAND_SETS = tuple(
     f"HBA_{ears}{part}" for ears in ("JOINED", "DUAL", "ZERO", "ONE") for part in ("", "_INNER")
@@ -26,6 +27,10 @@ _GENERIC_DIPOLES = {
     ),
 }
 _INNER_TILES = np.r_[5:7, 10:14, 17:23, 25:31, 34:38, 41:43]
+
+
+def is_high_band(mode: int) -> bool:
+    return mode >= 5
 
 
 def subband_width(mode: int) -> float:
@@ -82,7 +87,7 @@ class Station:
 
     @property
     def receivers(self) -> int:
-        return 96 if self.dutch else 192
+        return RECEIVERS[0] if self.dutch else RECEIVERS[1]
 
     def antennas(self, antenna_set: str, dipoles: str, where: str) -> Antennas:
         """`dipoles` is `all`, `generic` or one hexadecimal digit per tile; the low band ignores it."""

@@ -111,11 +111,8 @@ class Copy:
             if key != window.column:
                 with self.opened() as main:
                     provide_data(main, key, window.column)
-        tiles, statistics, reweighted = (
-            tiles_of(replacement),
-            None,
-            defaultdict[RowObservation, list[Array]](list),
-        )
+        tiles, statistics = tiles_of(replacement), None
+        reweighted = defaultdict[RowObservation, list[Array]](list)
         pieces = in_order(replacement.loader, tiles, "Writing the copy", self._make)
         for piece, (integrations, channels) in zip(pieces, tiles, strict=True):
             statistics = add(statistics, piece.statistics)

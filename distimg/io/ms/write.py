@@ -18,6 +18,8 @@ from distimg.io.rows.integrations import SAME_FRACTION
 from distimg.io.streaming import Unwritable, check_room, in_order, staged_dataset
 
 _TILE_ENTRIES = 2**15
+# For each visibility: DATA, WEIGHT_SPECTRUM and a bit of FLAG, rounded up.
+_ENTRY_BYTES = 12.2
 # Beside the spectra: the other columns of a row; the subtables and the last tiles.
 _ROW_BYTES, _FIXED_BYTES = 140, 4_000_000
 
@@ -74,7 +76,7 @@ def writing(name: str) -> Iterator[None]:
 def _check_room(path: str | Path, parent: Path, header: Header, correlations: int) -> None:
     """casacore aborts the process if the disk fills while it flushes a table."""
     rows = len(header.times) * (header.baselines + len(header.antennas))
-    needed = rows * (12.2 * len(header.frequencies) * correlations + _ROW_BYTES) + _FIXED_BYTES
+    needed = rows * (_ENTRY_BYTES * len(header.frequencies) * correlations + _ROW_BYTES) + _FIXED_BYTES
     check_room(path, parent, needed)
 
 

@@ -11,6 +11,8 @@ SAME_FRACTION = 0.02
 SAME_SECONDS = 0.5
 # UTC MJD seconds of the years 1858 and 2200.
 TIME_RANGE = (0.0, 1.08e10)
+# Baseline-dependent averaging at least doubles an integration; this leaves room for rounding.
+_TWOFOLD = 1.9
 BDA_MESSAGE = (
     "baseline-dependent averaging leaves no covariance matrix per integration; use the unaveraged data"
 )
@@ -64,16 +66,16 @@ def _refuse_averaged(table: Table, runs: Runs, times: Array) -> None:
     """
     rows, integrations = next(runs.blocks(8 * BLOCK_ROWS))[1].rows()
     intervals = table.intervals(rows)
-    if not intervals.max() > 1.9 * intervals.min():
+    if not intervals.max() > _TWOFOLD * intervals.min():
         return
     codes = _codes(*table.baselines(rows))
     order = np.lexsort((integrations, codes))
     codes, intervals, stamps = codes[order], intervals[order], times[integrations[order]]
-    follows = (np.diff(codes) == 0) & np.isclose(np.diff(stamps), intervals[1:], rtol=0.02)
-    follows &= np.isclose(intervals[:-1], intervals[1:], rtol=0.02)
+    follows = (np.diff(codes) == 0) & np.isclose(np.diff(stamps), intervals[1:], rtol=SAME_FRACTION)
+    follows &= np.isclose(intervals[:-1], intervals[1:], rtol=SAME_FRACTION)
     if follows.any():
         lengths, ends = intervals[1:][follows], stamps[1:][follows]
         slowest = lengths.argmax()
         meanwhile = (ends <= ends[slowest]) & (ends > ends[slowest] - lengths[slowest])
-        if lengths[slowest] > 1.9 * lengths[meanwhile].min():
+        if lengths[slowest] > _TWOFOLD * lengths[meanwhile].min():
             raise InputError(f"{table.name}: {BDA_MESSAGE}")

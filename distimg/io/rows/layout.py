@@ -20,7 +20,7 @@ from distimg.io.validity import HUGE, TINY
 # The second is a phase error of 0.06 rad at 100 beams from the centre, and earns a warning.
 SUSPECT_CLOSURE = 1e-5
 POOR_CLOSURE = 1e-4
-LONGEST_BASELINE = 1e10
+LONGEST_BASELINE = 1e10  # metres, far beyond space VLBI; a larger coordinate is junk
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,8 +1,6 @@
 """The columns that a source list can have: their names, and their units."""
 
-import math
-
-from distimg.core.text.units import ARCSEC
+from distimg.core.text.units import ARCSEC, DEGREE
 
 # Those that change the sky, so that a misspelling must not pass.
 ESSENTIAL = {
@@ -54,15 +52,14 @@ ALIASES = ESSENTIAL | {
     "index_err": "spectralindexerr",
 }
 
-_DEGREE = math.radians(1)
 _ANGLES = {
-    **dict.fromkeys(("deg", "degree", "degrees", "d", "dms"), _DEGREE),
+    **dict.fromkeys(("deg", "degree", "degrees", "d", "dms"), DEGREE),
     **dict.fromkeys(("rad", "radian", "radians"), 1.0),
     **dict.fromkeys(("arcmin", "amin", "m"), 60 * ARCSEC),
     **dict.fromkeys(("arcsec", "asec", "s"), ARCSEC),
     "mas": 1e-3 * ARCSEC,
 }
-_HOURS = dict.fromkeys(("h", "hr", "hrs", "hour", "hours", "hourangle", "hms"), 15 * _DEGREE)
+_HOURS = dict.fromkeys(("h", "hr", "hrs", "hour", "hours", "hourangle", "hms"), 15 * DEGREE)
 _FLUXES = {"jy": 1.0, "mjy": 1e-3, "ujy": 1e-6, "microjy": 1e-6, "kjy": 1e3}
 _FREQUENCIES = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 SIZES = "major minor semi_major semi_minor deconvolved_major deconvolved_minor"

@@ -7,9 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from distimg.core.sky import Source
-from distimg.core.text.units import ARCSEC
+from distimg.core.text.units import ARCSEC, DEGREE
 
-_DEGREE = math.radians(1)
 Column = tuple[Callable[[Source], float | str], str]  # the value, and its format
 
 
@@ -32,7 +31,7 @@ _ALWAYS: dict[str, Column] = {
     "reference_frequency_hz": (lambda s: s.reference_frequency, ".12g"),
     "major_arcsec": (lambda s: s.major / ARCSEC, ".9g"),
     "minor_arcsec": (lambda s: s.minor / ARCSEC, ".9g"),
-    "angle_deg": (lambda s: s.angle / _DEGREE, ".9g"),
+    "angle_deg": (lambda s: s.angle / DEGREE, ".9g"),
     "name": (lambda s: s.designation or s.name, ""),
     "peak_flux": (lambda s: s.peak_flux, ".9g"),
     "snr": (lambda s: s.snr, ".4g"),

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 from distimg.core.errors import InputError
@@ -37,9 +37,6 @@ def reading(path: Path, name: str, kind: str) -> Iterator[None]:
         raise InputError(f"{name}: the {kind} file is truncated or damaged ({cause})") from error
 
 
-@contextmanager
-def quietly() -> Iterator[None]:
+def quietly() -> AbstractContextManager[None]:
     """Hide the libraries' remarks on old or loose headers; what matters is checked here."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        yield
+    return warnings.catch_warnings(action="ignore")

@@ -73,6 +73,7 @@ def _meets(ranges: Array, start: int, stop: int) -> Array:
 
 @lru_cache(maxsize=4)
 def _read(path: Path, place: int, stamp: tuple[int, int]) -> dict[str, Array]:
+    """`stamp` is only for the cache, which must not outlive a change to the file."""
     from astropy.io import fits
 
     with fits.open(path, memmap=False) as hdus:

@@ -35,6 +35,8 @@ _CALIBRATION = {
     "AIPS FO": "frequency offsets",
 }
 _TABLES = ("AIPS AN", "AIPS FQ", "AIPS SU", "AIPS FG", "AIPS PO", *_CALIBRATION)
+# Metres. Positions nearer to the origin than this are offsets from the array's centre, and not ITRF.
+_GEOCENTRIC = 6e6
 _AIPS_FRAMES = {"LSR": "LSRK", "HEL": "BARYCENT", "HELIOCEN": "BARYCENT"}
 
 
@@ -218,7 +220,7 @@ def _antennas(tables: list[Any]) -> Antennas:
         offsets = table.data["STABXYZ"].astype(float).reshape(-1, 3)
         if str(table.header.get("XYZHAND", "")).strip().upper() == "LEFT":
             offsets[:, 1] *= -1
-        if np.median(np.linalg.norm(offsets, axis=1)) < 6e6:
+        if np.median(np.linalg.norm(offsets, axis=1)) < _GEOCENTRIC:
             # Offsets from the array's centre have x in its own meridian.
             turned = (offsets[:, 0] + 1j * offsets[:, 1]) * np.exp(1j * np.arctan2(centre[1], centre[0]))
             offsets = centre + np.stack([turned.real, turned.imag, offsets[:, 2]], axis=-1)
