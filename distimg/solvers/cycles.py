@@ -121,11 +121,13 @@ class MajorCycles:
     def residual(self) -> Measured:
         """Filter and image. The filters are made anew until a better sky model can no longer change them."""
         data, state = self.data, self.state
+        if data.setup.filter is None:
+            return self.method.residual(state, False)
         if state.settled is not None and not state.solution.filters.by_group:  # resumed
             state.solution = replace(
                 data.search(replace(state.solution, sky=state.settled))[0], sky=state.sky
             )
-        if data.setup.filter is None or state.settled is not None:
+        if state.settled is not None:
             return self.method.residual(state, False)
         residual, tried = self.method.residual(state, True), state.solution.protected
         for _ in range(MAX_AUDITS):

@@ -17,10 +17,10 @@ def solve_stokes(total: Outcome, parameters: str) -> dict[str, Outcome]:
         # Each feed has its own filters and gains, which took the polarised sky for RFI or for an error.
         models = {stokes: outcome.state.sky for stokes, outcome in outcomes.items()}
         state.solution, state.settled = replace(state.solution, others=models), None
-        total.residual = _go_on(replace(total.cycles, save=lambda _: None)).residual
+        _go_on(total, replace(total.cycles, save=lambda _: None))
         for stokes, outcome in outcomes.items():
             outcome.state.solution = state.solution.of(stokes)
-            outcome.residual = _go_on(outcome.cycles).residual
+            _go_on(outcome, outcome.cycles)
     return outcomes
 
 
@@ -41,8 +41,8 @@ def _deconvolve(cycles: MajorCycles) -> Outcome:
     return Outcome(cycles, *cycles.run())
 
 
-def _go_on(cycles: MajorCycles) -> Outcome:
+def _go_on(outcome: Outcome, cycles: MajorCycles) -> None:
     """From a residual that has changed since the last cycle, and so is no sign of divergence."""
     cycles.state.expected = 0.0
     cycles.state.cycles.pop()
-    return _deconvolve(cycles)
+    outcome.residual, outcome.stop_reason = cycles.run()
