@@ -3,25 +3,57 @@
 from dataclasses import replace
 
 from distimg.core.model import SkyModel
+from distimg.equation.stokes import in_cross_hands
 from distimg.solvers.clean import Clean
 from distimg.solvers.cycles import MajorCycles
+from distimg.solvers.selfcal import balanced, calibrate, imbalance
 from distimg.solvers.solve import Outcome
-from distimg.solvers.state import State
+from distimg.solvers.state import FALLEN, State
+
+# Of gains and models in turn. Each round gives back most of what the gains still hold of the polarised sky.
+MAX_ROUNDS = 6
+# Feeds whose errors are independent share an imbalance of so many σ in one array of 100, at 16 antennas.
+SHARED_SIGMAS = 3.0
 
 
 def solve_stokes(total: Outcome, parameters: str) -> dict[str, Outcome]:
     """Each is cleaned deep wherever Stokes I has sky. `total` is brought up to date with their models."""
+    state, shared = total.state, _gains_hold_sky(total, parameters)
+    if state.gains is not None and shared:
+        state.gains = balanced(state.gains)
     outcomes = {stokes: _deconvolve(_cycles_of(total, stokes)) for stokes in parameters}
-    state = total.state
-    if state.counts.rank or state.gains is not None:
-        # Each feed has its own filters and gains, which took the polarised sky for RFI or for an error.
-        models = {stokes: outcome.state.sky for stokes, outcome in outcomes.items()}
-        state.solution, state.settled = replace(state.solution, others=models), None
-        _go_on(total, replace(total.cycles, save=lambda _: None))
-        for stokes, outcome in outcomes.items():
-            outcome.state.solution = state.solution.of(stokes)
-            _go_on(outcome, outcome.cycles)
+    if state.gains is None and not (state.counts.rank or state.counts.in_doubt):
+        return outcomes
+    # Each feed has its own filters and gains, which took the polarised sky for RFI or for an error.
+    for _ in range(MAX_ROUNDS):
+        before = {stokes: outcome.residual.rms for stokes, outcome in outcomes.items()}
+        _through_all_models(total, outcomes, shared)
+        if state.gains is None or all(each.residual.rms > FALLEN * before[n] for n, each in outcomes.items()):
+            break
     return outcomes
+
+
+def _gains_hold_sky(total: Outcome, parameters: str) -> bool:
+    """Whether amplitudes that no sky model fixes differ between the feeds by more than chance would give."""
+    gains, options, pols = total.state.gains, total.cycles.options, total.cycles.data.setup.pols
+    if gains is None or options.sky_model or all(in_cross_hands(each, pols) for each in parameters):
+        return False
+    mean, error = imbalance(gains)
+    return options.selfcal == "complex" and abs(mean) > SHARED_SIGMAS * error
+
+
+def _through_all_models(total: Outcome, outcomes: dict[str, Outcome], balance: bool) -> None:
+    """Make the gains and filters anew, and deconvolve each parameter further through those."""
+    state, cycles = total.state, total.cycles
+    models = {stokes: outcome.state.sky for stokes, outcome in outcomes.items()}
+    state.solution, state.settled = replace(state.solution, others=models), None
+    if state.gains is not None:
+        gains = calibrate(cycles.data, state.solution, cycles.options)
+        state.gains = balanced(gains) if balance else gains
+    _go_on(total, replace(cycles, save=lambda _: None))
+    for stokes, outcome in outcomes.items():
+        outcome.state.solution = state.solution.of(stokes)
+        _go_on(outcome, outcome.cycles)
 
 
 def _cycles_of(total: Outcome, stokes: str) -> MajorCycles:

@@ -104,6 +104,24 @@ def refine_gains(data: Data, at: Solution, phase_only: bool, ceiling: float) -> 
     return _finished(replace(start, values=values), ~start.flagged, level)
 
 
+def imbalance(gains: Gains) -> tuple[float, float]:
+    """The mean logarithm of the first feed's amplitude over the second's, and its error between antennas.
+
+    The data cannot tell it from polarisation: it takes that share of Stokes I from Q, or from V.
+    """
+    both = ~gains.flagged.any(axis=1)
+    if gains.values.shape[1] != 2 or (count := int((solved := both.any(axis=0)).sum())) < 2:
+        return 0.0, np.inf
+    ratios = np.log(np.abs(gains.values[:, 0] / gains.values[:, 1])) * both
+    each = ratios.sum(axis=0)[solved] / both.sum(axis=0)[solved]
+    return float(each.mean()), float(each.std(ddof=1) / count**0.5)
+
+
+def balanced(gains: Gains) -> Gains:
+    """Without their `imbalance`, which then stays in the data."""
+    return replace(gains, values=gains.values * np.exp(imbalance(gains)[0] * np.array([[-0.5], [0.5]])))
+
+
 def on_intervals(gains: Gains, data: Data) -> Gains:
     """A checkpoint's gains, whose intervals may span gaps, on those of the data."""
     new = _unflagged(gains.values, data, gains.solint).times

@@ -150,6 +150,40 @@ def test_stokes_parameters_come_through_a_polarised_mast(extra):
         assert products.planes[0].images[f"residual_{stokes}"].std() < 1.4 * products.planes[0].rms
 
 
+@pytest.mark.parametrize("selfcal", ["none", "phase", "complex"])
+def test_stokes_parameters_need_no_filter_and_gains_take_none_of_them(selfcal):
+    cube = observed(**BASE | {"hands": 4, "sources": POLARISED})
+    products = solved(cube, pol="IQUV", filter="none", selfcal=selfcal, solint=4, **SMALL)
+    assert [source.flux for source in products.sources] == pytest.approx([0.02, 0.01], rel=0.005)
+    assert [list(source.polarisation) for source in products.sources] == pytest.approx(
+        np.array(FRACTIONS), abs=0.005
+    )
+    assert products.planes[0].images["residual_Q"].std() < 1.2 * products.planes[0].rms
+    assert not products.summary["warnings"]
+
+
+def test_an_imbalance_that_unequal_feeds_explain_is_taken_from_stokes_q_with_a_warning():
+    """The first feeds' amplitudes are 15% high and 9% low in turn, which is no polarisation."""
+    cube = distimg.simulate(BASE | {"sources": POINTS}).load()
+    gains = np.exp(0.03 + 0.12 * (-1) ** np.arange(16))
+    cube["covariance"][{"pol": 0}] *= np.outer(gains, gains)
+    result = distimg.image(cube, pol="IQ", selfcal="complex", solint=24, **SMALL)
+    assert float(abs(result.image.sel(stokes="Q")).max()) < 0.005 * 0.02
+    assert any("moved Stokes Q by -3.0%" in each for each in result.attrs["summary"]["warnings"])
+
+
+def test_a_rough_residual_in_a_polarised_parameter_is_warned_of():
+    """The phase between the feeds jumps, which only the cross-hands show."""
+    cube = distimg.simulate(BASE | {"hands": 4, "sources": POLARISED}).load()
+    cube["covariance"][{"pol": slice(2, None), "epoch": slice(0, None, 2)}] *= -1
+    warnings = distimg.image(cube, pol="IQU", filter="none", **SMALL).attrs["summary"]["warnings"]
+    assert any(each.startswith("The residual in Stokes U is") for each in warnings)
+
+
+def test_a_polarised_sky_leaves_no_doubt_about_rfi():
+    assert not solved(observed(**BASE | {"sources": POLARISED}), pol="IQ", **SMALL).summary["warnings"]
+
+
 def test_the_files_have_a_stokes_axis_and_the_list_its_columns(tmp_path):
     cube = distimg.simulate(BASE | {"hands": 4, "sources": POLARISED})
     result = distimg.image(cube, tmp_path / "out", pol="vq", **SMALL)

@@ -1,9 +1,12 @@
-"""Warnings of feeds that are turned against the sky. No file says whether calibration has undone that."""
+"""Warnings of feeds that are turned against the sky, or whose gains may hold its polarisation."""
 
 import numpy as np
 
 from distimg.core.geometry import celestial_to_itrf, local_axes
 from distimg.core.observation import Header
+from distimg.core.products import Gains
+from distimg.equation.stokes import in_cross_hands
+from distimg.solvers.selfcal import imbalance
 
 # Feeds that turn by less lose under 1% of the linear polarisation.
 NOTABLE_TURN = np.radians(14)
@@ -11,11 +14,13 @@ NOTABLE_TURN = np.radians(14)
 NOTABLE_ANGLE = 0.005
 # Two linear feeds that are less far apart lose under 1% of Stokes I.
 NOTABLE_DIFFERENCE = np.arccos(0.99)
+# Gains that are less out of balance move under 1% of Stokes I into Q or V.
+NOTABLE_IMBALANCE = 0.01
 _CALIBRATED = "if calibration did (parang=True in CASA)"
 
 
 def feed_warnings(header: Header, stokes: str) -> list[str]:
-    """For an image of some Stokes parameters."""
+    """For an image of some Stokes parameters. No file says whether calibration has undone the angles."""
     angles, linear, warnings = np.array(header.feed_angles), bool(set(stokes) & set("QU")), []
     if linear and (turn := parallactic_turn(header)) > NOTABLE_TURN:
         warnings.append(
@@ -30,6 +35,18 @@ def feed_warnings(header: Header, stokes: str) -> list[str]:
     elif linear and np.abs(angles).max() > NOTABLE_ANGLE:
         warnings.append(f"{stated} Q and U are right {_CALIBRATED}; otherwise they are in the feeds' frame.")
     return warnings
+
+
+def imbalance_warning(header: Header, stokes: str, gains: Gains | None) -> str | None:
+    """For gains that were solved without a polarised sky model."""
+    moved = [each for each in stokes.removeprefix("I") if not in_cross_hands(each, header.pols[:2])]
+    if gains is None or not moved or abs(share := imbalance(gains)[0]) < NOTABLE_IMBALANCE:
+        return None
+    return (
+        f"Self-calibration has moved Stokes {moved[0]} by {-share:+.1%} of Stokes I, as it cannot tell "
+        "unequal feeds from a polarisation that the sources share. To fix that share, give a polarised "
+        "--sky-model, or calibrate the amplitudes first and use --selfcal phase."
+    )
 
 
 def parallactic_turn(header: Header) -> float:

@@ -5,9 +5,10 @@ from math import sqrt
 
 import numpy as np
 
-from distimg.core.products import ROUGH, ROUGH_AFTER_RFI, Track
+from distimg.core.products import ROUGH, ROUGH_AFTER_RFI, Plane, Track, stokes_name
 from distimg.equation.data import Data
 from distimg.equation.solution import UNDECIDED
+from distimg.kernels.restoring import robust_rms
 from distimg.pipeline.imaging.framing import BEAMFORMERS
 from distimg.report.numbers import times
 from distimg.report.verdict import AS_ROUGH
@@ -112,6 +113,22 @@ def noise_warning(
     where = f" in the worst plane ({len(rough)} of {len(planes)} are rough)" if len(planes) > 1 else ""
     opening = f"{subject} is {times(worst.excess)} {AS_ROUGH} alone would make it{where}."
     return " ".join([opening, *_causes(worst, transmitters, antennas, mean_rank)])
+
+
+def polarised_noise_warning(plane: Plane, stokes: str) -> str | None:
+    """About the parameters whose residuals are rough beside that of Stokes I, which has the same noise."""
+    rough = [
+        each
+        for each in stokes.removeprefix("I")
+        if (name := stokes_name("residual", each)) in plane.images
+        and robust_rms(plane.images[name]) > ROUGH * plane.rms > 0
+    ]
+    if not rough:
+        return None
+    return (
+        f"The residual in Stokes {' and '.join(rough)} is over {ROUGH:g} times as rough as that in Stokes I. "
+        "Polarised RFI, leakage between the feeds or Faraday rotation may remain."
+    )
 
 
 def _unjudged(planes: list[Noise]) -> str | None:

@@ -24,7 +24,7 @@ from distimg.equation.solution import Filters
 from distimg.graph.data import load
 from distimg.graph.plan import check_image_memory, make_plan
 from distimg.pipeline.imaging.diagnostics import RunDiagnostics
-from distimg.pipeline.imaging.feeds import feed_warnings
+from distimg.pipeline.imaging.feeds import feed_warnings, imbalance_warning
 from distimg.pipeline.imaging.finished import Finished, FinishedPlanes
 from distimg.pipeline.imaging.framing import (
     BEAMFORMERS,
@@ -36,6 +36,7 @@ from distimg.pipeline.imaging.framing import (
 )
 from distimg.pipeline.imaging.listing import source_list
 from distimg.pipeline.imaging.memory import client_needs
+from distimg.pipeline.imaging.noise import polarised_noise_warning
 from distimg.pipeline.imaging.primary import PrimaryBeam, choose_beam
 from distimg.solvers.restore import empty_plane, make_plane
 from distimg.solvers.solve import Outcome, solve
@@ -136,6 +137,10 @@ def _finish(data: Data, imager: Imager, name: str, last: bool) -> Finished:
     plane, outcome, overstated = imager.image(data, name)
     own = RunDiagnostics(data.header, data.setup.references, [])
     own.note_outcome(data, outcome, plane.rms)
+    stokes, fixed = imager.options.stokes, any(any(source.polarisation) for source in imager.sky)
+    imbalanced = None if fixed else imbalance_warning(data.header, stokes, plane.gains)
+    for message in filter(None, (polarised_noise_warning(plane, stokes), imbalanced)):
+        own.warn(message)
     finished = Finished(plane, overstated, own.findings())
     return finished if last else imager.finished.put(name, finished)
 
