@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from distimg.core.model import SkyModel
+from distimg.equation.solution import Solution
 from distimg.equation.stokes import in_cross_hands
 from distimg.solvers.clean import Clean
 from distimg.solvers.cycles import MajorCycles
@@ -23,6 +24,7 @@ def solve_stokes(total: Outcome, parameters: str) -> dict[str, Outcome]:
         state.gains = balanced(state.gains)
     outcomes = {stokes: _deconvolve(_cycles_of(total, stokes)) for stokes in parameters}
     if state.gains is None and not (state.counts.rank or state.counts.in_doubt):
+        state.solution = _with_models(state.solution, outcomes)
         return outcomes
     # Each feed has its own filters and gains, which took the polarised sky for RFI or for an error.
     for _ in range(MAX_ROUNDS):
@@ -42,11 +44,15 @@ def _gains_hold_sky(total: Outcome, parameters: str) -> bool:
     return options.selfcal == "complex" and abs(mean) > SHARED_SIGMAS * error
 
 
+def _with_models(total: Solution, outcomes: dict[str, Outcome]) -> Solution:
+    """The fit of the sources sees each feed, and would take a parameter that it lacks for noise."""
+    return replace(total, others={stokes: outcome.state.sky for stokes, outcome in outcomes.items()})
+
+
 def _through_all_models(total: Outcome, outcomes: dict[str, Outcome], balance: bool) -> None:
     """Make the gains and filters anew, and deconvolve each parameter further through those."""
     state, cycles = total.state, total.cycles
-    models = {stokes: outcome.state.sky for stokes, outcome in outcomes.items()}
-    state.solution, state.settled = replace(state.solution, others=models), None
+    state.solution, state.settled = _with_models(state.solution, outcomes), None
     if state.gains is not None:
         gains = calibrate(cycles.data, state.solution, cycles.options)
         state.gains = balanced(gains) if balance else gains

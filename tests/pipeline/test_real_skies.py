@@ -180,6 +180,30 @@ def test_a_rough_residual_in_a_polarised_parameter_is_warned_of():
     assert any(each.startswith("The residual in Stokes U is") for each in warnings)
 
 
+@pytest.mark.parametrize("refine", ["joint", "likelihood"])
+def test_stokes_q_changes_neither_the_fluxes_nor_their_errors(refine):
+    plain, polarised = (
+        solved(
+            observed(**WIDE, autocorrelations=False, sources=each),
+            pol="IQ",
+            filter="none",
+            refine=refine,
+            **SMALL,
+        ).sources
+        for each in (POINTS, POLARISED)
+    )
+    for one, other in zip(plain, polarised, strict=True):
+        assert abs(other.flux - one.flux) < one.flux_err
+        assert other.flux_err == pytest.approx(one.flux_err, rel=0.1)
+
+
+@pytest.mark.parametrize(("planes", "warned"), [(1, True), (6, False)])
+def test_maximum_likelihood_warns_of_a_band_too_wide_for_flat_spectra(planes, warned):
+    cube = observed(**WIDE, sources=POINTS[:1])
+    warnings = solved(cube, method="aml", niter=1, channels_out=planes, **SMALL).summary["warnings"]
+    assert any("flat spectra" in each for each in warnings) == warned
+
+
 def test_a_polarised_sky_leaves_no_doubt_about_rfi():
     assert not solved(observed(**BASE | {"sources": POLARISED}), pol="IQ", **SMALL).summary["warnings"]
 

@@ -32,6 +32,7 @@ from distimg.solvers.calibrated import antennas_of
 from distimg.solvers.deconvolvers.multiscale import extrapolated
 from distimg.solvers.images import without_sky
 from distimg.solvers.solve import Outcome
+from distimg.solvers.spectra import WIDE_BAND
 from distimg.solvers.state import State
 
 # With less of the weight, the noise is half way to rough.
@@ -211,6 +212,12 @@ class RunDiagnostics:
         if method == "aml" and any(source.major for source in outcome.state.sky.sources):
             self.warn(
                 "--method aml fits points only: the sky model's Gaussians are listed as they were given."
+            )
+        frequencies = self.header.frequencies
+        if method == "aml" and np.ptp(frequencies) > WIDE_BAND * frequencies.mean():
+            self.warn(
+                "--method aml fits flat spectra, so over a band this wide a sloping one biases the fluxes "
+                "and can add false sources. Use --channels-out, or CLEAN with --refine likelihood."
             )
 
     def _note_wide_emission(self, state: State, scale: float) -> None:
