@@ -106,12 +106,6 @@ def test_every_flux_is_right(runtime, trials, seed):
     assert not result["broken"], trials[1].describe(result)
 
 
-@pytest.mark.parametrize("seed", [12022, 12130])
-def test_a_transmitter_that_is_proven_in_most_matrices_is_nulled_in_the_rest(runtime, trials, seed):
-    result = trials[1].judge(trials[0].draw(seed))
-    assert not result["broken"], trials[1].describe(result)
-
-
 def test_gains_that_jump_under_an_extended_source_are_no_satellite(runtime, trials):
     trial = trials[0].draw(20611)
     assert not trials[1].judge(replace(trial, scene=trial.twin))["broken"]

@@ -72,7 +72,7 @@ class Evidence:
             np.isin(numbers, judged) & (top > spectra.thermal[numbers]),
             np.zeros(numbers.shape, int),
         )
-        loud, wandering = asked.copy(), self._wandering(spectra, numbers, asked)
+        wandering = self._wandering(spectra, numbers, asked)
         asked[asked] = ~self._protected(spectra, numbers[asked], MOST)
         if len(series := np.flatnonzero(asked.any(axis=0))):
             still[:, series] = self._still_on_the_ground(spectra, numbers[:, series], asked[:, series])
@@ -93,7 +93,6 @@ class Evidence:
         if self.loudest is not None:
             found[asked] |= self._too_loud(spectra, numbers[asked])
         counts = still + np.maximum(found | wandering & (still == 0), low)
-        counts = np.maximum(counts, self._outvoted(spectra, numbers, loud, counts > 0))
         circumstantial = (counts > still) | ((still > 0) & self._holds_the_cap())
         counts = np.where(
             (counts == 0) & np.isin(numbers, judged) & _crowded(spectra, numbers), CROWD, counts
@@ -220,21 +219,6 @@ class Evidence:
         # Only gains that jump make a source do so, and they leave it unmixed.
         known = self._protected(spectra, numbers[found], FORMLESS[1])
         found[found] = ~(known | self._like_the_model(spectra, numbers[found]))
-        return found
-
-    def _outvoted(self, spectra: Spectra, numbers: Array, loud: Array, nulled: Array) -> Array:
-        """The candidates that no rule caught, although it caught most of those with the same signature.
-
-        CLEAN would model what is left in those few, and the model would then hide it in all.
-        """
-        found = np.zeros_like(loud)
-        for series in np.flatnonzero((loud & nulled).any(axis=0) & (loud & ~nulled).any(axis=0)):
-            own = np.flatnonzero(loud[:, series])
-            frequency = self.frequencies[self._place(spectra, numbers[:1, series])[1]]
-            vectors = spectra.vectors[numbers[own, series], :, 0]
-            vectors = vectors * phasors(ground_phases(self.uvw[own], frequency)[:, 0], vectors.dtype)
-            alike = squared(vectors @ adjoint(vectors)) > MOST
-            found[own, series] = 2 * (alike & nulled[own, series]).sum(axis=1) > alike.sum(axis=1)
         return found
 
     def _horizons(self, spectra: Spectra, matrices: Array) -> Iterator[tuple[int, Horizon]]:
