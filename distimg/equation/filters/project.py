@@ -124,10 +124,10 @@ class Filter:
             return self._nulls(find_rfi(residual.matrices(), self.rank), residual)
         fits, raw, sky = find_smeared(residual, earlier)
         nulls = self._joined(residual, protected, fits, raw, sky)
-        loudness = measure_loudness(nulls, residual)
+        loudness = measure_loudness(nulls, residual, protected)
         if loudness is not None and loudness.loud.any() and residual.setup.field.wanted is not None:
             limit, nulls = loudness.limit, self._joined(residual, protected, fits, raw, sky, loudness.limit)
-            loudness = measure_loudness(nulls, residual)
+            loudness = measure_loudness(nulls, residual, protected)
             # Only what nulls of rank one leave loud is smeared.
             loud = nulls.rfi.abandoned.reshape(residual.data.shape[:3]).max(axis=2)
             loud |= loudness is not None and loudness.loud
@@ -136,7 +136,7 @@ class Filter:
             ]
             if more != fits:
                 nulls = self._joined(residual, protected, more, raw, sky, limit)
-                loudness = measure_loudness(nulls, residual)
+                loudness = measure_loudness(nulls, residual, protected)
         if loudness is None or (trust := loudness.trust) is None:
             return nulls
         if isinstance(nulls, Smeared):

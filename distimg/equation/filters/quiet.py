@@ -9,11 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from distimg.core.arrays import Array
+from distimg.core.geometry import lmn_from
+from distimg.core.model import Points
 from distimg.equation.filters.base import Nulls
 from distimg.equation.residual import Residual
 from distimg.kernels.evidence import BURST, lower_quartile
 from distimg.kernels.matrices import ratio, squared
-from distimg.kernels.steering import passed_by
+from distimg.kernels.steering import passed_by, point_visibilities
 
 # A channel has a transmitter if this fraction of its matrices were filtered. False alarms are rarer.
 FILTERED = 0.2
@@ -38,7 +40,7 @@ class Loudness:
         return ratio(np.where(loud, self.quiet, 1), np.where(loud, self.left, 1)).astype(np.float32)
 
 
-def measure_loudness(nulls: Nulls, residual: Residual) -> Loudness | None:
+def measure_loudness(nulls: Nulls, residual: Residual, protected: Points) -> Loudness | None:
     """None if no channel has a transmitter that was missed."""
     # Under a sky model, what is still provisional has more than noise left in it.
     undecided = nulls.rfi.undecided if residual.sky is None else nulls.rfi.provisional
@@ -69,6 +71,20 @@ def measure_loudness(nulls: Nulls, residual: Residual) -> Loudness | None:
     # The quiet ones are those that were filtered, or those in which the transmitters were silent.
     among = (left > 0) & np.array([live, filtered])
     quiet = np.fmin(*lower_quartile(np.where(among, np.maximum(variance, whole), np.nan), 1))
+    # A null takes a source that is as strong as its transmitter, and so leaves less than the sky.
+    quiet = np.maximum(quiet, _power_of(protected, residual))
     quiet = np.where(missed & np.isfinite(quiet), quiet, np.inf)
     limit = BURST * quiet * (1 + SIGMAS / np.sqrt(numbers.clip(1)))
     return Loudness(quiet, left, variance > limit, limit)
+
+
+def _power_of(sources: Points, residual: Residual) -> Array:
+    """(channel,) that of sources in known directions, at the fluxes that the unfiltered block shows."""
+    block, weight, power = residual.block, residual.weight, np.zeros(residual.data.shape[1])
+    if not len(sources):
+        return power
+    weighted, total = residual.values.mean(axis=2) * weight, weight.sum(axis=(0, 2), dtype=float)
+    for lmn in lmn_from(sources.l, sources.m):
+        unit = point_visibilities(block.uvw, block.frequencies, lmn[None], np.ones(1), residual.data.dtype)
+        power += ratio(np.vecdot(unit, weighted).real.sum(axis=0, dtype=float), total) ** 2
+    return power * ratio(total, np.count_nonzero(weight, axis=(0, 2)).astype(float))
