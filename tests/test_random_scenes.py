@@ -106,6 +106,20 @@ def test_every_flux_is_right(runtime, trials, seed):
     assert not result["broken"], trials[1].describe(result)
 
 
+def test_a_source_that_some_nulls_take_is_not_weighted_down_in_the_other_matrices(runtime, trials):
+    """A station under a mast that is as strong as its one source."""
+    trial = trials[0].draw(12087)
+    mast = trial.scene["interferers"][0] | {"inr": -2.309, "azimuth": 123.58, "flicker": 0.1845}
+    result = trials[1].judge(replace(trial, scene=trial.scene | {"seed": 6, "interferers": [mast]}))
+    assert not result["broken"], trials[1].describe(result)
+
+
+def test_a_weak_transmitter_that_hides_in_the_slow_part_beside_a_strong_one_is_found(runtime, trials):
+    """At the pole. Left in, it gives 3.7 times the noise."""
+    result = trials[1].judge(trials[0].draw(12287))
+    assert result["mean_rank"] == pytest.approx(2, abs=0.1) and result["noise_ratio"] < 1.5
+
+
 def test_gains_that_jump_under_an_extended_source_are_no_satellite(runtime, trials):
     trial = trials[0].draw(20611)
     assert not trials[1].judge(replace(trial, scene=trial.twin))["broken"]

@@ -53,10 +53,15 @@ class Scan:
         return self.frequencies / self.frequencies.mean()
 
     @property
+    def alive(self) -> Array:
+        """The antennas that have data."""
+        return live_antennas(self.weight.sum(axis=(0, 1)))
+
+    @property
     def smooth(self) -> Freedom:
         """The changes of a smearing that keep it to surfaces over the antennas with data."""
         if "smooth" not in self.memory:
-            middle, alive = self.uvw[len(self.uvw) // 2], live_antennas(self.weight.sum(axis=(0, 1)))
+            middle, alive = self.uvw[len(self.uvw) // 2], self.alive
             self.memory["smooth"] = Freedom.smooth((middle - middle[alive].mean(axis=0)) * alive[:, None])
         return self.memory["smooth"]
 

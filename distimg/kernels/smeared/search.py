@@ -7,16 +7,26 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.kernels.matrices import baseline_product, ratio, squared
-from distimg.kernels.smeared.identify import FALSE_ALARM, Verdict, could_be_sky, held_power, identify, strays
+from distimg.kernels.smeared.hidden import with_hidden
+from distimg.kernels.smeared.identify import Verdict, identify
 from distimg.kernels.smeared.model import Proof, Transmitter
 from distimg.kernels.smeared.remainder import CLOSELY, ROUGHLY, Remainder
 from distimg.kernels.smeared.scan import NOTHING, Scan, SlowSky
 from distimg.kernels.smeared.start import Starter
-from distimg.kernels.smeared.steps import LOUDEST, NOISE_FIT, add, converge, held_down, set_free, start_again
-from distimg.kernels.steering import chance_overlap
+from distimg.kernels.smeared.steps import (
+    LOUDEST,
+    MAX_TRANSMITTERS,
+    NOISE_FIT,
+    add,
+    converge,
+    held_down,
+    set_free,
+    start_again,
+)
+from distimg.kernels.smeared.verdicts import stray_series, those, untraced, verdicts_of
 
-# And at most one for every so many antennas.
-MAX_TRANSMITTERS, ANTENNAS_EACH = 10, 3
+# The fast part alone holds at most one transmitter for every so many antennas.
+ANTENNAS_EACH = 3
 # One that is not yet proven must do this many times better than a fit of noise, and take this fraction of
 # all that is left. Noise does not do the first, nor a strong transmitter's own noise the second.
 SURELY, DOMINANT = 2.0, 0.2
@@ -24,11 +34,6 @@ SURELY, DOMINANT = 2.0, 0.2
 MAX_UNPROVEN = 3
 # The visibilities of two transmitters correlate by about 1 / p, and those of two halves of one by far more.
 ALIKE, OVER_CHANCE = 0.15, 2.5
-# Sky has up to a tenth of this fraction of its power in the fast part.
-MOSTLY_SLOW = 0.01
-# A transmitter's own slow part is no brighter than it is. A fit is sky if the slow part in its direction is
-# OUTSHONE times brighter, and if its signature holds more of that sky than by chance, and at least LIKE_SKY.
-OUTSHONE, LIKE_SKY = 4.0, 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,11 +58,11 @@ def search(scan: Scan, known: Sequence[Transmitter] = ()) -> Found:
     Those that are `known`, as from before a sky model was taken from the data, stand unless more are proven.
     """
     rest = _polished(scan, known)
-    if rest.is_noise():
+    if rest.is_noise() and not rest.may_hide_misfit():
         return _as_it_is(rest)
     starter = Starter(scan)
     if known:
-        if len((more := _grown(rest, starter)).transmitters) == len(known):
+        if len((more := with_hidden(_grown(rest, starter), starter)).transmitters) == len(known):
             return _as_it_is(rest)
         more = converge(more)
     else:
@@ -85,106 +90,37 @@ def _as_it_is(rest: Remainder) -> Found:
 
 def _judged(rest: Remainder, starter: Starter) -> Found:
     """With only those of its transmitters that sky cannot be."""
-    rest, left_some = _without_strays(held_down(_pruned(rest)))
-    identified = _identified(rest, starter)
+    rest, left_some = _without_strays(with_hidden(held_down(_pruned(rest)), starter))
+    identified = verdicts_of(rest, starter)
     candidates = [
         each if verdict == Verdict.RFI else replace(each, evidence=Proof.NONE) for each, verdict in identified
     ]
     doubtful = any(verdict != Verdict.RFI for _, verdict in identified)
     if doubtful:
-        fewer = converge(rest.of(_those(identified, Verdict.RFI)))
+        fewer = converge(rest.of(those(identified, Verdict.RFI)))
         # One that only helped the fit on its way is needed no more.
         doubtful = rest.gain(fewer) > SURELY * NOISE_FIT
-        sky = _those(identified, Verdict.SKY) if doubtful else []
-        if doubtful and (others := _untraced(identified, rest)):
+        sky = those(identified, Verdict.SKY) if doubtful else []
+        if doubtful and (others := untraced(identified, rest)):
             rest, doubtful = rest.of([*others, *sky]), bool(sky)
             identified = [(each, Verdict.RFI) for each in others]
         else:
             rest = converge(rest.of([*fewer.transmitters, *sky])) if sky else fewer
-            identified = _identified(rest, starter)
+            identified = verdicts_of(rest, starter)
             doubtful |= any(verdict != Verdict.RFI for _, verdict in identified)
     proven = [
         replace(each, delay=starter.own_delay(each)) for each, verdict in identified if verdict == Verdict.RFI
     ]
     # Its rate and delay are now better known.
-    stray = _strays(proven, rest)
+    stray = stray_series(proven, rest)
     proven = [each.silenced(where) for each, where in zip(proven, stray, strict=True)]
     found = _found(rest, proven, doubtful or left_some or bool(np.any(stray)))
     return replace(found, candidates=candidates) if doubtful else found
 
 
-def _identified(rest: Remainder, starter: Starter) -> list[tuple[Transmitter, Verdict]]:
-    """A fit can turn a bright source onto any slow track, by leaving the opposite turn in the slow sky.
-
-    The phases of a model that is mostly slow are therefore only as sure as that sky is faint beside it.
-    """
-
-    def power(values: Array) -> float:
-        return float(rest.scan.power(values).sum())
-
-    sky, result = power(rest.sky()) if rest.transmitters else 0, []
-    for each in rest.transmitters:
-        model = each.visibilities(rest.scan)
-        slow = power(rest.slow.fast(model)) < MOSTLY_SLOW * power(model)
-        each, verdict = identify(each, rest.scan, starter, 2 * sky / power(model) if slow else 0)
-        result.append(
-            (each, Verdict.SKY if verdict == Verdict.RFI and _points_at_sky(each, rest) else verdict)
-        )
-    return result
-
-
-def _those(identified: list[tuple[Transmitter, Verdict]], wanted: Verdict) -> list[Transmitter]:
-    return [each for each, verdict in identified if verdict == wanted]
-
-
-def _untraced(identified: list[tuple[Transmitter, Verdict]], rest: Remainder) -> list[Transmitter]:
-    """The proven transmitters and those that follow no track, if sky cannot be those either; else none.
-
-    Weak transmitters mix with each other, and a signature can wander too fast to be followed.
-    """
-    proven, others = _those(identified, Verdict.RFI), _those(identified, Verdict.NOISE)
-    if (
-        not (rest.scan.only_field and proven and others)
-        or could_be_sky(others, proven, rest.scan, rest.sky()).all()
-    ):
-        return []
-    return [*proven, *(replace(each, evidence=Proof.FAST) for each in others)]
-
-
-def _strays(transmitters: list[Transmitter], rest: Remainder) -> Array:
-    """(transmitter, channel, polarisation) where each may have taken sky."""
-    traced, fast = (
-        [each for each in transmitters if each.evidence is kind] for kind in (Proof.TRACK, Proof.FAST)
-    )
-    where = {Proof.LOUD: np.zeros(rest.left.shape[1:3], bool)}
-    if fast:
-        # Without one that follows a track, nothing shows how steady the gains are.
-        where[Proof.FAST] = (
-            could_be_sky(fast, traced, rest.scan, rest.sky())
-            if traced
-            else np.ones(rest.left.shape[1:3], bool)
-        )
-    return np.array(
-        [
-            strays(each, rest.scan, rest.variance) if each.evidence is Proof.TRACK else where[each.evidence]
-            for each in transmitters
-        ]
-    )
-
-
-def _points_at_sky(transmitter: Transmitter, rest: Remainder) -> bool:
-    """Whether a fit is only the change of a far brighter source, which its null would take."""
-    scan, sky, own = rest.scan, rest.sky(), held_power(transmitter, rest.scan)
-    along = ratio(
-        np.vecdot(transmitter.visibilities(scan) * scan.weight[:, :, None], sky).real ** 2, own
-    ).sum()
-    chance = max(float(chance_overlap(FALSE_ALARM, scan.uvw.shape[1])), LIKE_SKY)
-    return bool(along > max(OUTSHONE * own.sum(), chance**2 * scan.power(sky).sum() * sky.shape[2]))
-
-
 def _without_strays(rest: Remainder) -> tuple[Remainder, bool]:
     """With each transmitter silent where it may have taken sky. Also says whether that leaves RFI."""
-    stray = _strays(rest.transmitters, rest)
+    stray = stray_series(rest.transmitters, rest)
     if not stray.any():
         return rest, False
     fewer = converge(

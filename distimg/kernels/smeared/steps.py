@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from distimg.kernels.matrices import live_antennas, ratio
+from distimg.kernels.matrices import ratio
 from distimg.kernels.smeared.fit import refine
 from distimg.kernels.smeared.model import Transmitter
 from distimg.kernels.smeared.remainder import CLOSELY, FULLY, ROUGHLY, TRIAL, Remainder
@@ -12,6 +12,7 @@ from distimg.kernels.smeared.start import Starter
 from distimg.kernels.smeared.surfaces import Freedom
 from distimg.kernels.smeared.tilt import tilted
 
+MAX_TRANSMITTERS = 10
 # Fitting noise lowers χ² by up to 2 for each antenna and matrix. A transmitter must do better.
 NOISE_FIT = 2.0
 # The smearing departs from the geometry if fitting it leaves under this fraction of χ².
@@ -111,18 +112,30 @@ def start_again(rest: Remainder, starter: Starter) -> Remainder:
 
 def converge(rest: Remainder, rounds: int = 3) -> Remainder:
     """Each antenna's smearing is set free only if the fast part asks for that; see `surfaces`."""
-
-    def fitted(now: Remainder, free: Freedom) -> Remainder:
-        # The sky and the noise are measured anew between fits, as the RFI leaves them.
-        for _ in range(rounds):
-            start = tilted(now) if any(each.tilts is not None for each in now.transmitters) else None
-            now = now.fitted(free, FULLY, start)
-        return now
-
-    if not rest.transmitters or (rest := fitted(rest, rest.scan.smooth)).is_noise():
+    if not rest.transmitters or (rest := _refitted(rest, rest.scan.smooth, rounds)).is_noise():
         return rest
-    freed = fitted(rest, Freedom.whole(rest.scan.uvw.shape[1]))
+    freed = _refitted(rest, Freedom.whole(rest.scan.uvw.shape[1]), rounds)
     return freed if freed.unexplained < LEAVES_SURFACE * rest.unexplained else rest
+
+
+def _refitted(rest: Remainder, free: Freedom, rounds: int) -> Remainder:
+    """The sky and the noise are measured anew between the rounds, as the RFI leaves them."""
+    for _ in range(rounds):
+        start = tilted(rest) if any(each.tilts is not None for each in rest.transmitters) else None
+        rest = rest.fitted(free, FULLY, start)
+    return rest
+
+
+def without_sky(rest: Remainder, rounds: int) -> Remainder:
+    """After a fit that counts the slow part as fully as the fast."""
+    scan, none = rest.scan, rest.slow.modes(np.zeros_like(rest.parts.held[:, :1]))
+    # Smooth changes could not undo what an earlier fit of each antenna has put off the surfaces.
+    rest = rest.of(
+        [replace(t, smearing=scan.smooth.nearest(t.smearing, scan.alive)) for t in rest.transmitters]
+    )
+    for _ in range(rounds):
+        rest = rest.of(refine(scan, none, rest.total, rest.transmitters, scan.smooth, *FULLY)[0])
+    return rest
 
 
 def held_down(rest: Remainder) -> Remainder:
@@ -132,12 +145,7 @@ def held_down(rest: Remainder) -> Remainder:
     """
     if not rest.may_hide_misfit():
         return rest
-    scan, none = rest.scan, rest.slow.modes(np.zeros_like(rest.parts.held[:, :1]))
-    # Smooth changes could not undo what an earlier fit of each antenna has put off the surfaces.
-    alive = live_antennas(scan.weight.sum(axis=(0, 1)))
-    tried = rest.of([replace(t, smearing=scan.smooth.nearest(t.smearing, alive)) for t in rest.transmitters])
-    for _ in range(2):
-        tried = rest.of(refine(scan, none, tried.total, tried.transmitters, scan.smooth, *FULLY)[0])
+    tried = without_sky(rest, 2)
     if tried.total > DEPARTS**0.5 * rest.total:
         return rest
     tried = converge(tried, 1) if tried.may_hide_misfit() else tried
