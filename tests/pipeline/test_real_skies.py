@@ -136,6 +136,19 @@ def test_joined_planes_find_what_is_too_faint_in_each_and_keep_a_line():
     )
 
 
+def test_a_whole_band_that_is_rougher_than_its_planes_is_warned_of_and_lists_nothing():
+    """One channel of four has noise that its weights do not show."""
+    cube = distimg.simulate(BASE | {"channels": 4, "sources": POINTS}).load()
+    louder = distimg.simulate(BASE | {"channels": 4, "sources": POINTS, "samples": 400}).load()
+    cube["covariance"][{"frequency": 0}] = louder.covariance[{"frequency": 0}]
+    joined, apart = (
+        distimg.image(cube, channels_out=4, join_channels=each, filter="none", **SMALL)
+        for each in (True, False)
+    )
+    assert any("continuum.fits" in each for each in joined.attrs["summary"]["warnings"])
+    assert joined.flux_err.values == pytest.approx(apart.flux_err.values, rel=0.2)
+
+
 @pytest.mark.parametrize("extra", [{}, {"selfcal": "phase", "solint": 8}, {"rank": 1}], ids=str)
 def test_stokes_parameters_come_through_a_polarised_mast(extra):
     sources = [each | {"flux": each["flux"] / 4, "spectral_index": 0} for each in POLARISED]

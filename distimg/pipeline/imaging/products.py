@@ -34,7 +34,7 @@ from distimg.pipeline.imaging.framing import (
     grid_warnings,
     make_bands,
 )
-from distimg.pipeline.imaging.listing import source_list
+from distimg.pipeline.imaging.listing import ROUGH_CONTINUUM, is_spoilt, source_list
 from distimg.pipeline.imaging.memory import client_needs
 from distimg.pipeline.imaging.noise import polarised_noise_warning
 from distimg.pipeline.imaging.primary import PrimaryBeam, choose_beam
@@ -172,6 +172,8 @@ def image_bands(
         planes.append(plane)
     require_data(diagnostics, any(plane.beam for plane in planes), options)
     sources = source_list(planes, continuum) if options.method in ("clean", "aml") else None
+    if is_spoilt(continuum, planes):
+        diagnostics.warn(ROUGH_CONTINUUM)
     for warning in () if imager.beam is None else imager.beam.warnings_for(sources or ()):
         diagnostics.warn(warning)
     summary = _summary(header, grid, planes, sources, diagnostics, overstated)
