@@ -22,6 +22,8 @@ FEWEST_SAMPLES = 100
 FLAT = 1.8
 # The median eigenvalue of noise is 1 − p / 3N of its power, so within 3% from so many samples an antenna.
 SAMPLES_PER_ANTENNA = 10
+# Enough for a median, and few enough that their eigenvalues cost less than a pass does.
+MATRICES = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +53,18 @@ def quietest_scatter(values: Array, usable: Array, antennas: int) -> Scatter | N
         return None
     shape = _by_antenna(quietest, usable, antennas)
     level, above = (np.median(ratio(each, shape[:, None])[usable]) / np.log(2) for each in (quietest, second))
-    return Scatter(level * shape, bool(above < FLAT * level))
+    # RFI is as loud in every combination too, if no two neighbours share its pattern.
+    uncancelled = np.median(powers[0][usable, 0]) < FLAT * np.median(quietest[usable])
+    flat = above < FLAT * level and not (uncancelled and _of_low_rank(values @ plain[:, 0]))
+    return Scatter(level * shape, bool(flat))
+
+
+def _of_low_rank(differences: Array) -> bool:
+    """Whether the phases (baseline, sample) have an eigenvalue beyond the semicircle that noise fills."""
+    live = differences.T[differences.any(axis=0)]
+    phases = unpack(np.sign(live[:: 1 + len(live) // MATRICES]))
+    entries = np.count_nonzero(phases, axis=-1).max(axis=-1)
+    return bool(np.median(np.abs(np.linalg.eigvalsh(phases)).max(axis=-1) / np.sqrt(4 * entries)) > 1)
 
 
 def _by_antenna(powers: Array, usable: Array, antennas: int) -> Array:

@@ -61,6 +61,24 @@ def test_a_bright_sky_is_not_noise():
     assert summary["thermal_rms"] == pytest.approx(THERMAL, rel=0.1)
 
 
+@pytest.mark.parametrize("flagged", [0, 0.1])
+def test_rfi_that_differs_between_the_feeds_is_not_thermal_noise(flagged):
+    scene = mast_scene(scans=None, channels=1, hands=2, smearing=False, flagged=flagged)
+    scene = scene.changed(interferers=[MAST | {"inr": -13}])
+    spoilt, twin = (solved(simulate(each), pol="IQ", filter="none", **GRID) for each in (scene, scene.twin()))
+    assert spoilt.summary["thermal_rms"] == pytest.approx(twin.summary["residual_rms"], rel=0.1)
+    assert verdict(spoilt).grade == "bad"
+
+
+@pytest.mark.parametrize("antennas", [6, 27])
+def test_a_file_that_overstates_its_samples_has_the_noise_that_it_shows(antennas):
+    array = {"antennas": antennas, "radius": "1km", "longitude": 21.44, "latitude": -30.71}
+    observation = simulate(mast_scene(array=array).twin())
+    stated = InMemory(replace(observation.header, samples=20 * observation.header.samples), load(observation))
+    honest, overstated = (solved(each, **GRID).summary["thermal_rms"] for each in (observation, stated))
+    assert overstated == pytest.approx(honest, rel=0.1)
+
+
 @pytest.mark.parametrize("interferers", [[], [MAST]])
 def test_the_dirty_image_of_a_bright_sky_is_not_blamed_on_rfi(interferers):
     scene = mast_scene(sources=[{"flux": 0.03, "east": "300arcsec"}], interferers=interferers)

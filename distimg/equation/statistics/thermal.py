@@ -12,10 +12,8 @@ from distimg.equation.passes import Residuals
 from distimg.equation.residual import Residual
 from distimg.equation.sums import Sum
 from distimg.kernels.matrices import baseline_product, ratio
-from distimg.kernels.thermal import NEIGHBOURS, Scatter, quietest_scatter, receiver_share
+from distimg.kernels.thermal import MATRICES, NEIGHBOURS, Scatter, quietest_scatter, receiver_share
 
-# Enough for a median, and few enough that their eigenvalues cost less than a pass does.
-MATRICES = 16
 # A block with over this many times the median block's variance holds RFI. A bandpass's ripple is less.
 OUTLIER = 3.0
 # Where receivers make under this fraction of the power, the rest raises the noise by over a tenth.
