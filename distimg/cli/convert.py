@@ -6,7 +6,7 @@ from distimg.cli.display import print_facts, print_warnings
 from distimg.cli.flags import add_options, add_output, parse_options
 from distimg.cli.parser import CommandParser
 from distimg.core.dashboard import DashboardOptions
-from distimg.core.options import FilterOptions, ReadOptions, Resources
+from distimg.core.options import ONLY_FOR_IMAGES, FilterOptions, ReadOptions, Resources
 
 _OUTPUT = "a name that ends in .zarr for a cube, or in .ms for a Measurement Set"
 
@@ -67,7 +67,7 @@ def execute_ingest(args: argparse.Namespace) -> int:
 
 def add_filter_arguments(parser: CommandParser) -> None:
     parser.add_argument("inputs", nargs="+", metavar="INPUT", help="a cube or telescope file")
-    add_options(parser, FilterOptions, skip=["report"])
+    add_options(parser, FilterOptions, skip=["report"], hide=ONLY_FOR_IMAGES)
     _add_shared(parser)
 
 

@@ -36,15 +36,21 @@ _PLACEHOLDERS = {
 }
 
 
-def add_options(parser: CommandParser, group: type[Options], skip: Collection[str] = ()) -> None:
-    """Add a flag for each option, among the common ones or under the heading of its class."""
+def add_options(
+    parser: CommandParser, group: type[Options], skip: Collection[str] = (), hide: Collection[str] = ()
+) -> None:
+    """Add a flag for each option, among the common ones or under the heading of its class.
+
+    Those to `hide` are left out of the help, and the declaration says why it refuses them.
+    """
     for kind in group.__mro__[: group.__mro__.index(Options)]:
         assert issubclass(kind, Options)
         inherited = {name for base in kind.__bases__ for name in getattr(base, "model_fields", ())}
         section = parser.add_argument_group((kind.__doc__ or "").splitlines()[0].rstrip("."))
         for name, field in kind.model_fields.items():
             if name not in inherited and name not in skip:
-                _add_flag(parser if name in parser.common else section, name, field)
+                action = _add_flag(parser if name in parser.common else section, name, field)
+                action.help = argparse.SUPPRESS if name in hide else action.help
 
 
 def add_output(parser: argparse.ArgumentParser, placeholder: str, meaning: str) -> None:
@@ -63,20 +69,26 @@ def parse_options(args: argparse.Namespace, group: type[Group]) -> Group:
     return group.parse(given(args, group))
 
 
-def _add_flag(section: CommandParser | argparse._ArgumentGroup, name: str, field: FieldInfo) -> None:
+def _add_flag(
+    section: CommandParser | argparse._ArgumentGroup, name: str, field: FieldInfo
+) -> argparse.Action:
     """Values stay text, and absent flags stay absent: the declaration checks and fills them in."""
     flag, meaning = name.replace("_", "-"), (field.description or "").replace("%", "%%")
     if field.annotation is bool:
         flag, meaning = (f"no-{flag}", f"do not {meaning}") if field.default else (flag, meaning)
         action = "store_false" if field.default else "store_true"
-        section.add_argument(f"--{flag}", dest=name, action=action, default=argparse.SUPPRESS, help=meaning)
-        return
+        return section.add_argument(
+            f"--{flag}", dest=name, action=action, default=argparse.SUPPRESS, help=meaning
+        )
     if field.annotation == bool | None:
         switch = argparse.BooleanOptionalAction
-        section.add_argument(f"--{flag}", dest=name, action=switch, default=argparse.SUPPRESS, help=meaning)
-        return
+        return section.add_argument(
+            f"--{flag}", dest=name, action=switch, default=argparse.SUPPRESS, help=meaning
+        )
     if field.default and not field.is_required():
         meaning += f" (default: {field.default})"
     choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
     placeholder = "|".join(map(str, choices)) or _PLACEHOLDERS.get(name)
-    section.add_argument(f"--{flag}", dest=name, metavar=placeholder, default=argparse.SUPPRESS, help=meaning)
+    return section.add_argument(
+        f"--{flag}", dest=name, metavar=placeholder, default=argparse.SUPPRESS, help=meaning
+    )

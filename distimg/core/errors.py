@@ -14,6 +14,10 @@ class NoData(InputError):
     """The selection is sound, but has no usable baselines. Other windows of the file may have some."""
 
 
+class TooLittleMemory(InputError):
+    """The work would fit in more memory."""
+
+
 def did_you_mean(word: str, known: Iterable[str], otherwise: str = "") -> str:
     """The end of a message about an unknown word: the closest known one, if any is close."""
     close = difflib.get_close_matches(word, list(known), 1)

@@ -44,7 +44,7 @@ def _scale(text: str) -> str:
 
 def _weight(text: str) -> str:
     if not re.fullmatch(r"natural|uniform|briggs:[-+]?(\d\.?\d*|\.\d+)", text):
-        raise ValueError(f"{text!r} is not natural, uniform or briggs:R with R from -2 to 2")
+        raise ValueError(f"{text!r} is not natural, uniform or briggs:R with a robustness R such as -0.5")
     return text
 
 
@@ -258,11 +258,21 @@ class ImageOptions(ReadOptions):
         None, description="input sky model: the starting model, kept safe from the filter"
     )
     channels_out: int = Field(1, ge=1, le=10**9, description="image planes over frequency")
-    join_channels: bool = Field(False, description="find the components of all the planes in their sum")
+    join_channels: bool = Field(
+        False, description="deconvolve the whole band first, and start each plane from that"
+    )
     primary_beam: Annotated[str | Path, BeforeValidator(_primary_beam)] = Field(
         "none", description="none, auto, airy:13.5m, gaussian:50arcmin, meerkat or a FITS file"
     )
     report: bool = Field(True, description="write report.html")
+
+    @property
+    def deconvolves(self) -> bool:
+        """Whether the method gives a model, a residual and a source list."""
+        return self.method in ("clean", "aml")
+
+
+ONLY_FOR_IMAGES = ("taper", "uv_range", "centre", "join_channels", "primary_beam")
 
 
 class FilterOptions(ImageOptions):
@@ -272,7 +282,7 @@ class FilterOptions(ImageOptions):
         None, description="column of the copied Measurement Set to write; by default the one that is read"
     )
 
-    @field_validator("taper", "uv_range", "centre", "join_channels", "primary_beam")
+    @field_validator(*ONLY_FOR_IMAGES)
     @classmethod
     def _only_for_images(cls, value: Any) -> Any:
         if value not in (None, False, "none"):

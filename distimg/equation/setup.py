@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 # Gridding errors, relative to the rms of the image. A residual holds little but noise, and a PSF's
 # rms is far below its peak, so those need less than the dirty image does.
-EXACT, FINE, COARSE, ROUGH = 1e-7, 1e-4, 2e-3, 2e-2
+EXACT, FINE, COARSE, CRUDE = 1e-7, 1e-4, 2e-3, 2e-2
 # Up to these sizes, one task and double precision throughout cost nothing that matters.
 SMALL_VISIBILITIES, SMALL_IMAGE = 200_000, 512
 # In image radii, and in radians. The second holds the beam of any dish of over 10 m at 1.2 GHz.

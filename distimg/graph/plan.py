@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from math import ceil
 
-from distimg.core.errors import InputError
+from distimg.core.errors import TooLittleMemory
 from distimg.core.grid import Grid
 from distimg.core.observation import CHUNK_ENTRIES, Header
 from distimg.core.runtime import Runtime
@@ -61,7 +61,7 @@ def check_image_memory(name: str, grid: Grid, client: ClientNeeds, runtime: Runt
 
 def _require(name: str, grid: Grid, client: ClientNeeds, needed: float, available: int) -> None:
     if needed > available:
-        raise InputError(
+        raise TooLittleMemory(
             f"{name}: imaging at {grid.size} × {grid.size} pixels needs {format_bytes(needed)} of memory for "
             f"arrays, {format_bytes(needed - available)} more than there is. "
             f"Raise --memory, or lower {', '.join(['--size', *client.flags])} or --threads"

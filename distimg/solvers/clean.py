@@ -13,7 +13,7 @@ from distimg.core.arrays import Array
 from distimg.core.model import Lines
 from distimg.core.options import ImageOptions
 from distimg.equation.data import Data
-from distimg.equation.setup import COARSE, ROUGH
+from distimg.equation.setup import COARSE, CRUDE
 from distimg.equation.solution import Filters
 from distimg.equation.statistics.images import Psf, ResidualImage
 from distimg.kernels.restoring import fit_beam
@@ -42,6 +42,11 @@ STILL, SHALLOWEST = 2.0, 0.5
 UNEVEN_BELOW = 0.9
 # Sidelobes are worth a cycle if they may make this fraction of the residual's variance.
 SIDELOBES = 0.05
+# The PSF is made anew when this fraction of the weight has changed, and the response when the mean rank
+# has changed by the second. With fewer matrices than the third, each null shows in it.
+NEW_PSF, NEW_RESPONSE, FEW_MATRICES = 0.01, 0.05, 50
+# A cycle aims a little under the threshold, and to end within this factor over it is as good.
+NEAR_THRESHOLD = 1.05
 
 
 def is_short(data: Data) -> bool:
@@ -51,7 +56,7 @@ def is_short(data: Data) -> bool:
 
 def unfiltered_psf(data: Data, state: State, weight: float) -> Array:
     """The PSF without filters, made anew when the sum of the weights has moved."""
-    if state.psf is None or abs(weight / state.psf_weight - 1) > 0.01:
+    if state.psf is None or abs(weight / state.psf_weight - 1) > NEW_PSF:
         state.psf, state.psf_weight = psf_image(data, state.solution), weight
     return state.psf
 
@@ -59,7 +64,7 @@ def unfiltered_psf(data: Data, state: State, weight: float) -> Array:
 def update_response(data: Data, state: State) -> None:
     """Make the response anew when the filters have changed enough to steer the minor cycle wrong."""
     rank, matrices = state.counts.rank, state.counts.matrices
-    if abs(rank - state.response_rank) > 0.05 * matrices or (rank and matrices < 50):
+    if abs(rank - state.response_rank) > NEW_RESPONSE * matrices or (rank and matrices < FEW_MATRICES):
         state.response = response_image(data, state.solution, roughly=True) if rank else None
         state.response_rank = rank
 
@@ -82,7 +87,7 @@ class Clean:
         # The first may serve as the dirty image too.
         bare = not (len(state.sky) or state.gains or state.cycles) and state.solution.stokes == "I"
         rough = self._is_on_the_way(state)
-        accuracy = ROUGH if rough else COARSE
+        accuracy = CRUDE if rough else COARSE
         what = ResidualImage(accuracy, slice(len(state.sky.terms)), self._spectra.probes(state), bare)
         if search:
             state.solution, sums = self.data.search(state.solution, what)
@@ -152,8 +157,7 @@ class Clean:
         images = replace(images, term_psfs=[self._psfs_of(state, term) for term in range(1, len(terms))])
         with self.data.stopwatch.timing("minor"):
             peak, inside = self._deconvolver.peaks(images, state.sky)
-        # The last cycle's aim was a little under the threshold; a little over it is as good.
-        reached = peak <= residual.threshold * (1.05 if state.iterations else 1)
+        reached = peak <= residual.threshold * (NEAR_THRESHOLD if state.iterations else 1)
         if reached and self._calibrated(state) and self._deep_enough(state, residual, inside):
             return "threshold"
         if state.iterations >= self.options.niter:

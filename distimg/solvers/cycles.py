@@ -17,13 +17,18 @@ from distimg.kernels.restoring import robust_rms
 from distimg.solvers.audit import MAX_AUDITS, audit
 from distimg.solvers.images import Gridded, usable_response
 from distimg.solvers.selfcal import calibrate
-from distimg.solvers.state import State
+from distimg.solvers.state import FALLEN, State
 
 DEFAULT_SIGMAS = 5.0
 # Within the automatic mask. What is left of a source is then lost in the noise.
 DEEP_SIGMAS = 1.0
 # Below this fraction of the first peak, a residual is the rounding of the model's visibilities.
 PRECISION = 1e-6
+# Noise is symmetric, so a peak this far over the deepest trough is sky. Its sidelobes fall to under the
+# second factor in a cycle, and calibration errors do not.
+LOPSIDED, SIDELOBES_FALL = 1.3, 0.9
+# A cycle has diverged if the peak rose by the first factor, or if it rose at all and the rms by the second.
+PEAK_RISE, RMS_RISE = 1.5, 1.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +86,7 @@ def measure(
     # With few baselines, or under extended emission, the rms is that of sidelobes and not of noise.
     # Those are lopsided and fall with each cycle, whereas calibration errors do neither.
     free = (options.auto_threshold is None or options.auto_mask is not None) and mask is None
-    sidelobes = not state.cycles or (free and highest > 1.3 * deepest and _still_falls(state, rms))
+    sidelobes = not state.cycles or (free and highest > LOPSIDED * deepest and _still_falls(state, rms))
     if sidelobes and sigmas * gridded.noise < peak / 2:
         noise_floor = min(noise_floor, peak / 2)
     flux_floor = options.threshold * (1 if root is None else float(np.median(root[::8, ::8])))
@@ -95,7 +100,9 @@ def measure(
 def _still_falls(state: State, rms: float) -> bool:
     """A cycle that only fitted lines says nothing of that."""
     last = state.cycles[-1]
-    return rms < 0.9 * last.rms or (state.sky.lines is not None and last.components == len(state.sky))
+    return rms < SIDELOBES_FALL * last.rms or (
+        state.sky.lines is not None and last.components == len(state.sky)
+    )
 
 
 def stopping_sigmas(options: ImageOptions, default: float) -> tuple[float, float | None]:
@@ -176,7 +183,8 @@ class MajorCycles:
             return False
         last = self.state.cycles[-1]
         return not (
-            residual.peak < 1.5 * last.peak and (residual.peak < last.peak or residual.rms < 1.1 * last.rms)
+            residual.peak < PEAK_RISE * last.peak
+            and (residual.peak < last.peak or residual.rms < RMS_RISE * last.rms)
         )
 
     def _record(self, residual: Measured) -> None:
@@ -200,7 +208,7 @@ class MajorCycles:
             return "nmiter"
         recent, earlier = state.cycles[-3:], state.cycles[:-3]
         if earlier and all(
-            min(getattr(c, size) for c in recent) > 0.97 * min(getattr(c, size) for c in earlier)
+            min(getattr(c, size) for c in recent) > FALLEN * min(getattr(c, size) for c in earlier)
             for size in ("peak", "rms")
         ):
             return "stalled"

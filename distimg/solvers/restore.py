@@ -47,7 +47,7 @@ def band(header: Header, used: Array | None = None) -> tuple[float, float]:
 
 def image_names(options: ImageOptions) -> list[str]:
     """The images that every plane of a run has."""
-    names = ["dirty", "image"] + ["model", "residual"] * (options.method in ("clean", "aml"))
+    names = ["dirty", "image"] + ["model", "residual"] * options.deconvolves
     names += ["response"] * (options.filter != "none")
     return ["psf", *(stokes_name(name, stokes) for name in names for stokes in {"I", *options.stokes})]
 
@@ -60,7 +60,7 @@ def empty_plane(header: Header, grid: Grid, options: ImageOptions) -> Plane:
 
 def make_plane(data: Data, outcome: Outcome, options: ImageOptions) -> tuple[Plane, float]:
     """Also gives the file's samples per covariance over those that the scatter shows, or NaN."""
-    state, grid, cleaned = outcome.state, data.setup.grid, options.method in ("clean", "aml")
+    state, grid, cleaned = outcome.state, data.setup.grid, options.deconvolves
     parameters = options.stokes.removeprefix("I")
     if any(in_cross_hands(each, data.setup.pols) for each in parameters) and not data.contents.cross_usable:
         raise InputError(

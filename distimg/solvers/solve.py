@@ -220,7 +220,7 @@ def _match(cycles: MajorCycles, given: SkyModel) -> None:
 def _enough(cycles: MajorCycles) -> bool:
     """Whether a method that does not deconvolve has all the sky model that it needs."""
     options = cycles.options
-    if options.method in ("clean", "aml"):
+    if options.deconvolves:
         return False
     if options.selfcal != "none" and options.sky_model is None:
         return False

@@ -49,6 +49,12 @@ def test_help_starts_with_examples_that_parse_and_then_the_common_options(comman
     assert examples and not any(main(shlex.split(example)) for example in examples)
 
 
+def test_the_help_of_filter_leaves_out_what_it_refuses(capsys):
+    assert "--taper" in help_text("image", capsys) and "--taper" not in help_text("filter", capsys)
+    assert main(["filter", "obs.ms", "-o", "out.ms", "--taper", "5arcsec"]) == 2
+    assert "it shapes an image" in capsys.readouterr().err
+
+
 def test_a_new_option_gets_its_flag_its_help_and_its_hints(capsys, monkeypatch):
     class More(ImageOptions):
         """More options."""

@@ -15,7 +15,7 @@ from distimg.equation.cross import cross_residual
 from distimg.equation.groups import Rows
 from distimg.equation.passes import Residuals
 from distimg.equation.residual import Residual
-from distimg.equation.setup import COARSE, FINE, ROUGH
+from distimg.equation.setup import COARSE, CRUDE, FINE
 from distimg.equation.stokes import cross_hands_of, stokes_factors
 from distimg.equation.sums import Sum
 from distimg.kernels.gridding import Gridder
@@ -200,7 +200,7 @@ class Loss:
     def map(self, blocks: Residuals) -> LossSum:
         work = partial(self._weighted, crossed=blocks.crossed)
         if self.gridded:
-            return grid(blocks, blocks.group.setup.gridder(ROUGH), work)
+            return grid(blocks, blocks.group.setup.gridder(CRUDE), work)
         return blocks.sum(lambda residual: work(residual)[1])
 
     def _weighted(self, residual: Residual, crossed: bool) -> tuple[Array, LossSum]:
@@ -237,7 +237,7 @@ class Removed:
     stage: ClassVar[str] = "audit"
 
     def map(self, blocks: Residuals) -> ImageSum:
-        return grid(blocks, blocks.group.setup.gridder(ROUGH), self._weighted)
+        return grid(blocks, blocks.group.setup.gridder(CRUDE), self._weighted)
 
     def _weighted(self, residual: Residual) -> tuple[Array, ImageSum]:
         assert residual.nulls is not None

@@ -193,7 +193,7 @@ def header_of(cube: xr.Dataset, name: str) -> Header:
         centre=_centre(cube.attrs, name),
         telescope=str(cube.attrs.get("telescope", "")),
         field=str(cube.attrs.get("field", "")),
-        unit=str(cube.attrs.get("unit", "Jy")),
+        unit="Jy" if (unit := str(cube.attrs.get("unit", "Jy"))).lower() == "jy" else unit,
         all_sky=bool(cube.attrs.get("all_sky", False)),
         warnings=tuple(map(str, cube.attrs.get("warnings", ()))),
         diameter=smallest_diameter(cube.attrs.get("diameter")),

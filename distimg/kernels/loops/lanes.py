@@ -46,9 +46,9 @@ def _shuffle(builder: Any, first: Any, second: Any, order: Sequence[int]) -> Any
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, len(order)), list(order)))
 
 
-def _spread(builder: Any, scalar: Any, count: int = LANES) -> Any:
-    vector = builder.insert_element(ir.VectorType(scalar.type, count)(ir.Undefined), scalar, _INDEX(0))
-    return _shuffle(builder, vector, vector, [0] * count)
+def _spread(builder: Any, scalar: Any) -> Any:
+    vector = builder.insert_element(ir.VectorType(scalar.type, LANES)(ir.Undefined), scalar, _INDEX(0))
+    return _shuffle(builder, vector, vector, [0] * LANES)
 
 
 def _parts(context: Any, builder: Any, value: Any, kind: Any, real: Any) -> Parts:

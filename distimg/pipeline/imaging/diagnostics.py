@@ -10,7 +10,6 @@ from distimg.core.arrays import Array
 from distimg.core.geometry import lmn_from
 from distimg.core.observation import Header
 from distimg.core.products import ROUGH, Diagnostics, Gains, Track
-from distimg.core.text.units import ARCSEC
 from distimg.equation.data import Data
 from distimg.equation.filters.scans import FEWEST_ANTENNAS
 from distimg.equation.solution import UNDECIDED
@@ -18,6 +17,7 @@ from distimg.equation.statistics.diagnostics import FilterStatistics
 from distimg.equation.sums import Sum
 from distimg.io.transmitters import transmitter_rows
 from distimg.kernels.matrices import unpack
+from distimg.pipeline.imaging.models import model_warnings
 from distimg.pipeline.imaging.noise import (
     COSTLY,
     LINE_WARNING,
@@ -29,10 +29,8 @@ from distimg.pipeline.imaging.noise import (
 )
 from distimg.pipeline.imaging.transmitters import merge_tracks
 from distimg.solvers.calibrated import antennas_of
-from distimg.solvers.deconvolvers.multiscale import extrapolated
 from distimg.solvers.images import without_sky
 from distimg.solvers.solve import Outcome
-from distimg.solvers.spectra import WIDE_BAND
 from distimg.solvers.state import State
 
 # With less of the weight, the noise is half way to rough.
@@ -41,18 +39,14 @@ HOT = 5.0
 # Doubts in under this fraction of the matrices need no warning, if the image shows that they did no harm.
 # Nor do so many integrations that are missing from the PSF.
 FEW = 0.1
-# With under this share of their flux in the widest Gaussians, simulated haloes keep it to 2%.
-EXTRAPOLATED = 0.2
 BRIGHTEST = 8
+# Chance puts q / p of a source into q nulls. So many times that, and this fraction at least, is no chance.
+OVER_CHANCE, MUCH_TAKEN = 3, 0.3
+# Nulls are costly from this share of the dimensions, which raises the noise by a quarter, and from so many.
+COSTLY_SHARE, COSTLY_RANK = 0.2, 3
 # With fewer, four in ten of the random scenes with RFI get a flux wrong; see docs/trials.md.
 ENOUGH_ANTENNAS = 10
 KEPT = "so both were kept. If the image shows RFI, set --rank, with the bright sources in --sky-model."
-STOP_WARNINGS = {
-    "diverged": "Deconvolution diverged, and stopped at its best model. The data may need calibration.",
-    "stalled": "Deconvolution stopped making progress above the threshold.",
-    "niter": "Deconvolution reached --niter before the threshold.",
-    "nmiter": "Deconvolution reached --nmiter before the threshold.",
-}
 
 
 def audit_entry(matrices: int, put_back: list[list[float]]) -> dict[str, Any]:
@@ -62,6 +56,15 @@ def audit_entry(matrices: int, put_back: list[list[float]]) -> dict[str, Any]:
         "matrices": matrices,
         "put_back": [{"ra_deg": ra, "dec_deg": dec} for ra, dec in put_back],
     }
+
+
+def _why_taken(data: Data) -> str:
+    assert data.setup.filter is not None
+    if data.setup.filter.uses_references:
+        return "The reference antennas probably see it: use ones that do not, or --filter project."
+    if data.setup.filter.rank is None:
+        return "A transmitter lies in nearly its direction, so its flux is less certain; see response.fits."
+    return "A fixed --rank takes the brightest sky for RFI: try --rank auto, or --sky-model."
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,18 +157,12 @@ class RunDiagnostics:
     def note_outcome(self, data: Data, outcome: Outcome, rms: float) -> None:
         """Record the filters, gains and noise of the whole band, whose residual image has this `rms`."""
         state = outcome.state
-        if message := STOP_WARNINGS.get(outcome.stop_reason):
+        for message in model_warnings(outcome):
             self.warn(message)
-        if state.input_scale != 1:
-            self.warn(f"The sky model's fluxes were multiplied by {state.input_scale:.4g} to match the data.")
-        if state.gains is None and outcome.cycles.options.selfcal != "none":
-            self.warn("No source was found to calibrate on, so no gains were solved. Try --sky-model.")
         if state.gains is not None:
             self._note_gains(
                 state.gains, unpack(data.contents.baseline_weight).any(axis=-1) & ~self.references
             )
-        self._note_sky_model(outcome)
-        self._note_wide_emission(state, data.setup.grid.scale)
         self.noise.append(measure_noise(data, outcome, rms))
         if state.counts.rank > UNDECIDED * state.counts.matrices and self.noise[-1].cancels:
             self.warn(LINE_WARNING)
@@ -205,30 +202,6 @@ class RunDiagnostics:
         if fraction > UNDECIDED:
             self.warn(f"In {fraction:.0%} of the matrices, RFI could not be told from sky, {KEPT}")
 
-    def _note_sky_model(self, outcome: Outcome) -> None:
-        method, cycles = outcome.cycles.options.method, outcome.state.cycles
-        if outcome.cycles.options.sky_model and cycles[-1].model_flux < cycles[0].model_flux / 3:
-            self.warn("The data show under a third of the sky model's flux. Check its units and positions.")
-        if method == "aml" and any(source.major for source in outcome.state.sky.sources):
-            self.warn(
-                "--method aml fits points only: the sky model's Gaussians are listed as they were given."
-            )
-        frequencies = self.header.frequencies
-        if method == "aml" and np.ptp(frequencies) > WIDE_BAND * frequencies.mean():
-            self.warn(
-                "--method aml fits flat spectra, so over a band this wide a sloping one biases the fluxes "
-                "and can add false sources. Use --channels-out, or CLEAN with --refine likelihood."
-            )
-
-    def _note_wide_emission(self, state: State, scale: float) -> None:
-        share, width = (0, 0) if state.psf is None else extrapolated(state.sky, state.psf)
-        if share > EXTRAPOLATED:
-            self.warn(
-                f"Some emission is over {width * scale / ARCSEC:,.0f}″ wide, where the shortest baselines "
-                "miss much of it. Its total flux is extrapolated, and may be off by 10% or more, which is "
-                "beyond its listed error."
-            )
-
     def note_antennas(self) -> None:
         """Of a run that counts its transmitters."""
         if len(self.header.antennas) < FEWEST_ANTENNAS:
@@ -239,7 +212,7 @@ class RunDiagnostics:
         rank, referenced = data.setup.filter.rank, data.setup.filter.uses_references
         if rank is None and not referenced:
             self.note_antennas()
-        if rank and state.counts.mean_rank < 0.9 * rank and referenced:
+        if rank and state.counts.mean_rank < (1 - FEW) * rank and referenced:
             self.warn("The reference antennas lack data in many matrices, which keep their RFI.")
 
     def note_removal(self, antennas: int) -> None:
@@ -255,16 +228,9 @@ class RunDiagnostics:
         probes = components[np.argsort(-components.flux)[:BRIGHTEST]]
         sums = data.reduce(FilterStatistics(lmn_from(probes.l, probes.m)), without_sky(state.solution))
         taken = sums.taken.max(initial=0) / max(state.counts.matrices, 1)
-        if taken > max(0.3, 3 * state.counts.mean_rank / len(self.header.antennas)):
-            assert data.setup.filter is not None
-            cause = (
-                "A transmitter lies in nearly its direction, so its flux is less certain; see response.fits."
-                if data.setup.filter.rank is None
-                else "A fixed --rank takes the brightest sky for RFI: try --rank auto, or --sky-model."
-            )
-            self.warn(
-                f"The nulled dimensions hold {taken:.0%} of a bright source, far more than by chance. {cause}"
-            )
+        if taken > max(MUCH_TAKEN, OVER_CHANCE * state.counts.mean_rank / len(self.header.antennas)):
+            held = f"The nulled dimensions hold {taken:.0%} of a bright source, far more than by chance."
+            self.warn(f"{held} {_why_taken(data)}")
         self.note_maps(sums.maps)
         self.tracks += sums.tracks
         self.counts += Counts(dropped=sums.dropped, noise=sums.noise, alive=sums.alive, weights=sums.weights)
@@ -328,7 +294,7 @@ class RunDiagnostics:
                 "weight. The noise is higher and the uv coverage poorer than without RFI."
             )
         mean_rank = float(kept.mean()) if kept.size else 0.0
-        if mean_rank > max(len(names) / 5, 3):
+        if mean_rank > max(COSTLY_SHARE * len(names), COSTLY_RANK):
             self.warn(
                 f"The transmitters are strong or many: the filters null {mean_rank:.1f} of {len(names)} "
                 f"dimensions, which raises the noise {noise_rise(len(names), mean_rank)}. "

@@ -62,7 +62,7 @@ def measure_noise(data: Data, outcome: Outcome, rms: float) -> Noise:
     if thermal > ROUGH * nulling * residual.gridded.noise > 0:
         # Noise cannot exceed the visibilities' whole scatter, so RFI spoilt the measurement.
         thermal = np.nan
-    cleaned = options.method in ("clean", "aml")
+    cleaned = options.deconvolves
     scatter, count = residual.gridded.noise, data.header.samples.size * data.header.baselines
     explained = scatter * sqrt(2 * count) < CROWDED_SKY * residual.peak
     shallow, filtered = limited or options.mask is not None, outcome.state.counts.mean_rank > UNDECIDED
@@ -167,7 +167,7 @@ def _causes(noise: Noise, transmitters: list[Track] | None, antennas: int, mean_
             "leave out --filter none"
             if transmitters is None
             else "find it with `distimg inspect` and leave it out with --channels or --epochs, or "
-            + ("set --rank" if noise.counted else "raise --rank")
+            + ("set --rank" if noise.counted else "raise --rank if it takes no source")
         )
         return [
             *causes,

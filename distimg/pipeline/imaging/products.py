@@ -171,7 +171,7 @@ def image_bands(
         diagnostics.note_data(data)
         planes.append(plane)
     require_data(diagnostics, any(plane.beam for plane in planes), options)
-    sources = source_list(planes, continuum) if options.method in ("clean", "aml") else None
+    sources = source_list(planes, continuum) if options.deconvolves else None
     if is_spoilt(continuum, planes):
         diagnostics.warn(ROUGH_CONTINUUM)
     for warning in () if imager.beam is None else imager.beam.warnings_for(sources or ()):

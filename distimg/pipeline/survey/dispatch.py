@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 from distributed import KilledWorker
 
-from distimg.core.errors import InputError
+from distimg.core.errors import InputError, TooLittleMemory
 from distimg.core.progress import log, step
 from distimg.core.runtime import Runtime
 from distimg.pipeline.resume.checkpoints import Paused
@@ -133,5 +133,4 @@ class Dispatcher:
 
 
 def _asks_for_memory(error: BaseException) -> bool:
-    refused = isinstance(error, InputError) and "memory" in str(error)
-    return refused or isinstance(error, MemoryError | KilledWorker)
+    return isinstance(error, TooLittleMemory | MemoryError | KilledWorker)
