@@ -66,7 +66,7 @@ class Refiner:
         """
         kept = np.arange(len(model.points))
         while True:
-            fit = self._climb(model, tolerance)
+            fit = self.climb(model, tolerance)
             significance = fit.points.flux / fit.errors[:, 0]
             close = separations(fit.points, self.beam) < CLOSE
             # Two points on one source share their errors, so only the lesser goes.
@@ -79,7 +79,7 @@ class Refiner:
                 return fit
             model = replace(model, points=fit.points)
 
-    def _climb(self, model: SkyModel, tolerance: float) -> Fit:
+    def climb(self, model: SkyModel, tolerance: float) -> Fit:
         """Step uphill. A step that would lower the objective is shortened."""
         points = model.points
         if not len(points):

@@ -71,20 +71,21 @@ def measure_loudness(nulls: Nulls, residual: Residual, protected: Points) -> Lou
     # The quiet ones are those that were filtered, or those in which the transmitters were silent.
     among = (left > 0) & np.array([live, filtered])
     quiet = np.fmin(*lower_quartile(np.where(among, np.maximum(variance, whole), np.nan), 1))
-    # A null takes a source that is as strong as its transmitter, and so leaves less than the sky.
-    quiet = np.maximum(quiet, _power_of(protected, residual))
     quiet = np.where(missed & np.isfinite(quiet), quiet, np.inf)
-    limit = BURST * quiet * (1 + SIGMAS / np.sqrt(numbers.clip(1)))
+    # A null takes a source that is as strong as its transmitter, and so leaves less than the sky.
+    steady = np.maximum(quiet, _power_of(protected, residual))
+    limit = BURST * steady * (1 + SIGMAS / np.sqrt(numbers.clip(1)))
     return Loudness(quiet, left, variance > limit, limit)
 
 
 def _power_of(sources: Points, residual: Residual) -> Array:
-    """(channel,) that of sources in known directions, at the fluxes that the unfiltered block shows."""
+    """(channel,) that of sources in known directions. RFI adds to their fluxes, so the low ones count."""
     block, weight, power = residual.block, residual.weight, np.zeros(residual.data.shape[1])
     if not len(sources):
         return power
-    weighted, total = residual.values.mean(axis=2) * weight, weight.sum(axis=(0, 2), dtype=float)
+    weighted, total = residual.values.mean(axis=2) * weight, weight.sum(axis=-1, dtype=float)
     for lmn in lmn_from(sources.l, sources.m):
         unit = point_visibilities(block.uvw, block.frequencies, lmn[None], np.ones(1), residual.data.dtype)
-        power += ratio(np.vecdot(unit, weighted).real.sum(axis=0, dtype=float), total) ** 2
-    return power * ratio(total, np.count_nonzero(weight, axis=(0, 2)).astype(float))
+        fluxes = np.where(total > 0, ratio(np.vecdot(unit, weighted).real.astype(float), total), np.nan)
+        power += np.nan_to_num(lower_quartile(fluxes, 0)).clip(0) ** 2
+    return power * ratio(total.sum(axis=0), np.count_nonzero(weight, axis=(0, 2)).astype(float))

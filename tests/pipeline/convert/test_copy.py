@@ -200,7 +200,10 @@ def assert_only_the_selection_changes(source):
     selected = np.isin(ROWS["TIME"], HEADER.times[1:3])[:, None] & np.array([False, True, True, False])
     after = column(run(source, epochs="1:3", channels="1:3")[0])
     assert np.array_equal(after[~selected], before[~selected])
-    assert np.abs(after[selected & CROSS[:, None]]).max() < 0.2
+    # Dysco dithers at random, and no filter takes that error out.
+    dither = np.abs(before - ROWS["DATA"])[CROSS].max()
+    assert np.abs(after[selected & CROSS[:, None]]).max() < 0.2 + dither
+    assert dither < np.abs(before[selected & CROSS[:, None]]).max() / 20
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from distimg.core.errors import InputError
+from distimg.core.errors import InputError, TooLittleMemory
 from distimg.core.grid import Grid
 from distimg.core.options import ImageOptions
 from distimg.core.runtime import Runtime
@@ -43,7 +43,7 @@ def test_only_failures_that_are_not_a_subband_s_own_are_tried_again(runtime):
         if name == "bug":
             raise ZeroDivisionError("oops")
         if name == "large" and ways > 1:
-            raise InputError("large: needs more memory")
+            raise TooLittleMemory("large: needs more memory")
         if name == "doomed" or (name == "unlucky" and calls[name] == 1):
             raise CancelledError
         if name == "deadly" and ways > 1:
