@@ -128,7 +128,7 @@ def test_fisher_scoring_climbs_to_the_top_of_the_likelihood(flagged):
     l, m, _ = header.centre.to_lmn([s.ra for s in sources], [s.dec for s in sources]).T
     start = Points.of(np.array([0.003, 0.03, 0.01, 0.001]), l + 9 * ARCSEC, m - 7 * ARCSEC)
     refiner = Refiner(data, Solution(), Beam(28 * ARCSEC, 24 * ARCSEC, 0), "likelihood")
-    fit = refiner.climb(SkyModel(points=start))
+    fit = refiner.climb(SkyModel(points=start), 0.0)
     best = fit.points.table
     assert (np.abs(best - Points.of(np.full(4, 0.01), l, m).table) < 4 * fit.errors).all()
     for step in np.eye(12).reshape(12, 4, 3) * fit.errors:
