@@ -9,7 +9,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from distimg.core.errors import InputError, TooLittleMemory
+from distimg.core.errors import TooLittleMemory
 from distimg.core.grid import Grid
 from distimg.core.options import ImageOptions
 from distimg.core.runtime import Runtime
