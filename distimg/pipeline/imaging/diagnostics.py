@@ -44,7 +44,7 @@ BRIGHTEST = 8
 OVER_CHANCE, MUCH_TAKEN = 3, 0.3
 # Nulls are costly from this share of the dimensions, which raises the noise by a quarter, and from so many.
 COSTLY_SHARE, COSTLY_RANK = 0.2, 3
-# With fewer, four in ten of the random scenes with RFI get a flux wrong; see docs/trials.md.
+# With fewer, nearly half of the random scenes with RFI get a flux wrong; see docs/trials.md.
 ENOUGH_ANTENNAS = 10
 KEPT = "so both were kept. If the image shows RFI, set --rank, with the bright sources in --sky-model."
 
