@@ -47,7 +47,8 @@ def quietest_scatter(values: Array, usable: Array, antennas: int) -> Scatter | N
         vectors = np.where(enough[:, None, None], np.linalg.eigh(adjoint(other) @ other)[1], plain)
         chosen.append(own @ vectors[..., :2])
     # A choice from few samples lets a little through, where a plain difference cancels a slow sky whole.
-    powers = squared(values @ plain[:, :2]), squared(np.concatenate(chosen, axis=1))
+    differences = values @ plain[:, :2]
+    powers = squared(differences), squared(np.concatenate(chosen, axis=1))
     quietest, second = np.moveaxis(min(powers, key=lambda each: np.median(each[usable, 0])), -1, 0)
     if not np.median(quietest[usable]) > 0:
         return None
@@ -55,7 +56,7 @@ def quietest_scatter(values: Array, usable: Array, antennas: int) -> Scatter | N
     level, above = (np.median(ratio(each, shape[:, None])[usable]) / np.log(2) for each in (quietest, second))
     # RFI is as loud in every combination too, if no two neighbours share its pattern.
     uncancelled = np.median(powers[0][usable, 0]) < FLAT * np.median(quietest[usable])
-    flat = above < FLAT * level and not (uncancelled and _of_low_rank(values @ plain[:, 0]))
+    flat = above < FLAT * level and not (uncancelled and _of_low_rank(differences[..., 0]))
     return Scatter(level * shape, bool(flat))
 
 

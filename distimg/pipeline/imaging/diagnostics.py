@@ -40,6 +40,8 @@ HOT = 5.0
 # Nor do so many integrations that are missing from the PSF.
 FEW = 0.1
 BRIGHTEST = 8
+# With under this fraction of the given rank nulled, the reference antennas miss a tenth of the matrices.
+REFERENCED = 0.9
 # Chance puts q / p of a source into q nulls. So many times that, and this fraction at least, is no chance.
 OVER_CHANCE, MUCH_TAKEN = 3, 0.3
 # Nulls are costly from this share of the dimensions, which raises the noise by a quarter, and from so many.
@@ -212,7 +214,7 @@ class RunDiagnostics:
         rank, referenced = data.setup.filter.rank, data.setup.filter.uses_references
         if rank is None and not referenced:
             self.note_antennas()
-        if rank and state.counts.mean_rank < (1 - FEW) * rank and referenced:
+        if rank and state.counts.mean_rank < REFERENCED * rank and referenced:
             self.warn("The reference antennas lack data in many matrices, which keep their RFI.")
 
     def note_removal(self, antennas: int) -> None:

@@ -24,6 +24,6 @@ def source_list(planes: Sequence[Plane], continuum: Plane | None) -> list[Source
     if len(planes) == 1:
         return named(planes[0].sources)
     radius = max(plane.beam.major for plane in imaged if plane.beam) / 2
-    known = continuum.sources if continuum and not is_spoilt(continuum, planes) else []
+    known = continuum.sources if continuum else []
     lists = [(plane.frequency, unmatched(plane.sources, known, radius)) for plane in imaged]
     return named([*known, *merge_catalogues(lists, radius)])

@@ -137,10 +137,11 @@ def _finish(data: Data, imager: Imager, name: str, last: bool) -> Finished:
     plane, outcome, overstated = imager.image(data, name)
     own = RunDiagnostics(data.header, data.setup.references, [])
     own.note_outcome(data, outcome, plane.rms)
-    stokes, fixed = imager.options.stokes, any(any(source.polarisation) for source in imager.sky)
-    imbalanced = None if fixed else imbalance_warning(data.header, stokes, plane.gains)
-    for message in filter(None, (polarised_noise_warning(plane, stokes), imbalanced)):
-        own.warn(message)
+    if rough := polarised_noise_warning(plane, imager.options.stokes):
+        own.warn(rough)
+    imbalanced = imbalance_warning(data.header, imager.options.stokes, plane.gains)
+    if imbalanced and not any(any(source.polarisation) for source in imager.sky):
+        own.warn(imbalanced)
     finished = Finished(plane, overstated, own.findings())
     return finished if last else imager.finished.put(name, finished)
 
@@ -171,9 +172,9 @@ def image_bands(
         diagnostics.note_data(data)
         planes.append(plane)
     require_data(diagnostics, any(plane.beam for plane in planes), options)
-    sources = source_list(planes, continuum) if options.deconvolves else None
-    if is_spoilt(continuum, planes):
+    if spoilt := is_spoilt(continuum, planes):
         diagnostics.warn(ROUGH_CONTINUUM)
+    sources = source_list(planes, None if spoilt else continuum) if options.deconvolves else None
     for warning in () if imager.beam is None else imager.beam.warnings_for(sources or ()):
         diagnostics.warn(warning)
     summary = _summary(header, grid, planes, sources, diagnostics, overstated)
