@@ -17,6 +17,7 @@ from distimg.kernels.restoring import robust_rms
 from distimg.solvers.audit import MAX_AUDITS, audit
 from distimg.solvers.images import Gridded, usable_response
 from distimg.solvers.selfcal import calibrate
+from distimg.solvers.skyline import above_skyline
 from distimg.solvers.state import FALLEN, State
 
 DEFAULT_SIGMAS = 5.0
@@ -29,6 +30,8 @@ PRECISION = 1e-6
 LOPSIDED, SIDELOBES_FALL = 1.3, 0.9
 # A cycle has diverged if the peak rose by the first factor, or if it rose at all and the rms by the second.
 PEAK_RISE, RMS_RISE = 1.5, 1.1
+# So much more in the mean rank is a transmitter, and not a few false alarms.
+LATE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +108,10 @@ def _still_falls(state: State, rms: float) -> bool:
     )
 
 
+def _rose(now: Measured, last: Measured | Cycle) -> bool:
+    return not (now.peak < PEAK_RISE * last.peak and (now.peak < last.peak or now.rms < RMS_RISE * last.rms))
+
+
 def stopping_sigmas(options: ImageOptions, default: float) -> tuple[float, float | None]:
     """Where new components stop, and where those in the automatic mask do; None if there is no such mask."""
     given = options.auto_threshold or 0.0 if options.auto_threshold is not None or options.threshold else None
@@ -136,7 +143,7 @@ class MajorCycles:
             )
         if state.settled is not None:
             return self.method.residual(state, False)
-        residual, tried = self.method.residual(state, True), state.solution.protected
+        residual, tried = self._searched(), state.solution.protected
         for _ in range(MAX_AUDITS):
             if (source := audit(data, state, tried)) is None:
                 break
@@ -151,6 +158,18 @@ class MajorCycles:
         if state.counts.provisional <= UNDECIDED * state.counts.matrices and self.options.selfcal == "none":
             state.settled = state.sky
         return residual
+
+    def _searched(self) -> Measured:
+        """Under the model, or without its part along the horizon if that hides RFI."""
+        state, chosen = self.state, self.data.setup.filter
+        residual = self.method.residual(state, True)
+        if chosen is None or chosen.rank is not None or (above := above_skyline(self.data, state)) is None:
+            return residual
+        unhidden = self.data.search(replace(state.solution, sky=above))[0]
+        if unhidden.filters.counts.mean_rank <= state.counts.mean_rank + LATE:
+            return residual
+        state.solution, state.expected = unhidden, 0.0
+        return self.method.residual(state, False)
 
     def run(self, enough: Callable[[], bool] = lambda: False) -> tuple[Measured, str]:
         """Cycle until the method stops, or until the model is good `enough` for another purpose."""
@@ -179,13 +198,14 @@ class MajorCycles:
         return self.method.residual(self.state, False)
 
     def _diverged(self, residual: Measured) -> bool:
-        if not (self.state.cycles and self.state.expected):
+        state = self.state
+        if not (state.cycles and state.expected and _rose(residual, state.cycles[-1])):
             return False
-        last = self.state.cycles[-1]
-        return not (
-            residual.peak < PEAK_RISE * last.peak
-            and (residual.peak < last.peak or residual.rms < RMS_RISE * last.rms)
-        )
+        if not state.counts.rank or self.options.selfcal != "none":
+            return True
+        # New filters can raise the residual too, so the last model is measured through the same.
+        before = replace(state, solution=replace(state.solution, sky=state.before))
+        return _rose(residual, self.method.residual(before, False))
 
     def _record(self, residual: Measured) -> None:
         model, rank = self.state.sky, self.state.counts.mean_rank

@@ -18,7 +18,7 @@ from distimg.equation.solution import Solution
 from distimg.solvers import calibrated
 from distimg.solvers.aml import MaximumLikelihood
 from distimg.solvers.clean import Clean, is_short
-from distimg.solvers.cycles import MajorCycles, Measured, Method
+from distimg.solvers.cycles import LATE, MajorCycles, Measured, Method
 from distimg.solvers.given import given_model
 from distimg.solvers.images import Gridded
 from distimg.solvers.refine import MAX_SOURCES
@@ -28,8 +28,6 @@ from distimg.solvers.thermal import thermal_rms
 
 # The data contradict a sky model if they show less than this fraction of it. CLEAN mends smaller errors.
 CONTRADICTED = 0.1
-# So much more in the mean rank is a transmitter, and not a few false alarms.
-LATE = 0.2
 
 
 @dataclass(eq=False)

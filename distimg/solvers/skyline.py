@@ -1,0 +1,33 @@
+"""The sky model without what CLEAN has put along the horizon.
+
+Antennas that see the whole sky image their masts too. One that is weaker than a source is not seen in the first
+search, and is in the model by the next.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from distimg.core.geometry import lmn_from
+from distimg.core.model import Layer, Points, SkyModel
+from distimg.equation.data import Data
+from distimg.kernels.restoring import fit_beam
+from distimg.solvers.state import State
+
+
+def above_skyline(data: Data, state: State) -> SkyModel | None:
+    """Without the components within a beam of the horizon; None if there are none, or no horizon."""
+    if not data.setup.field.all_sky or state.psf is None or not state.cycles:
+        return None
+    sky, beam = state.sky, fit_beam(state.psf, data.setup.grid.scale)
+
+    def high(points: Points) -> Points:
+        height = lmn_from(points.l, points.m) @ data.header.zenith
+        return points[1 - height**2 < max(1 - beam.major, 0) ** 2]
+
+    def layers(all_of_them: tuple[Layer, ...]) -> tuple[Layer, ...]:
+        kept = (replace(layer, pixels=high(layer.pixels)) for layer in all_of_them)
+        return tuple(layer for layer in kept if len(layer.pixels))
+
+    above = replace(sky, image=layers(sky.image), points=high(sky.points), support=layers(sky.support))
+    return above if len(above) < len(sky) else None
