@@ -1,6 +1,5 @@
 """From a scan of a block to its smeared transmitters."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -22,23 +21,26 @@ from distimg.equation.residual import Residual
 from distimg.kernels.matrices import baseline_product, squared
 from distimg.kernels.smeared.model import Proof, Transmitter
 from distimg.kernels.smeared.scan import Scan
-from distimg.kernels.smeared.search import Found, polish, search
+from distimg.kernels.smeared.search import Found, polish, search, search_again
 
 # A fit is smeared if that leaves under this fraction of its power. The sky in a scan keeps over 0.87.
 SMEARED = 0.8
 
 
-def fit_scan(
-    residual: Residual, where: Where, raw: bool, known: Sequence[Transmitter] = ()
-) -> tuple[ScanFit, Array | None]:
-    """Fit the residual, or the `raw` data with no gains or model. Also gives the slow sky under any RFI.
-
-    The search starts from the transmitters that are `known` from the raw data.
-    """
+def fit_scan(residual: Residual, where: Where, raw: bool) -> tuple[ScanFit, Array | None]:
+    """Fit the residual, or the `raw` data with no gains or model. Also gives the slow sky under any RFI."""
     scan, unit = _scan_of(residual, where, raw)
-    gains = 1 if raw or residual.gains is None else residual.gains.reshape(residual.power.shape)[where]
+    return _as_filter(search(scan), scan, unit, residual, where, raw)
+
+
+def fit_under_model(residual: Residual, raw: ScanFit) -> ScanFit:
+    """Fit the residual, with the help of the transmitters that are known from the `raw` data."""
+    scan, unit = _scan_of(residual, raw.where, False)
+    gains = 1 if residual.gains is None else residual.gains.reshape(residual.power.shape)[raw.where]
+    known = [] if raw.doubtful else raw.fitted
     start = [replace(each, signatures=each.signatures / gains / np.sqrt(unit)) for each in known]
-    return _as_filter(search(scan, start), scan, unit, residual, where, raw)
+    found = search_again(scan, start) if raw.outshone else search(scan, start)
+    return _as_filter(found, scan, unit, residual, raw.where, False)[0]
 
 
 def with_loud_candidates(fit: ScanFit, residual: Residual, limit: Array) -> ScanFit:

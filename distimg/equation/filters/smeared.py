@@ -8,7 +8,7 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.products import Track
 from distimg.equation.filters.base import Nulls
-from distimg.equation.filters.fitting import fit_scan
+from distimg.equation.filters.fitting import fit_scan, fit_under_model
 from distimg.equation.filters.scan_fit import ScanFit, sample_of
 from distimg.equation.filters.scans import scans_of
 from distimg.equation.filters.tracks import Where
@@ -48,7 +48,7 @@ def find_smeared(
     fits = []
     for fit in raw:
         if residual.sky is not None:
-            fit = fit_scan(residual, fit.where, raw=False, known=() if fit.doubtful else fit.fitted)[0]
+            fit = fit_under_model(residual, fit)
         elif residual.gains is not None:
             fit = fit.scaled(1 / _of(residual.gains, residual.data.shape[:3], fit.where))
         fits.append(fit)

@@ -74,6 +74,17 @@ def search(scan: Scan, known: Sequence[Transmitter] = ()) -> Found:
     return replace(kept := _as_it_is(rest), doubtful=kept.doubtful or found.doubtful)
 
 
+def search_again(scan: Scan, spoilt: Sequence[Transmitter]) -> Found:
+    """Under a sky model, for transmitters that were first fitted under a brighter sky.
+
+    Such a fit holds some of that sky, and a fit that starts from it seldom lets go.
+    """
+    fresh = search(scan)
+    if not spoilt or (len(fresh.transmitters) >= len(spoilt) and not fresh.doubtful):
+        return fresh
+    return min(search(scan, spoilt), fresh, key=lambda found: scan.power(found.left).sum())
+
+
 def polish(scan: Scan, known: Sequence[Transmitter]) -> Found:
     """Fit transmitters that need no proof, and seek no more."""
     return _as_it_is(_polished(scan, known))
