@@ -21,7 +21,7 @@ from distimg.equation.residual import Residual
 from distimg.kernels.matrices import baseline_product, squared
 from distimg.kernels.smeared.model import Proof, Transmitter
 from distimg.kernels.smeared.scan import Scan
-from distimg.kernels.smeared.search import Found, polish, search, search_again
+from distimg.kernels.smeared.search import Found, polish, search, search_under_model
 
 # A fit is smeared if that leaves under this fraction of its power. The sky in a scan keeps over 0.87.
 SMEARED = 0.8
@@ -39,8 +39,7 @@ def fit_under_model(residual: Residual, raw: ScanFit) -> ScanFit:
     gains = 1 if residual.gains is None else residual.gains.reshape(residual.power.shape)[raw.where]
     known = [] if raw.doubtful else raw.fitted
     start = [replace(each, signatures=each.signatures / gains / np.sqrt(unit)) for each in known]
-    found = search_again(scan, start) if raw.outshone else search(scan, start)
-    return _as_filter(found, scan, unit, residual, raw.where, False)[0]
+    return _as_filter(search_under_model(scan, start), scan, unit, residual, raw.where, False)[0]
 
 
 def with_loud_candidates(fit: ScanFit, residual: Residual, limit: Array) -> ScanFit:

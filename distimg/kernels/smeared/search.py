@@ -8,7 +8,7 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.kernels.matrices import baseline_product, ratio, squared
 from distimg.kernels.smeared.hidden import with_hidden
-from distimg.kernels.smeared.identify import Verdict, identify
+from distimg.kernels.smeared.identify import Verdict, held_power, identify
 from distimg.kernels.smeared.model import Proof, Transmitter
 from distimg.kernels.smeared.remainder import CLOSELY, ROUGHLY, Remainder
 from distimg.kernels.smeared.scan import NOTHING, Scan, SlowSky
@@ -34,6 +34,8 @@ SURELY, DOMINANT = 2.0, 0.2
 MAX_UNPROVEN = 3
 # The visibilities of two transmitters correlate by about 1 / p, and those of two halves of one by far more.
 ALIKE, OVER_CHANCE = 0.15, 2.5
+# Of a transmitter's power. Under a fainter sky, a new start leaves as much as the old fit does, to 2%.
+BRIGHT_SKY = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,15 +76,19 @@ def search(scan: Scan, known: Sequence[Transmitter] = ()) -> Found:
     return replace(kept := _as_it_is(rest), doubtful=kept.doubtful or found.doubtful)
 
 
-def search_again(scan: Scan, spoilt: Sequence[Transmitter]) -> Found:
-    """Under a sky model, for transmitters that were first fitted under a brighter sky.
+def search_under_model(scan: Scan, known: Sequence[Transmitter]) -> Found:
+    """Given the transmitters that were fitted before the scan's sky model was taken from it.
 
-    Such a fit holds some of that sky, and a fit that starts from it seldom lets go.
+    Such a fit holds some of a bright sky, and one that starts from it seldom lets that go.
     """
+    assert scan.model is not None
+    weakest = min((held_power(each, scan).sum() for each in known), default=np.inf)
+    if not scan.power(np.broadcast_to(scan.model, scan.values.shape)).sum() > BRIGHT_SKY * weakest:
+        return search(scan, known)
     fresh = search(scan)
-    if not spoilt or (len(fresh.transmitters) >= len(spoilt) and not fresh.doubtful):
+    if len(fresh.transmitters) >= len(known) and not fresh.doubtful:
         return fresh
-    return min(search(scan, spoilt), fresh, key=lambda found: scan.power(found.left).sum())
+    return min(search(scan, known), fresh, key=lambda found: scan.power(found.left).sum())
 
 
 def polish(scan: Scan, known: Sequence[Transmitter]) -> Found:
