@@ -14,6 +14,7 @@ from distimg.core.products import Track
 from distimg.core.progress import log
 from distimg.core.runtime import Checkpoints, Runtime
 from distimg.core.sky import Source
+from distimg.equation.blocks import Band
 from distimg.equation.data import Data, NothingLeft
 from distimg.equation.filtered import Filtered, PieceSums
 from distimg.equation.solution import UNDECIDED, Filters, Solution
@@ -24,7 +25,7 @@ from distimg.io.rephase import rephased
 from distimg.io.streaming import in_order
 from distimg.kernels.matrices import live_antennas
 from distimg.pipeline.imaging.diagnostics import Findings, RunDiagnostics
-from distimg.pipeline.imaging.framing import field_of, make_setup, scans_suffice
+from distimg.pipeline.imaging.framing import field_of, make_setup, scans_suffice, size_of_beam
 from distimg.pipeline.imaging.products import Mask, load_bands, prepare, require_data
 from distimg.pipeline.resume.records import packed, recall
 from distimg.solvers.solve import solve
@@ -163,20 +164,36 @@ def _with_sky_model(
     name: str,
 ) -> tuple[Filtered, RunDiagnostics, dict[str, Any]]:
     """Deconvolve all the channels together."""
-    imaged, bands, diagnostics = prepare(observation, options, runtime)
+    imaged, bands, diagnostics = _over_the_beam(observation, options, runtime)
+    name += f"model{bands[0].setup.grid.size}"
     # Another imager may want the sources outside this image.
     setup = replace(bands[0].setup, field=replace(bands[0].setup.field, wanted=None))
-    if model := recall(runtime.checkpoints, f"finished-{name}model"):
+    if model := recall(runtime.checkpoints, f"finished-{name}"):
         log.info("resuming with the sky model finished")
     else:
         (data,) = load_bands(imaged, [replace(bands[0], setup=setup)], options, runtime)
-        model = _deconvolve(data, options, sky, mask, runtime.checkpoints, f"{name}model")
+        model = _deconvolve(data, options, sky, mask, runtime.checkpoints, name)
         if runtime.checkpoints is not None:
-            runtime.checkpoints.save(f"finished-{name}model", packed(model))
-            Progress(runtime.checkpoints, f"{name}model").discard()
+            runtime.checkpoints.save(f"finished-{name}", packed(model))
+            Progress(runtime.checkpoints, name).discard()
     diagnostics.add(model.findings, slice(None))
     diagnostics.seconds = model.seconds
     return Filtered(imaged, setup, model.solution), diagnostics, model.deconvolution
+
+
+def _over_the_beam(
+    observation: Observation, options: ImageOptions, runtime: Runtime
+) -> tuple[Observation, list[Band], RunDiagnostics]:
+    """A source that the model lacks hides RFI, so by default its image grows to the primary beam."""
+    usual = imaged, bands, _ = prepare(observation, options, runtime)
+    if options.size or options.mask:
+        return usual
+    size = size_of_beam(imaged.header, bands[0].setup.grid)
+    try:
+        return prepare(observation, options.model_copy(update={"size": size}), runtime)
+    except InputError as refusal:
+        log.info("the sky model does not cover the primary beam: %s", refusal)
+        return usual
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,6 +35,10 @@ MAX_W_PLANES = 20_000
 NARROWEST_FIELD = 0.05
 # In wavelengths over the diameter, this far from the pointing takes in a dish's first sidelobe.
 BEAM_WIDTHS = 2.0
+FIRST_NULL = 1.22
+# An image that spans under this fraction of the main lobe, as in VLBI, gains no source by growing a little.
+LEAST_OF_BEAM = 0.1
+SIZE_STEP = 64
 USUAL_DIAMETER = 25.0  # metres, for a file that does not say
 # A filtered copy needs no sky model if scans have so many integrations, and the ground's fringes make so
 # many turns in one on half of the baselines. With less, much of the RFI is as slow as the sky.
@@ -79,6 +83,14 @@ def choose_grid(header: Header, options: ImageOptions) -> Grid:
         return Grid(size, 2 / size, all_sky=True)
     size = options.size or size_for(min(1 / shortest, 2))
     return Grid(size, scale if options.scale else min(scale, 2 / size))
+
+
+def size_of_beam(header: Header, grid: Grid) -> int:
+    """The pixels that hold the primary beam's main lobe, within the default limits and no fewer than now."""
+    wanted = 2 * field_of(header, None).radius * FIRST_NULL / BEAM_WIDTHS / grid.scale
+    if grid.all_sky or LARGEST < LEAST_OF_BEAM * wanted:
+        return grid.size
+    return max(min(SIZE_STEP * ceil(wanted / SIZE_STEP), LARGEST, floor(2 / grid.scale)), grid.size)
 
 
 def grid_warnings(header: Header, grid: Grid) -> list[str]:
