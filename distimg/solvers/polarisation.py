@@ -3,10 +3,13 @@
 from dataclasses import replace
 
 from distimg.core.model import SkyModel
+from distimg.equation.setup import CRUDE
 from distimg.equation.solution import Solution
 from distimg.equation.stokes import in_cross_hands
+from distimg.kernels.restoring import robust_rms
 from distimg.solvers.clean import Clean
 from distimg.solvers.cycles import MajorCycles
+from distimg.solvers.images import residual_image
 from distimg.solvers.selfcal import balanced, calibrate, imbalance
 from distimg.solvers.solve import Outcome
 from distimg.solvers.state import FALLEN, State
@@ -15,10 +18,38 @@ from distimg.solvers.state import FALLEN, State
 MAX_ROUNDS = 6
 # Feeds whose errors are independent share an imbalance of so many σ in one array of 100, at 16 antennas.
 SHARED_SIGMAS = 3.0
+# A leak is mended if it may be this fraction of the variance of Stokes I, and is sought if the rms is that far
+# over thermal.
+LEAKED, ABOVE_THERMAL = 0.1, 1.05
 
 
 def solve_stokes(total: Outcome, parameters: str) -> dict[str, Outcome]:
-    """Each is cleaned deep wherever Stokes I has sky. `total` is brought up to date with their models."""
+    """Each is cleaned deep wherever Stokes I has sky. `total` is brought up to date with their models.
+
+    It also gets the model of one that is not asked for, if that leaks into it.
+    """
+    needed = parameters + _leaking(total, parameters)
+    outcomes = _solve(total, needed) if needed else {}
+    return {stokes: outcomes[stokes] for stokes in parameters}
+
+
+def _leaking(total: Outcome, parameters: str) -> str:
+    """The parameter by which the parallel hands differ, if their filters put too much of it into Stokes I."""
+    data, options, state = total.cycles.data, total.cycles.options, total.state
+    pols, rms = data.setup.pols, total.residual.rms
+    if len(pols) < 2 or state.response is None or options.selfcal == "complex":
+        return ""
+    stokes = "V" if in_cross_hands("Q", pols) else "Q"
+    if stokes in parameters or not rms > ABOVE_THERMAL * total.thermal:
+        return ""
+    response = float(state.response.mean())
+    own = robust_rms(residual_image(data, state.solution.of(stokes), CRUDE).image, data.setup.grid.visible())
+    # Each filter takes its own part of the polarised sky, and Stokes I is the mean of the two.
+    leaked = (1 - response) / 2 * (own**2 / response - rms**2)
+    return stokes if leaked > LEAKED * rms**2 else ""
+
+
+def _solve(total: Outcome, parameters: str) -> dict[str, Outcome]:
     state, shared = total.state, _gains_hold_sky(total, parameters)
     if state.gains is not None and shared:
         state.gains = balanced(state.gains)
@@ -84,3 +115,4 @@ def _go_on(outcome: Outcome, cycles: MajorCycles) -> None:
     cycles.state.expected = 0.0
     cycles.state.cycles.pop()
     outcome.residual, outcome.stop_reason = cycles.run()
+    vars(outcome).pop("thermal", None)

@@ -66,7 +66,7 @@ def make_plane(data: Data, outcome: Outcome, options: ImageOptions) -> tuple[Pla
         raise InputError(
             f"{data.header.name}: --pol {options.stokes} needs the cross-hands, which are all flagged or zero"
         )
-    others = solve_stokes(outcome, parameters) if cleaned and parameters else {}
+    others = solve_stokes(outcome, parameters) if cleaned else {}
     responses = {stokes: _response(data, state.solution.of(stokes)) for stokes in "I" + parameters}
     images = _dirty_and_psf(data, outcome, options, _correction(responses["I"]))
     for stokes in parameters:

@@ -28,6 +28,7 @@ from distimg.pipeline.imaging.diagnostics import Findings, RunDiagnostics
 from distimg.pipeline.imaging.framing import field_of, make_setup, scans_suffice, size_of_beam
 from distimg.pipeline.imaging.products import Mask, load_bands, prepare, require_data
 from distimg.pipeline.resume.records import packed, recall
+from distimg.solvers.polarisation import solve_stokes
 from distimg.solvers.solve import solve
 from distimg.solvers.state import Progress
 
@@ -223,6 +224,7 @@ def _deconvolve(
     diagnostics.note_data(data)
     _require_data(diagnostics, outcome is not None)
     assert outcome is not None
+    solve_stokes(outcome, "")
     diagnostics.note_outcome(data, outcome, outcome.residual.rms)
     state = outcome.state
     deconvolution = {
