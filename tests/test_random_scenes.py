@@ -107,8 +107,8 @@ def test_a_false_alarm_that_is_withdrawn_leaves_no_trace(runtime, trials):
 
 @pytest.mark.parametrize(
     "seed",
-    [11065, 11158, 11201, 11209, 11261, 12087],
-    ids=["free smearing", "bright lines", "little fading", "station", "sidelobes", "horizon"],
+    [11065, 11158, 11201, 11209, 11261, 12087, 12516],
+    ids=["free smearing", "bright lines", "little fading", "station", "sidelobes", "horizon", "new filters"],
 )
 def test_every_flux_is_right(runtime, trials, seed):
     result = trials[1].judge(trials[0].draw(seed))

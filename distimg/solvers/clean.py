@@ -22,6 +22,7 @@ from distimg.solvers.deconvolvers import choose_deconvolver
 from distimg.solvers.deconvolvers.base import Images
 from distimg.solvers.images import Gridded, psf_image, response_image, without_sky
 from distimg.solvers.lines import LineFit, outdates, stands_out
+from distimg.solvers.refine import Refiner
 from distimg.solvers.spectra import Spectra
 from distimg.solvers.state import State
 
@@ -173,7 +174,18 @@ class Clean:
             step.expected,
             state.iterations + step.iterations,
         )
+        self._fit_points(state, residual)
         return None
+
+    def _fit_points(self, state: State, residual: Measured) -> None:
+        """Nulls that stand still skew each source's PSF in their own way, so its point is fitted exactly."""
+        field, sky = self.data.setup.field, state.sky
+        still = state.response is not None and (field.all_sky or not field.turning)
+        if still and len(sky.points) and state.solution.stokes == "I":
+            assert state.psf is not None
+            beam = fit_beam(state.psf, self.data.setup.grid.scale)
+            fit = Refiner(self.data, state.solution, beam, "joint").climb(sky, residual.gridded.noise)
+            state.sky = replace(sky, points=fit.points)
 
     def _deep_enough(self, state: State, residual: Measured, inside: float) -> bool:
         """Whether another cycle within the automatic mask, whose peak is `inside`, would gain nothing."""

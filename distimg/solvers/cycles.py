@@ -12,7 +12,7 @@ from distimg.core.options import ImageOptions
 from distimg.core.products import Cycle
 from distimg.core.progress import log
 from distimg.equation.data import Data
-from distimg.equation.solution import UNDECIDED
+from distimg.equation.solution import UNDECIDED, Solution
 from distimg.kernels.restoring import robust_rms
 from distimg.solvers.audit import MAX_AUDITS, audit
 from distimg.solvers.images import Gridded, usable_response
@@ -160,16 +160,24 @@ class MajorCycles:
         return residual
 
     def _searched(self) -> Measured:
-        """Under the model, or without its part along the horizon if that hides RFI."""
-        state, chosen = self.state, self.data.setup.filter
+        """Under the model, or without its part along the horizon if that is a transmitter."""
+        data, state = self.data, self.state
         residual = self.method.residual(state, True)
-        if chosen is None or chosen.rank is not None or (above := above_skyline(self.data, state)) is None:
+        if (above := above_skyline(data, state)) is None:
             return residual
-        unhidden = self.data.search(replace(state.solution, sky=above))[0]
-        if unhidden.filters.counts.mean_rank <= state.counts.mean_rank + LATE:
+        unhidden = data.search(replace(state.solution, sky=above))[0]
+        more = unhidden.filters.counts.mean_rank - state.counts.mean_rank
+        if more < -LATE or not unhidden.filters.counts.rank:
+            return residual
+        # With a part of a transmitter in the model, a null fits the rest of it, and badly.
+        if more <= LATE and self._through(unhidden).gridded.noise >= residual.gridded.noise:
             return residual
         state.solution, state.expected = unhidden, 0.0
         return self.method.residual(state, False)
+
+    def _through(self, solution: Solution) -> Measured:
+        """The residual of another solution, which leaves the state as it is."""
+        return self.method.residual(replace(self.state, solution=solution), False)
 
     def run(self, enough: Callable[[], bool] = lambda: False) -> tuple[Measured, str]:
         """Cycle until the method stops, or until the model is good `enough` for another purpose."""
@@ -204,8 +212,7 @@ class MajorCycles:
         if not state.counts.rank or self.options.selfcal != "none":
             return True
         # New filters can raise the residual too, so the last model is measured through the same.
-        before = replace(state, solution=replace(state.solution, sky=state.before))
-        return _rose(residual, self.method.residual(before, False))
+        return _rose(residual, self._through(replace(state.solution, sky=state.before)))
 
     def _record(self, residual: Measured) -> None:
         model, rank = self.state.sky, self.state.counts.mean_rank

@@ -16,8 +16,9 @@ from distimg.solvers.state import State
 
 
 def above_skyline(data: Data, state: State) -> SkyModel | None:
-    """Without the components within a beam of the horizon; None if there are none, or no horizon."""
-    if not data.setup.field.all_sky or state.psf is None or not state.cycles:
+    """Without the components within a beam of the horizon; None if there are none that could hide RFI."""
+    counting = data.setup.filter is not None and data.setup.filter.rank is None
+    if not (counting and data.setup.field.all_sky and state.cycles) or state.psf is None:
         return None
     sky, beam = state.sky, fit_beam(state.psf, data.setup.grid.scale)
 
