@@ -12,7 +12,7 @@ from distimg.core.options import ImageOptions
 from distimg.core.products import Cycle
 from distimg.core.progress import log
 from distimg.equation.data import Data
-from distimg.equation.solution import UNDECIDED, Solution
+from distimg.equation.solution import UNDECIDED, Filters, Solution
 from distimg.kernels.restoring import robust_rms
 from distimg.solvers.audit import MAX_AUDITS, audit
 from distimg.solvers.images import Gridded, usable_response
@@ -184,6 +184,9 @@ class MajorCycles:
         state = self.state
         while True:
             residual = self.residual()
+            if self._lost_nulls(residual):
+                state.solution, state.settled = replace(state.solution, filters=Filters()), state.before
+                residual = self.residual()
             if self._diverged(residual):
                 state.sky, state.failures = state.before, state.failures + 1
                 state.peak_left, state.expected = max(state.peak_left, 0.25) ** 0.5, 0.0
@@ -204,6 +207,13 @@ class MajorCycles:
             return residual
         self.state.expected = 0.0
         return self.method.residual(self.state, False)
+
+    def _lost_nulls(self, residual: Measured) -> bool:
+        """Whether the new model has hidden RFI that the last one showed, whose filters are then final."""
+        state = self.state
+        if not (state.cycles and state.expected) or self.options.selfcal != "none":
+            return False
+        return state.counts.mean_rank < state.cycles[-1].mean_rank and _rose(residual, state.cycles[-1])
 
     def _diverged(self, residual: Measured) -> bool:
         state = self.state

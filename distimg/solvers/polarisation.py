@@ -18,8 +18,8 @@ from distimg.solvers.state import FALLEN, State
 MAX_ROUNDS = 6
 # Feeds whose errors are independent share an imbalance of so many σ in one array of 100, at 16 antennas.
 SHARED_SIGMAS = 3.0
-# A leak is mended if it may be this fraction of the variance of Stokes I, and is sought if the rms is that far
-# over thermal.
+# A leak is mended if it may be this fraction of the variance of Stokes I, and is sought if the rms is
+# that far over thermal.
 LEAKED, ABOVE_THERMAL = 0.1, 1.05
 
 

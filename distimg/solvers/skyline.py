@@ -1,12 +1,10 @@
 """The sky model without what CLEAN has put along the horizon.
 
-Antennas that see the whole sky image their masts too. One that is weaker than a source is not seen in the first
-search, and is in the model by the next.
+Antennas that see the whole sky image their masts too. One that is weaker than a source is not seen in the
+first search, and is in the model by the next.
 """
 
 from dataclasses import replace
-
-import numpy as np
 
 from distimg.core.geometry import lmn_from
 from distimg.core.model import Layer, Points, SkyModel

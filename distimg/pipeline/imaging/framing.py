@@ -88,7 +88,7 @@ def choose_grid(header: Header, options: ImageOptions) -> Grid:
 def size_of_beam(header: Header, grid: Grid) -> int:
     """The pixels that hold the primary beam's main lobe, within the default limits and no fewer than now."""
     wanted = 2 * field_of(header, None).radius * FIRST_NULL / BEAM_WIDTHS / grid.scale
-    if grid.all_sky or LARGEST < LEAST_OF_BEAM * wanted:
+    if grid.all_sky or LEAST_OF_BEAM * wanted > LARGEST:
         return grid.size
     return max(min(SIZE_STEP * ceil(wanted / SIZE_STEP), LARGEST, floor(2 / grid.scale)), grid.size)
 
