@@ -18,9 +18,10 @@ from distimg.solvers.state import FALLEN, State
 MAX_ROUNDS = 6
 # Feeds whose errors are independent share an imbalance of so many σ in one array of 100, at 16 antennas.
 SHARED_SIGMAS = 3.0
-# A leak is mended if it may be this fraction of the variance of Stokes I, and is sought if the rms is
-# that far over thermal.
-LEAKED, ABOVE_THERMAL = 0.1, 1.05
+# A leak is mended if it may be this fraction of the variance of Stokes I.
+LEAKED = 0.1
+# It lasts through a scan, and so raises the rms by this factor or more over that of incoherent visibilities.
+COHERENT = 1.03
 
 
 def solve_stokes(total: Outcome, parameters: str) -> dict[str, Outcome]:
@@ -40,9 +41,9 @@ def _leaking(total: Outcome, parameters: str) -> str:
     if len(pols) < 2 or state.response is None or options.selfcal == "complex":
         return ""
     stokes = "V" if in_cross_hands("Q", pols) else "Q"
-    if stokes in parameters or not rms > ABOVE_THERMAL * total.thermal:
-        return ""
     response = float(state.response.mean())
+    if stokes in parameters or rms * response**0.5 < COHERENT * total.residual.gridded.noise:
+        return ""
     own = robust_rms(residual_image(data, state.solution.of(stokes), CRUDE).image, data.setup.grid.visible())
     # Each filter takes its own part of the polarised sky, and Stokes I is the mean of the two.
     leaked = (1 - response) / 2 * (own**2 / response - rms**2)
@@ -115,4 +116,3 @@ def _go_on(outcome: Outcome, cycles: MajorCycles) -> None:
     cycles.state.expected = 0.0
     cycles.state.cycles.pop()
     outcome.residual, outcome.stop_reason = cycles.run()
-    vars(outcome).pop("thermal", None)
