@@ -85,10 +85,7 @@ def search_under_model(scan: Scan, known: Sequence[Transmitter]) -> Found:
     weakest = min((held_power(each, scan).sum() for each in known), default=np.inf)
     if not scan.power(np.broadcast_to(scan.model, scan.values.shape)).sum() > BRIGHT_SKY * weakest:
         return search(scan, known)
-    fresh = search(scan)
-    if len(fresh.transmitters) >= len(known) and not fresh.doubtful:
-        return fresh
-    return min(search(scan, known), fresh, key=lambda found: scan.power(found.left).sum())
+    return min(search(scan, known), search(scan), key=lambda found: scan.power(found.left).sum())
 
 
 def polish(scan: Scan, known: Sequence[Transmitter]) -> Found:
