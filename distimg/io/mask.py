@@ -53,7 +53,7 @@ class Mask:
         height, width = self.allowed.shape
         for start in range(0, grid.size, _ROWS):
             block = result[start : start + _ROWS]
-            rows, columns = np.indices(block.shape)
+            rows, columns = np.mgrid[: len(block), : block.shape[1]]
             y, x = np.rint(self._locate(grid, centre, rows + start, columns))
             inside = (y >= 0) & (y < height) & (x >= 0) & (x < width)
             block[inside] |= self.allowed[y[inside].astype(int), x[inside].astype(int)]

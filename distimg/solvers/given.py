@@ -46,13 +46,13 @@ def given_model(sources: Sequence[Source], data: Data, fitted: int = 0) -> Given
     flux = coefficients(table, data, Terms())[:, 0]
     if len(sources) <= fitted:
         own = in_image(table.lmn, data.setup.grid) & (flux > 0) & ~table.gaussian
-        rest = tuple(sources[n] for n in np.flatnonzero(~own))
+        rest = tuple(sources[n] for n in np.flatnonzero(~own).tolist())
         return Given(SkyModel((), Points.of(flux, *table.lmn.T[:2])[own], rest), table[own & False])
     order, costs = np.argsort(-np.abs(flux), kind="stable"), 1 + GAUSSIAN_COST * table.gaussian
     drawn = np.zeros(len(table), bool)
     drawn[order[np.cumsum(costs[order]) > BRIGHTEST]] = True
     grid, drawn = _cheapest_grid(table, costs, drawn, data)
-    sky = SkyModel(sources=tuple(sources[n] for n in np.flatnonzero(~drawn)))
+    sky = SkyModel(sources=tuple(sources[n] for n in np.flatnonzero(~drawn).tolist()))
     return Given(
         replace(sky, backdrop=_backdrop(table[drawn], grid, data)) if drawn.any() else sky, table[drawn]
     )

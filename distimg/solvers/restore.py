@@ -214,7 +214,8 @@ def _likely_sources(data: Data, at: Solution, fit: Fit, images: Restored) -> lis
             centre,
         )
     given = at.sky.sources
-    for n in np.flatnonzero(in_image(centre.to_lmn([s.ra for s in given], [s.dec for s in given]), grid)):
+    inside = in_image(centre.to_lmn([s.ra for s in given], [s.dec for s in given]), grid)
+    for n in np.flatnonzero(inside).tolist():
         flux = float(given[n].spectrum(np.array(frequency)))
         sources.append(
             replace(given[n].on_sky(centre), flux=flux, spectral_terms=(), reference_frequency=frequency)

@@ -99,7 +99,7 @@ def polarisations(listing: Listing, flux: Array, terms: list[Terms]) -> Array:
     if "fraction" in listing and ("polarisation_angle" in listing or listing.catalogue is TIGGER):
         linear = _fraction(listing) * np.exp(2j * (listing.values("polarisation_angle") % np.pi))
         fractions[:, :2] = np.where(linear[:, None] != 0, np.c_[linear.real, linear.imag], fractions[:, :2])
-    listing.places.require(np.isfinite(fractions).all(axis=1), "Q, U or V is too large for I")
+    listing.places.require(np.isfinite(fractions).min(axis=1), "Q, U or V is too large for I")
     _warn(listing, stokes.any(axis=1) & (flux == 0), "Q, U and V are left out where I is 0")
     measure = listing.values("rotation_measure", np.nan) if fractions.any() else np.zeros(len(flux))
     rotating = (np.nan_to_num(measure) != 0) & fractions[:, :2].any(axis=1)
