@@ -69,7 +69,12 @@ def test_three_formats_give_the_same(uv, save):
 
 
 def test_rows_in_any_order_and_direction(uv, save):
-    uv.conjugate_bls(np.arange(1, uv.Nblts, 3))
+    rows, names = np.arange(1, uv.Nblts, 3), uv.get_pols()
+    mirrored = [names.index(name[::-1]) for name in names]
+    weights, flags = uv.nsample_array[rows][..., mirrored], uv.flag_array[rows][..., mirrored]
+    uv.conjugate_bls(rows)
+    # pyuvdata 3.2.4 exchanges the data of the cross-hands, but not their weights and flags.
+    uv.nsample_array[rows], uv.flag_array[rows] = weights, flags
     uv.reorder_blts(np.random.default_rng(0).permutation(uv.Nblts))
     uv.reorder_freqs(channel_order="-freq")
     assert_same(read(save(uv)), TRUTH, atol=1e-6, metres=1e-4)

@@ -10,6 +10,7 @@ from distimg.core.options import ImageOptions, ReadOptions
 from distimg.graph.plan import TooLittleMemory
 from distimg.io.inputs import open_observation
 from distimg.pipeline.convert import filtering
+from distimg.pipeline.imaging.products import plan_bands, prepare
 from distimg.simulate import Scene, simulate
 from tests.oracles import matched, solved
 from tests.pipeline.masts import GRID, MAST, mast_scene
@@ -36,11 +37,15 @@ def test_a_fit_lets_go_of_the_extended_sky_that_it_took_before_there_was_a_model
     assert [row["kind"] for row in products.summary["transmitters"]] == ["fixed"]
 
 
+def polarised_under_a_mast():
+    source = {"flux": 0.02, "east": "60arcsec", "polarisation": [0.3, 0, 0]}
+    return mast_scene(sources=[source], hands=2, interferers=[MAST | {"inr": -15}], **SHORT_SCANS)
+
+
 @pytest.mark.parametrize("hands", [("XX", "YY"), ("RR", "LL")])
 def test_polarised_sky_does_not_leak_into_stokes_i_through_the_two_hands_filters(hands):
     """Nulling one of 27 dimensions costs 1.04 times the noise, the mast's power 1.03, and an rms scatters."""
-    source = {"flux": 0.02, "east": "60arcsec", "polarisation": [0.3, 0, 0]}
-    scene = mast_scene(sources=[source], hands=2, interferers=[MAST | {"inr": -15}], **SHORT_SCANS)
+    scene = polarised_under_a_mast()
     spoilt, twin = (simulate(each) for each in (scene, scene.twin()))
     found = solved(InMemory(replace(spoilt.header, pols=hands), load(spoilt)), **GRID)
     plain = solved(twin, filter="none", **GRID).planes[0]
@@ -87,13 +92,24 @@ def test_the_sky_model_of_a_filtered_copy_covers_the_primary_beam(runtime):
     assert np.std(left) < 0.6 * scene.sample_count**-0.5
 
 
-def test_that_model_is_smaller_if_memory_is_short(runtime, monkeypatch, caplog):
-    def refuse(name, grid, *_):
-        if grid.size > 256:
-            raise TooLittleMemory(name)
+def test_that_model_grows_only_as_far_as_memory_allows(runtime):
+    observation, options, sizes = simulate(beyond_the_default_image()), ImageOptions(), []
+    _, usual, _ = prepare(observation, options, runtime)
+    for megabytes in range(60, 260, 2):
+        short = replace(runtime, memory=megabytes * 10**6)
+        try:
+            plan_bands(observation.header, usual, options, short)
+        except TooLittleMemory:
+            continue
+        _, bands, _ = filtering._over_the_beam(observation, options, short)
+        plan_bands(observation.header, bands, options, short)
+        sizes.append(bands[0].setup.grid.size)
+    assert sizes == sorted(sizes) and sizes[0] == usual[0].setup.grid.size < sizes[-1]
 
-    monkeypatch.setattr("distimg.pipeline.imaging.products.check_image_memory", refuse)
-    options = ImageOptions.parse({"nmiter": 1})
-    with caplog.at_level("INFO", "distimg"):
-        planned = filtering.plan_filtering(simulate(beyond_the_default_image()), options, runtime)
-    assert planned.deconvolution["major_cycles"] == 1 and "does not cover the primary beam" in caplog.text
+
+def test_the_sky_model_of_a_filtered_copy_holds_the_polarisation_that_would_leak(runtime):
+    scene = polarised_under_a_mast()
+    options = ImageOptions.parse(GRID)
+    filtered, *_ = filtering._with_sky_model(simulate(scene), options, runtime, (), None, "")
+    flux = filtered.at.others["Q"].fluxes(scene.frequency).sum()
+    assert flux == pytest.approx(0.3 * 0.02, rel=0.03)

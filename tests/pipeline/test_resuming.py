@@ -19,6 +19,7 @@ from distimg.core.products import Track
 from distimg.equation import filtered
 from distimg.graph.plan import check_image_memory
 from distimg.io.cube import store as cubes
+from distimg.pipeline.convert import filtering
 from distimg.pipeline.imaging import products
 from distimg.pipeline.imaging.memory import client_needs
 from distimg.pipeline.imaging.run import image_to_folder
@@ -60,6 +61,10 @@ def stopped(cli, monkeypatch, name, *words):
         assert cli(*words) == 130
 
 
+def interrupt(*_):
+    raise KeyboardInterrupt
+
+
 def counted(monkeypatch, module, name):
     calls, function = [], getattr(module, name)
     monkeypatch.setattr(module, name, lambda *given: calls.append(name) or function(*given))
@@ -94,9 +99,6 @@ def test_filter_resumes_from_its_model_and_pieces(cli, source, tmp_path, monkeyp
     assert cli(*words) == 0
     expected, once = content(out), len(pieces)
     shutil.rmtree(out)
-
-    def interrupt(*_):
-        raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
         patch.setattr("distimg.io.ms.copy.add_history", interrupt)
@@ -235,3 +237,16 @@ def test_a_station_file_s_header_counts_as_part_of_the_input(tmp_path, prefix):
     before = fingerprint.fingerprint(str(data), {})
     header.write_text("--rcumode=5 ")
     assert fingerprint.fingerprint(str(data), {}) != before
+
+
+def test_pieces_of_a_sky_model_of_another_size_are_not_reused(cli, source, tmp_path, monkeypatch):
+    """The memory, which may differ between the runs, decides that size."""
+    words = "filter", source, "-o", (out := tmp_path / "copy.zarr"), "--rank", 1, "--nmiter", 1
+    monkeypatch.setattr(filtering, "size_of_beam", lambda _, grid: grid.size)
+    with monkeypatch.context() as patch:
+        patch.setattr(cubes, "_finish", interrupt)
+        assert cli(*words) == 130
+    assert any(tmp_path.rglob("*piece*")) and not out.exists()
+    monkeypatch.setattr(filtering, "size_of_beam", lambda _, grid: grid.size + 32)
+    pieces = counted(monkeypatch, filtered, "refill")
+    assert cli(*words) == 0 and pieces

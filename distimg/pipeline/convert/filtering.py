@@ -17,6 +17,7 @@ from distimg.core.sky import Source
 from distimg.equation.blocks import Band
 from distimg.equation.data import Data, NothingLeft
 from distimg.equation.filtered import Filtered, PieceSums
+from distimg.equation.setup import Setup
 from distimg.equation.solution import UNDECIDED, Filters, Solution
 from distimg.equation.sums import total
 from distimg.io.matrices import precision
@@ -26,9 +27,9 @@ from distimg.io.streaming import in_order
 from distimg.kernels.matrices import live_antennas
 from distimg.pipeline.imaging.diagnostics import Findings, RunDiagnostics
 from distimg.pipeline.imaging.framing import field_of, make_setup, scans_suffice, size_of_beam
-from distimg.pipeline.imaging.products import Mask, load_bands, prepare, require_data
+from distimg.pipeline.imaging.products import Mask, load_bands, plan_bands, prepare, require_data
 from distimg.pipeline.resume.records import packed, recall
-from distimg.solvers.polarisation import solve_stokes
+from distimg.solvers.polarisation import stop_leak
 from distimg.solvers.solve import solve
 from distimg.solvers.state import Progress
 
@@ -67,6 +68,7 @@ class Filtering:
     observation: Blocked
     diagnostics: RunDiagnostics  # of what came before
     deconvolution: dict[str, Any]  # its entries in the summary
+    model_name: str = ""  # keeps apart the checkpoints of sky models that memory gave different sizes
 
     def measure(self) -> PieceSums:
         """The statistics, from a pass that writes nothing."""
@@ -139,7 +141,7 @@ def plan_filtering(
     if not needs_sky_model(header, options):
         return without_sky_model(observation, options)
     filtered, diagnostics, deconvolution = _with_sky_model(observation, options, runtime, sky, mask, name)
-    return Filtering(_blocked(filtered, observation), diagnostics, deconvolution)
+    return Filtering(_blocked(filtered, observation), diagnostics, deconvolution, _model_name(filtered.setup))
 
 
 def without_sky_model(observation: Observation, options: ImageOptions) -> Filtering:
@@ -166,7 +168,7 @@ def _with_sky_model(
 ) -> tuple[Filtered, RunDiagnostics, dict[str, Any]]:
     """Deconvolve all the channels together."""
     imaged, bands, diagnostics = _over_the_beam(observation, options, runtime)
-    name += f"model{bands[0].setup.grid.size}"
+    name += _model_name(bands[0].setup)
     # Another imager may want the sources outside this image.
     setup = replace(bands[0].setup, field=replace(bands[0].setup.field, wanted=None))
     if model := recall(runtime.checkpoints, f"finished-{name}"):
@@ -182,19 +184,25 @@ def _with_sky_model(
     return Filtered(imaged, setup, model.solution), diagnostics, model.deconvolution
 
 
+def _model_name(setup: Setup) -> str:
+    return f"model{setup.grid.size}"
+
+
 def _over_the_beam(
     observation: Observation, options: ImageOptions, runtime: Runtime
 ) -> tuple[Observation, list[Band], RunDiagnostics]:
     """A source that the model lacks hides RFI, so by default its image grows to the primary beam."""
     usual = imaged, bands, _ = prepare(observation, options, runtime)
-    if options.size or options.mask:
+    grid = bands[0].setup.grid
+    if options.size or options.mask or (size := size_of_beam(imaged.header, grid)) == grid.size:
         return usual
-    size = size_of_beam(imaged.header, bands[0].setup.grid)
     try:
-        return prepare(observation, options.model_copy(update={"size": size}), runtime)
+        wide = imaged, bands, _ = prepare(observation, options.model_copy(update={"size": size}), runtime)
+        plan_bands(imaged.header, bands, options, runtime)
     except InputError as refusal:
         log.info("the sky model does not cover the primary beam: %s", refusal)
         return usual
+    return wide
 
 
 @dataclass(frozen=True, eq=False)
@@ -224,7 +232,7 @@ def _deconvolve(
     diagnostics.note_data(data)
     _require_data(diagnostics, outcome is not None)
     assert outcome is not None
-    solve_stokes(outcome, "")
+    stop_leak(outcome)
     diagnostics.note_outcome(data, outcome, outcome.residual.rms)
     state = outcome.state
     deconvolution = {

@@ -22,7 +22,7 @@ from distimg.equation.blocks import Band
 from distimg.equation.data import Data, NothingLeft
 from distimg.equation.solution import Filters
 from distimg.graph.data import load
-from distimg.graph.plan import check_image_memory, make_plan
+from distimg.graph.plan import Plan, check_image_memory, make_plan
 from distimg.pipeline.imaging.diagnostics import RunDiagnostics
 from distimg.pipeline.imaging.feeds import feed_warnings, imbalance_warning
 from distimg.pipeline.imaging.finished import Finished, FinishedPlanes
@@ -212,12 +212,19 @@ def prepare(
     return observation, bands, RunDiagnostics(header, bands[0].setup.references, warnings)
 
 
+def plan_bands(
+    header: Header, bands: list[Band], options: ImageOptions, runtime: Runtime, held: int = 0
+) -> Plan:
+    """Refuses what does not fit the memory."""
+    needs = client_needs(bands[0].setup.grid, options, max(band.setup.channels for band in bands), held)
+    return make_plan(header, bands, runtime, needs)
+
+
 def load_bands(
     observation: Observation, bands: list[Band], options: ImageOptions, runtime: Runtime, held: int = 0
 ) -> list[Data]:
     """Read the observation onto the cluster."""
-    needs = client_needs(bands[0].setup.grid, options, max(band.setup.channels for band in bands), held)
-    loaded = load(observation, bands, make_plan(observation.header, bands, runtime, needs), runtime)
+    loaded = load(observation, bands, plan_bands(observation.header, bands, options, runtime, held), runtime)
     if options.method in BEAMFORMERS and any(
         d.contents.usable and not (d.contents.with_power or d.header.clipped) for d in loaded
     ):
