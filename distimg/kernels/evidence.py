@@ -25,7 +25,7 @@ from distimg.kernels.matrices import (
     squared,
 )
 from distimg.kernels.steering import chance_overlap, phasors, steering
-from distimg.kernels.stillness import MOST, Candidates, exactly_still, mostly_still, scaled_sum
+from distimg.kernels.stillness import MOST, Candidates, exactly_still, mostly_still, scaled_sum, top_held
 from distimg.kernels.wander import GAP, wanders
 
 # The sky's top eigenvalue changes by less than this factor between neighbouring matrices, unless it
@@ -44,6 +44,8 @@ SIDELOBE_CHANCE = 1e-6
 # A source's image has a peak of 1. What stays under the first of these is formless on any array, and nothing
 # over the second is: gain errors of 30° leave that much. Between them, random phases are MISSED so often.
 FORMLESS, MISSED = (0.4, 0.75), 0.02
+# The squared mean amplitude over the mean power is π / 4 through sidelobes, and this if gains differ by 33%.
+EVEN = 0.9
 
 
 @dataclass(eq=False)
@@ -82,6 +84,8 @@ class Evidence:
         asked &= found | (top > ceiling)
         steady = asked & ~found
         if not self._is_snapshot():
+            if self.wanted is None and self.model is None and self.zenith is None:  # no audit will follow
+                found[found] = ~_evenly_received(spectra, numbers[found])
             found = self._not_carried(spectra, numbers, found, self.radius)
         if self.calibrated:
             found[steady] |= self._formless(spectra, numbers[steady])
@@ -115,11 +119,14 @@ class Evidence:
         still = exactly_still(found, spectra.ceiling[numbers])
         if len(rest := np.flatnonzero((asked & (still == 0)).any(axis=0))):
             top = found.values[..., :1] * (found.values[..., :1] > thermal[..., None])
-            scale = unstop * spectra.scale[numbers] * np.sqrt(ratio(1.0, top))
-            summed = scaled_sum(spectra.remainder, numbers[:, rest], scale[:, rest])
-            still[:, rest] = np.maximum(
-                still[:, rest], mostly_still(found.take(rest), thermal[:, rest], summed)
-            )
+            scale, own = (spectra.scale[numbers] * np.sqrt(ratio(1.0, top)))[:, rest], numbers[:, rest]
+            summed = scaled_sum(spectra.remainder, own, scale * unstop[:, rest])
+            more = mostly_still(found.take(rest), thermal[:, rest], summed)
+            if more.any() and not self._holds_the_cap():
+                # A resolved source is on the short baselines, where it turns too slowly to leave the ground.
+                tracked = scaled_sum(spectra.remainder, own, scale)
+                more *= top_held(vectors[:, rest], summed) > top_held(spectra.vectors[own], tracked)
+            still[:, rest] = np.maximum(still[:, rest], more)
         return still * asked
 
     def _rivals(self, weights: Array) -> Array:
@@ -303,6 +310,12 @@ def _crowded(spectra: Spectra, numbers: Array) -> Array:
         & (top > spectra.thermal[numbers])
         & (top < CLEAR * spectra.ceiling[numbers])
     )
+
+
+def _evenly_received(spectra: Spectra, matrices: Array) -> Array:
+    """Which candidates reach the antennas alike, as a flare in their main beams does under any phases."""
+    amplitudes = np.abs(spectra.vectors[matrices, :, 0]).sum(axis=-1)
+    return amplitudes**2 > EVEN * np.count_nonzero(spectra.scale[matrices], axis=-1)
 
 
 def lower_quartile(levels: Array, axis: int) -> Array:

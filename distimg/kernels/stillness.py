@@ -93,6 +93,11 @@ def mostly_still(found: Candidates, floor: Array, summed: Array) -> Array:
     return np.cumprod(still & resolved, axis=-1).sum(axis=-1)
 
 
+def top_held(vectors: Array, summed: Array) -> Array:
+    """How much of each matrix's top candidate is in a sum (series, p, p)."""
+    return column_products(vectors[..., :1], summed @ vectors[..., :1])[..., 0]
+
+
 def scaled_sum(matrices: Array, numbers: Array, scale: Array) -> Array:
     """Σ diag(scale) · matrix · diag(scale)ᴴ over the integrations, of the packed ones of these `numbers`."""
     return unpack((matrices[numbers] * baseline_product(scale)).sum(axis=0))
