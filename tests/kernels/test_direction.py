@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from distimg.kernels.smeared.direction import locate
+from distimg.kernels.smeared.direction import DIRECTIONS, locate, smeared_like
 
 ZENITH = np.array([0.0, 0, 1])
 
@@ -34,3 +34,13 @@ def test_the_error_is_the_scatter_of_the_directions():
     found = [locate(paths + 20 * random.normal(size=30), places, np.ones(30), ZENITH) for _ in range(200)]
     scatter = np.sqrt(np.mean([np.sum((each.direction - towards)[:2] ** 2) for each in found]))
     assert np.mean([each.error for each in found]) == pytest.approx(scatter, rel=0.15)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_smearing_leads_back_to_its_direction_at_any_distance_from_the_centre(seed):
+    rng = np.random.default_rng(seed)
+    uvw, zenith = rng.normal(size=(20, 3)) * [1000, 300, 0], np.array([0, 0, 1.0])
+    offset, angle = 10 ** rng.uniform(-1.5, 0), rng.uniform(0, 2 * np.pi)
+    true = np.array([offset * np.cos(angle), offset * np.sin(angle), np.sqrt(1 - offset**2)])
+    found = smeared_like(rng.uniform(0.85, 1.15) * uvw @ (true - zenith), uvw, np.ones(20), zenith)
+    assert np.linalg.norm((found - true)[:, :2], axis=1).min() < 0.04 and len(found) < 0.3 * DIRECTIONS

@@ -18,13 +18,11 @@ from distimg.equation.filters.scan_fit import ScanFit
 from distimg.equation.filters.scans import make_scan
 from distimg.equation.filters.tracks import Where, track_of, where_heard
 from distimg.equation.residual import Residual
-from distimg.kernels.matrices import baseline_product, squared
+from distimg.kernels.matrices import squared
+from distimg.kernels.smeared.bursts import is_smeared
 from distimg.kernels.smeared.model import Proof, Transmitter
 from distimg.kernels.smeared.scan import Scan
 from distimg.kernels.smeared.search import Found, polish, search, search_under_model
-
-# A fit is smeared if that leaves under this fraction of its power. The sky in a scan keeps over 0.87.
-SMEARED = 0.8
 
 
 def fit_scan(residual: Residual, where: Where, raw: bool) -> tuple[ScanFit, Array | None]:
@@ -55,8 +53,7 @@ def with_loud_candidates(fit: ScanFit, residual: Residual, limit: Array) -> Scan
     chosen = []
     for each in fit.candidates:
         power = (squared(each.visibilities(scan)) * weight).sum(axis=(0, 3))
-        as_point = (baseline_product(squared(each.signatures)) * weight).sum(axis=(0, 3))
-        loud = (power > limit) & (power < SMEARED * as_point)
+        loud = (power > limit) & is_smeared(each, scan)
         if each.evidence is not Proof.NONE:
             chosen.append(each)
         elif loud.any():
@@ -116,7 +113,7 @@ def _to_remove(
     noise = power - sum(squared(each.signatures) for each in found.transmitters)
     for each in (where_heard(each, scan, found.variance) for each in found.transmitters):
         track = track_of(each, scan, found, residual.block, where, noise)
-        if track and each.evidence is Proof.TRACK:
+        if track and each.evidence in (Proof.TRACK, Proof.BURST):
             tracks.append(track)
         if track and (track.kind != "celestial" or residual.setup.field.wanted is not None):
             transmitters.append(each)

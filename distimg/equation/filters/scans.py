@@ -66,7 +66,7 @@ def make_scan(block: Block, where: Where, values: Array, weight: Array, power: A
     """From a block's visibilities, weights and autocorrelations, in whatever units."""
     (k, f), weight, power = where, weight[where].astype(float), power[where].mean(axis=2).astype(float)
     known = baseline_product(np.nan_to_num(power))
-    if (known > 0)[weight > 0].all():
+    if levelled := bool((known > 0)[weight > 0].all()):
         # The file's weights seldom know of raw gains, or of the noise that RFI adds.
         weight = ratio((weight > 0).astype(float), known)
     weight /= np.median(weight[:, 0][weight[:, 0] > 0]) if weight[:, 0].any() else weight.max()
@@ -81,4 +81,5 @@ def make_scan(block: Block, where: Where, values: Array, weight: Array, power: A
         field.slow,
         field.wanted is not None,
         samples=float(np.median(block.samples[where])),
+        levelled=levelled,
     )

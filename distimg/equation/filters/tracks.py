@@ -5,22 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.core.geometry import LIGHT_SPEED
 from distimg.core.products import Track
 from distimg.equation.blocks import Block
 from distimg.kernels.matrices import live_antennas, ratio, squared
+from distimg.kernels.smeared.delays import antenna_weights, possible_directions, trusted_delay
 from distimg.kernels.smeared.direction import Place, could_be_celestial, locate
-from distimg.kernels.smeared.fit import signature_curvature
 from distimg.kernels.smeared.identify import held_power
-from distimg.kernels.smeared.model import Transmitter
+from distimg.kernels.smeared.model import Proof, Transmitter
 from distimg.kernels.smeared.scan import Scan
 from distimg.kernels.smeared.search import Found
 from distimg.kernels.smeared.steps import NOISE_FIT
 
-# The smearing across a channel must be within this fraction of what the delay between channels implies.
-AGREEMENT = 0.3
-# Fewer turns across a channel than this are too few to measure.
-SLIGHT_TURNS = 0.1
 # A signature with this fraction of the power of fitted noise has shrunk to nothing, and has no direction.
 VANISHED = 1e-6
 
@@ -48,17 +43,18 @@ def track_of(
     heard = squared(transmitter.signatures).sum(axis=-1) > 0
     if not heard.any():
         return None
-    weights = (signature_curvature(transmitter, scan) * squared(transmitter.signatures)).sum(axis=(0, 1, 2))
+    weights = antenna_weights(transmitter, scan)
     middle = len(scan.seconds) // 2
     zenith = block.zenith[where[0]][middle]
-    place = locate(_trusted_delay(transmitter, scan, weights), scan.uvw[middle], weights, zenith)
-    kind = "fixed"
-    if transmitter.rate.any():
-        kind = (
-            "celestial"
-            if could_be_celestial(transmitter.rate, place, scan.uvw, scan.seconds, weights)
-            else "moving"
-        )
+    place = locate(trusted_delay(transmitter, scan), scan.uvw[middle], weights, zenith)
+    if transmitter.evidence is Proof.BURST:
+        kind = "unknown"
+    elif not transmitter.rate.any():
+        kind = "fixed"
+    else:
+        directions = possible_directions(transmitter, place, scan, zenith)
+        celestial = could_be_celestial(transmitter.rate, directions, scan.uvw, scan.seconds, weights)
+        kind = "celestial" if celestial else "moving"
     if not np.isfinite(noise).any():
         # An entry of a sample covariance has the variance of the two powers' product over N.
         total = np.sqrt(
@@ -101,14 +97,3 @@ def describe(
         inr if inr > 0 else np.nan,
         0.0 if place is None else place.error,
     )
-
-
-def _trusted_delay(transmitter: Transmitter, scan: Scan, weights: Array) -> Array | None:
-    """None unless it fills adjacent channels, as otherwise their phases are not a channel's width apart."""
-    heard = squared(transmitter.signatures).sum(axis=(0, 2, 3)) > 0
-    if transmitter.delay is None or not (heard[1:] & heard[:-1]).any():
-        return None
-    implied = (scan.uvw[len(scan.uvw) // 2, :, 2] + transmitter.delay) * scan.width / LIGHT_SPEED
-    fitted = transmitter.smearing[0] * np.median(transmitter.filling[heard])
-    size, apart = (np.sqrt(np.cov(each, aweights=weights, bias=True)) for each in (implied, implied - fitted))
-    return transmitter.delay if size < SLIGHT_TURNS or apart < AGREEMENT * size else None

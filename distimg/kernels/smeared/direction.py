@@ -17,6 +17,13 @@ FARTHEST = 1000
 # A celestial source moves as the sky does, to this fraction of the Earth's rate. Sidelobes that drift,
 # and the error of its direction, take about a third of that.
 SIDEREAL = 0.1
+# The smearing across a channel of any usual shape is within this fraction of what the delay implies.
+AGREEMENT = 0.3
+# That shape does not turn its plane, which is within this angle: five times its error at −28 dB.
+ASKEW = 0.1
+# So many directions are 2.3° apart, and so miss a rate by under a third of SIDEREAL. Refraction and a tilted
+# array let a source be seen from a little under the horizon.
+DIRECTIONS, BELOW_HORIZON = 4000, 0.05
 # A step that gains this fraction of χ² moves the direction by a small part of its error.
 CONVERGED, MOST_STEPS = 1e-3, 12
 
@@ -81,18 +88,37 @@ def _gauss_newton(misfit: Callable[[Array], tuple[Array, Array]], x: Array) -> t
     return x, left, slopes
 
 
-def could_be_celestial(rate: Array, place: Place, uvw: Array, seconds: Array, weights: Array) -> bool:
-    """Whether a source in that place, or anywhere if none is known, would have these rates (antenna,)."""
-    root = np.sqrt(weights / weights.sum())[:, None]
+def could_be_celestial(
+    rate: Array, directions: Array | None, uvw: Array, seconds: Array, weights: Array
+) -> bool:
+    """Whether a source in one of some directions (n, 3), or in any, would have these rates (antenna,)."""
+    slopes = _weighted((uvw[0] - uvw[-1]) / np.ptp(seconds), weights)
+    target = _weighted(rate[:, None], weights)
+    if directions is None:
+        directions = np.linalg.lstsq(slopes, target, 0.05)[0].T
+        directions /= max(float(np.linalg.norm(directions)), 1)
+    misfit = np.linalg.norm(slopes @ directions.T - target, axis=0).min()
+    return bool(misfit < SIDEREAL * EARTH_RATE * np.linalg.norm(_weighted(uvw[0], weights)))
 
-    def weighted(values: Array) -> Array:
-        return (values - weights @ values / weights.sum()) * root
 
-    slopes, target = weighted((uvw[0] - uvw[-1]) / np.ptp(seconds)), weighted(rate[:, None])[:, 0]
-    direction = place.direction
-    if np.isnan(direction).any():
-        direction = np.linalg.lstsq(slopes, target, 0.05)[0]
-        direction /= max(float(np.linalg.norm(direction)), 1)
-    return bool(
-        np.linalg.norm(slopes @ direction - target) < SIDEREAL * EARTH_RATE * np.linalg.norm(weighted(uvw[0]))
-    )
+def smeared_like(paths: Array, uvw: Array, weights: Array, zenith: Array) -> Array:
+    """The directions (n, 3) in the sky from which a continuum source is smeared as by these `paths`.
+
+    They (antenna,) are the smearing's turns across a channel, in metres. It has no sign.
+    """
+    steps = np.arange(DIRECTIONS) + 0.5
+    up, angle = 1 - (1 + BELOW_HORIZON) * steps / DIRECTIONS, np.pi * (1 + 5**0.5) * steps
+    level = np.sqrt(1 - up**2)[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
+    directions = level @ np.linalg.svd(zenith[None])[2][1:] + np.outer(up, zenith)
+    places, seen = _weighted(uvw, weights), _weighted(paths[:, None], weights)[:, 0]
+    offsets, size = directions - [0, 0, 1], seen @ seen
+    along = np.abs(offsets @ (seen @ places)) / size
+    across = np.vecdot(offsets @ (places.T @ places), offsets) / size - along**2
+    # Near the phase centre, the spacing of the directions counts too.
+    slack = np.sqrt(2 * np.pi / DIRECTIONS / size) * np.linalg.norm(places, 2)
+    return directions[(np.abs(along - 1) < AGREEMENT + slack) & (across < (ASKEW + slack) ** 2)]
+
+
+def _weighted(values: Array, weights: Array) -> Array:
+    """(antenna, n) about their mean."""
+    return (values - weights @ values / weights.sum()) * np.sqrt(weights / weights.sum())[:, None]

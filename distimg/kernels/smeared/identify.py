@@ -169,11 +169,18 @@ def identify(
         pulsed, as_any_sky = phases.as_pulse()
         if fits_better(float(pulsed) + doubt, min(float(as_any_sky), as_sky), antennas - 2):
             return transmitter, Verdict.RFI
-    if scan.only_field and own < INCOHERENT and (delay := starter.delay(model, "plane")) is not None:
-        delayed, undelayed = map(phases.in_frequency, phases.across(delay))
-        if fits_better(delayed + doubt, undelayed, beside_plane):
-            return transmitter, Verdict.RFI
+    if scan.only_field and own < INCOHERENT and is_outside_field(transmitter, scan, starter, doubt):
+        return transmitter, Verdict.RFI
     return transmitter, Verdict.SKY if min(own, as_sky) < INCOHERENT else Verdict.NOISE
+
+
+def is_outside_field(transmitter: Transmitter, scan: Scan, starter: Starter, doubt: float = 0) -> bool:
+    """By its delays, which must be a plane over the array, as those of raw gains are not."""
+    if (delay := starter.delay(transmitter.visibilities(scan), "plane")) is None:
+        return False
+    phases = Phases(transmitter, scan, signature_curvature(transmitter, scan))
+    delayed, undelayed = map(phases.in_frequency, phases.across(delay))
+    return fits_better(delayed + doubt, undelayed, phases.antennas - 1 - starter.dimensions)
 
 
 def apart_from(transmitter: Transmitter, others: Sequence[Transmitter]) -> Transmitter:

@@ -38,6 +38,7 @@ class Proof(Enum):
 
     TRACK = "it follows a track that no source could"
     FAST = "it follows no track, and is too fast for sky; see `could_be_sky`"
+    BURST = "it is brief, and from outside the field; see `bursts`"
     LOUD = "it is far louder than the block's quiet matrices"
     NONE = "it could be"
 

@@ -10,7 +10,13 @@ from distimg.kernels.matrices import ratio, squared
 from distimg.kernels.smeared.fit import refine
 from distimg.kernels.smeared.model import Transmitter, less
 from distimg.kernels.smeared.scan import NOTHING, Modes, Scan, SlowSky
-from distimg.kernels.smeared.screen import far_delayed, low_in_rank, phases_advance, unevenly_loud
+from distimg.kernels.smeared.screen import (
+    antenna_levels,
+    far_delayed,
+    low_in_rank,
+    phases_advance,
+    unevenly_loud,
+)
 from distimg.kernels.smeared.surfaces import Freedom
 
 # Of a fit: the fraction of χ² that its last steps may still gain, and the most steps.
@@ -21,6 +27,8 @@ ROUNDING = 1e-13
 # A fit takes some hundredths of the noise, and more on some baselines than on others. After one, uneven
 # baselines count only if they raise the mean variance so far over the median.
 UNEVEN = 1.05
+# Sidelobes make antennas loud as raw gains do. With so many integrations and antennas, other tests tell.
+FEWEST_TO_LEVEL = 8
 # A slow part counts if it raises the power so far over that of the fast part.
 SLOW_EXCESS = 1.5
 # Of a small array's numbers, so that a transmitter that takes nearly all of the power still counts.
@@ -92,18 +100,31 @@ class Remainder:
             left = max(left - count, LEAST_LEFT * left / count)
         return float((without.unexplained / self.unexplained - 1) * left)
 
+    def slow_gain(self, without: "Remainder") -> float:
+        """The same in the slow part."""
+        before, after = (self.slow.surprise(each.parts, self.variance) for each in (without, self))
+        return float((before - after) / np.prod(self.left.shape[:3]) / self.scan.uvw.shape[1])
+
     def is_noise(self) -> bool:
         """A quick test of whether it holds only noise and slow sky."""
         if self._noise is None:
-            root, polarisations = self.slow.root, self.left.shape[2]
-            uneven = not self.transmitters or self.unexplained > UNEVEN * self.variance
+            root = self.slow.root
             self._noise = bool(np.isfinite(self.parts.loudness).all()) and not (
-                (uneven and unevenly_loud(self.parts.loudness, self.slow.freedom * polarisations))
+                self._is_uneven()
                 or low_in_rank(self.fast, root)
                 or phases_advance(self.fast if len(root) > 2 else self.left, root)
                 or (self.scan.only_field and far_delayed(self.left, root))
             )
         return self._noise
+
+    def _is_uneven(self) -> bool:
+        """Whether some baselines are louder than others, and by more than raw gains could make them."""
+        parts, freedom = self.parts, self.slow.freedom
+        if not self.scan.levelled and min(len(self.left), self.scan.alive.sum()) >= FEWEST_TO_LEVEL:
+            parts = replace(parts, loudness=parts.loudness / antenna_levels(parts.loudness, freedom))
+        if self.transmitters and (each := self.slow.variances(parts)).mean() <= UNEVEN * np.median(each):
+            return False
+        return unevenly_loud(parts.loudness, freedom * self.left.shape[2])
 
     def fitted(
         self, free: Freedom | None, effort: Effort, start: list[Transmitter] | None = None

@@ -7,7 +7,7 @@ Each sees what the others can miss. One that fires wrongly, about once in a thou
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.kernels.matrices import ratio, squared, unpack
+from distimg.kernels.matrices import baseline_product, ratio, squared, unpack
 from distimg.kernels.smeared.wavefront import neighbour_sums
 
 SIGMAS = 3.0
@@ -16,6 +16,8 @@ PEAKED = 1.5
 # The square of the tangent of a turn by 30°.
 DELAYED = 1 / 3
 SAMPLED_MATRICES = 16
+# Each halves the logarithm of an antenna's error. One that has no data gets the lowest level.
+LEVELLING_STEPS, QUIETEST = 12, 1e-6
 
 
 def _agreements(values: Array, root: Array, axis: int) -> Array:
@@ -37,6 +39,18 @@ def far_delayed(values: Array, root: Array) -> bool:
     """Whether phases turn from one channel to the next by far more than those of calibrated sky."""
     still, turning = _agreements(values, root, 1)
     return bool(turning.sum() > max(SIGMAS * np.linalg.norm(turning), DELAYED * still.sum()))
+
+
+def antenna_levels(power: Array, entries: Array) -> Array:
+    """The most likely variances g[i] g[j] of baselines that have this power in so many entries of noise."""
+    if not power.any():
+        return np.ones(len(power))
+    mean = power.sum(dtype=float) / entries.sum()
+    matrix, counts = unpack(power / mean), unpack(entries).sum(axis=-1)
+    levels = np.ones(len(counts))
+    for _ in range(LEVELLING_STEPS):
+        levels = np.sqrt(levels * ratio(matrix @ (1 / levels), counts)).clip(QUIETEST)
+    return baseline_product(levels) * mean
 
 
 def unevenly_loud(power: Array, entries: Array) -> bool:

@@ -7,6 +7,8 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.kernels.matrices import baseline_product, ratio, squared
+from distimg.kernels.smeared.bursts import brief_series
+from distimg.kernels.smeared.drift import may_hide_one, without_drift
 from distimg.kernels.smeared.hidden import with_hidden
 from distimg.kernels.smeared.identify import Verdict, held_power, identify
 from distimg.kernels.smeared.model import Proof, Transmitter
@@ -59,7 +61,20 @@ def search(scan: Scan, known: Sequence[Transmitter] = ()) -> Found:
 
     Those that are `known`, as from before a sky model was taken from the data, stand unless more are proven.
     """
-    rest = _polished(scan, known)
+    found = _from(rest := _polished(scan, known))
+    if found.transmitters or not may_hide_one(rest):
+        return found
+    # The modes for drifting gains hold most of a slow transmitter, so a fit starts better without them.
+    starter = Starter(scan)
+    if not (slow := _grown(Remainder(scan, SlowSky(scan, spare=0)), starter)).transmitters:
+        return found
+    again = _judged(converge(rest.of(converge(slow, 1).transmitters)), starter)
+    return again if again.transmitters else found
+
+
+def _from(rest: Remainder) -> Found:
+    """The search proper, from a fit of those that are known."""
+    scan, known = rest.scan, rest.transmitters
     if rest.is_noise() and not rest.may_hide_misfit():
         return _as_it_is(rest)
     starter = Starter(scan)
@@ -104,7 +119,8 @@ def _as_it_is(rest: Remainder) -> Found:
 
 def _judged(rest: Remainder, starter: Starter) -> Found:
     """With only those of its transmitters that sky cannot be."""
-    rest, left_some = _without_strays(with_hidden(held_down(_pruned(rest)), starter))
+    rest = _held_down_safely(without_drift(_pruned(rest)), starter)
+    rest, left_some = _without_strays(with_hidden(rest, starter))
     identified = verdicts_of(rest, starter)
     candidates = [
         each if verdict == Verdict.RFI else replace(each, evidence=Proof.NONE) for each, verdict in identified
@@ -130,6 +146,16 @@ def _judged(rest: Remainder, starter: Starter) -> Found:
     proven = [each.silenced(where) for each, where in zip(proven, stray, strict=True)]
     found = _found(rest, proven, doubtful or left_some or bool(np.any(stray)))
     return replace(found, candidates=candidates) if doubtful else found
+
+
+def _held_down_safely(rest: Remainder, starter: Starter) -> Remainder:
+    """A fit that allows no sky can take a source while a transmitter is off, or in place of a fainter one."""
+    if not rest.may_hide_misfit() or any(brief_series(each, rest).any() for each in rest.transmitters):
+        return rest
+    if (held := held_down(rest)) is rest:
+        return rest
+    before, after = (len(those(verdicts_of(each, starter), Verdict.RFI)) for each in (rest, held))
+    return held if after >= before else rest
 
 
 def _without_strays(rest: Remainder) -> tuple[Remainder, bool]:
@@ -211,7 +237,7 @@ def _earns(more: Remainder, before: Remainder, starter: Starter) -> bool:
         return False
     gain = more.gain(before)
     # What is proven by its delay alone may lie wholly in the slow part.
-    return gain > NOISE_FIT or gain + _slow_gain(before, more) > SURELY * NOISE_FIT / 2
+    return gain > NOISE_FIT or gain + more.slow_gain(before) > SURELY * NOISE_FIT / 2
 
 
 def _is_their_noise(rest: Remainder) -> bool:
@@ -224,12 +250,6 @@ def _is_their_noise(rest: Remainder) -> bool:
     likeness = np.vdot(own, theirs).real / (np.linalg.norm(own) * np.linalg.norm(theirs) + NOTHING)
     noise = (baseline_product(powers) * root**2).sum() / scan.samples
     return bool(likeness > max(ALIKE, OVER_CHANCE / powers.shape[-1]) and squared(own).sum() < noise)
-
-
-def _slow_gain(without: Remainder, rest: Remainder) -> float:
-    """Like `Remainder.gain`, in the slow part."""
-    before, after = (rest.slow.surprise(each.parts, rest.variance) for each in (without, rest))
-    return float((before - after) / np.prod(rest.left.shape[:3]) / rest.scan.uvw.shape[1])
 
 
 def _pruned(rest: Remainder) -> Remainder:

@@ -145,8 +145,10 @@ def held_down(rest: Remainder) -> Remainder:
     """
     if not rest.may_hide_misfit():
         return rest
-    tried = without_sky(rest, 2)
-    if tried.total > DEPARTS**0.5 * rest.total:
+    tried, far_less = without_sky(rest, 2), DEPARTS**0.5 * rest.total
+    if tried.total > far_less:
         return rest
     tried = converge(tried, 1) if tried.may_hide_misfit() else tried
-    return tried if tried.total < rest.total and tried.unexplained < OVERFITTED * rest.unexplained else rest
+    # One that leaves only a little less, and more in the fast part, has taken sky.
+    allowed = OVERFITTED if tried.total < far_less else 1
+    return tried if tried.total < rest.total and tried.unexplained < allowed * rest.unexplained else rest

@@ -6,6 +6,7 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.kernels.matrices import ratio
+from distimg.kernels.smeared.bursts import brief_series, is_burst, is_smeared
 from distimg.kernels.smeared.identify import FALSE_ALARM, Verdict, could_be_sky, held_power, identify, strays
 from distimg.kernels.smeared.model import Proof, Transmitter
 from distimg.kernels.smeared.remainder import Remainder
@@ -33,9 +34,11 @@ def verdicts_of(rest: Remainder, starter: Starter) -> list[tuple[Transmitter, Ve
         model = each.visibilities(rest.scan)
         slow = power(rest.slow.fast(model)) < MOSTLY_SLOW * power(model)
         each, verdict = identify(each, rest.scan, starter, 2 * sky / power(model) if slow else 0)
-        result.append(
-            (each, Verdict.SKY if verdict == Verdict.RFI and _points_at_sky(each, rest) else verdict)
-        )
+        if verdict == Verdict.RFI and _points_at_sky(each, rest):
+            verdict = Verdict.SKY
+        elif verdict != Verdict.RFI and is_burst(each, rest, starter):
+            each, verdict = replace(each, evidence=Proof.BURST), Verdict.RFI
+        result.append((each, verdict))
     return result
 
 
@@ -62,7 +65,7 @@ def stray_series(transmitters: list[Transmitter], rest: Remainder) -> Array:
     traced, fast = (
         [each for each in transmitters if each.evidence is kind] for kind in (Proof.TRACK, Proof.FAST)
     )
-    where = {Proof.LOUD: np.zeros(rest.left.shape[1:3], bool)}
+    where = dict.fromkeys((Proof.LOUD, Proof.BURST), np.zeros(rest.left.shape[1:3], bool))
     if fast:
         # Without one that follows a track, nothing shows how steady the gains are.
         where[Proof.FAST] = (
@@ -72,10 +75,17 @@ def stray_series(transmitters: list[Transmitter], rest: Remainder) -> Array:
         )
     return np.array(
         [
-            strays(each, rest.scan, rest.variance) if each.evidence is Proof.TRACK else where[each.evidence]
+            _off_track(each, rest) if each.evidence is Proof.TRACK else where[each.evidence]
             for each in transmitters
         ]
     )
+
+
+def _off_track(transmitter: Transmitter, rest: Remainder) -> Array:
+    """A series that is too brief to show the track is no line either, if it is smeared."""
+    if not (stray := strays(transmitter, rest.scan, rest.variance)).any():
+        return stray
+    return stray & ~(brief_series(transmitter, rest) & is_smeared(transmitter, rest.scan))
 
 
 def _points_at_sky(transmitter: Transmitter, rest: Remainder) -> bool:

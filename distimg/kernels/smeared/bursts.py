@@ -1,0 +1,49 @@
+"""Transmitters that are on too briefly to show a track.
+
+Sky in the field can flare within a scan, but it has neither delays nor smearing. Sky outside it has both,
+but is steady.
+"""
+
+import numpy as np
+
+from distimg.core.arrays import Array
+from distimg.kernels.matrices import baseline_product, squared
+from distimg.kernels.smeared.identify import held_power, is_outside_field
+from distimg.kernels.smeared.model import Transmitter
+from distimg.kernels.smeared.remainder import Remainder
+from distimg.kernels.smeared.scan import Scan
+from distimg.kernels.smeared.start import Starter
+from distimg.kernels.smeared.steps import NOISE_FIT
+
+# A fit is smeared if that leaves under this fraction of its power. The sky in a scan keeps over 0.87.
+SMEARED = 0.8
+# A burst has this fraction of its power in half of the integrations. Power that flickers by half has 0.63.
+BRIEF = 0.9
+# A burst holds so many times more than fitted noise can.
+OVER_NOISE = 4.0
+
+
+def is_smeared(transmitter: Transmitter, scan: Scan) -> Array:
+    """In each series (channel, polarisation)."""
+    as_point = np.vecdot(baseline_product(squared(transmitter.signatures)), scan.weight[:, :, None])
+    return held_power(transmitter, scan).sum(axis=0) < SMEARED * as_point.sum(axis=0)
+
+
+def brief_series(transmitter: Transmitter, rest: Remainder) -> Array:
+    """The series (channel, polarisation) in which it is strong and brief."""
+    gain = np.sort(_gain(transmitter, rest), axis=0)[::-1]
+    half = np.arange(len(gain))[:, None] < np.count_nonzero(rest.scan.weight.any(axis=-1), axis=0) // 2
+    excess = (gain - 1).clip(0)
+    brief = (excess * half[..., None]).sum(axis=0) > BRIEF * excess.sum(axis=0)
+    return brief & (gain[0] > OVER_NOISE * NOISE_FIT)
+
+
+def is_burst(transmitter: Transmitter, rest: Remainder, starter: Starter) -> bool:
+    """Whether it is that wherever it holds more than noise, and comes from outside the field."""
+    brief, heard = brief_series(transmitter, rest), _gain(transmitter, rest).mean(axis=0) > NOISE_FIT
+    return bool(brief.any() and brief[heard].all()) and is_outside_field(transmitter, rest.scan, starter)
+
+
+def _gain(transmitter: Transmitter, rest: Remainder) -> Array:
+    """Its power (integration, channel, polarisation) over that of fitted noise."""
+    return held_power(transmitter, rest.scan) / (rest.variance * rest.scan.alive.sum())
