@@ -17,6 +17,8 @@ from distimg.kernels.smeared.steps import converge
 
 # A fringe of more cycles in a scan is mostly fast, as a wave of c cycles needs πc modes.
 SLOW_FRINGE = 3.0
+# In radians. Sky that is further out turns at over a fifth of the ground's rate, and so drifts as well.
+WIDEST_FIELD = 0.2
 # The sky's power is measured anew after each. A third still helps in 1 scan of 60.
 ROUNDS = 3
 
@@ -44,9 +46,11 @@ def without_drift(rest: Remainder) -> Remainder:
 
 
 def _ground_is_slow(rest: Remainder) -> bool:
+    """And the sky far slower."""
     scan, (first, second) = rest.scan, baseline_antennas(rest.scan.uvw.shape[1])
     turns = (scan.uvw[-1, :, 2] - scan.uvw[0, :, 2]) * (scan.frequencies[-1] / LIGHT_SPEED)
-    return len(rest.parts.held) > 1 and bool(np.median(np.abs(turns[first] - turns[second])) < SLOW_FRINGE)
+    slow = np.median(np.abs(turns[first] - turns[second])) < SLOW_FRINGE
+    return bool(slow and len(rest.parts.held) > 1 and scan.radius < WIDEST_FIELD)
 
 
 def _drifts(rest: Remainder, allowed: Array | float) -> bool:

@@ -62,7 +62,7 @@ def search(scan: Scan, known: Sequence[Transmitter] = ()) -> Found:
     Those that are `known`, as from before a sky model was taken from the data, stand unless more are proven.
     """
     found = _from(rest := _polished(scan, known))
-    if found.transmitters or not may_hide_one(rest):
+    if found.transmitters or found.doubtful or not may_hide_one(rest):
         return found
     # The modes for drifting gains hold most of a slow transmitter, so a fit starts better without them.
     starter = Starter(scan)
