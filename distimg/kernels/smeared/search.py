@@ -9,7 +9,7 @@ from distimg.core.arrays import Array
 from distimg.kernels.matrices import baseline_product, ratio, squared
 from distimg.kernels.smeared.bursts import brief_series
 from distimg.kernels.smeared.drift import may_hide_one, without_drift
-from distimg.kernels.smeared.hidden import with_hidden
+from distimg.kernels.smeared.hidden import FEWEST_INTEGRATIONS, with_hidden
 from distimg.kernels.smeared.identify import Verdict, held_power, identify
 from distimg.kernels.smeared.model import Proof, Transmitter
 from distimg.kernels.smeared.remainder import CLOSELY, ROUGHLY, Remainder
@@ -150,6 +150,8 @@ def _judged(rest: Remainder, starter: Starter) -> Found:
 
 def _held_down_safely(rest: Remainder, starter: Starter) -> Remainder:
     """A fit that allows no sky can take a source while a transmitter is off, or in place of a fainter one."""
+    if len(rest.scan.seconds) < FEWEST_INTEGRATIONS:  # too few to tell either
+        return held_down(rest)
     if not rest.may_hide_misfit() or any(brief_series(each, rest).any() for each in rest.transmitters):
         return rest
     if (held := held_down(rest)) is rest:
