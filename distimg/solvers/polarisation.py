@@ -34,12 +34,6 @@ def solve_stokes(total: Outcome, parameters: str) -> dict[str, Outcome]:
     return {stokes: outcomes[stokes] for stokes in parameters}
 
 
-def stop_leak(total: Outcome) -> None:
-    """Give `total` the model of a parameter that leaks into Stokes I, if one does."""
-    if stokes := _leaking(total, ""):
-        _solve(total, stokes)
-
-
 def _leaking(total: Outcome, parameters: str) -> str:
     """The parameter by which the parallel hands differ, if their filters put too much of it into Stokes I."""
     data, options, state = total.cycles.data, total.cycles.options, total.state

@@ -46,13 +46,13 @@ def track_of(
     weights = antenna_weights(transmitter, scan)
     middle = len(scan.seconds) // 2
     zenith = block.zenith[where[0]][middle]
-    place = locate(trusted_delay(transmitter, scan), scan.uvw[middle], weights, zenith)
+    place = locate(trusted_delay(transmitter, scan, weights), scan.uvw[middle], weights, zenith)
     if transmitter.evidence is Proof.BURST:
         kind = "unknown"
     elif not transmitter.rate.any():
         kind = "fixed"
     else:
-        directions = possible_directions(transmitter, place, scan, zenith)
+        directions = possible_directions(transmitter, place, scan, weights, zenith)
         celestial = could_be_celestial(transmitter.rate, directions, scan.uvw, scan.seconds, weights)
         kind = "celestial" if celestial else "moving"
     if not np.isfinite(noise).any():

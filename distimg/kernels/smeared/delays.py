@@ -19,22 +19,24 @@ def antenna_weights(transmitter: Transmitter, scan: Scan) -> Array:
     return (signature_curvature(transmitter, scan) * squared(transmitter.signatures)).sum(axis=(0, 1, 2))
 
 
-def trusted_delay(transmitter: Transmitter, scan: Scan) -> Array | None:
+def trusted_delay(transmitter: Transmitter, scan: Scan, weights: Array) -> Array | None:
     """None unless it fills adjacent channels, as otherwise their phases are not a channel's width apart."""
     heard = squared(transmitter.signatures).sum(axis=(0, 2, 3)) > 0
     if transmitter.delay is None or not (heard[1:] & heard[:-1]).any():
         return None
     implied = (scan.uvw[len(scan.uvw) // 2, :, 2] + transmitter.delay) * scan.width / LIGHT_SPEED
     fitted = transmitter.smearing[0] * np.median(transmitter.filling[heard])
-    size, apart = (_spread(each, antenna_weights(transmitter, scan)) for each in (implied, implied - fitted))
+    size, apart = (_spread(each, weights) for each in (implied, implied - fitted))
     return transmitter.delay if size < SLIGHT_TURNS or apart < AGREEMENT * size else None
 
 
-def possible_directions(transmitter: Transmitter, place: Place, scan: Scan, zenith: Array) -> Array | None:
+def possible_directions(
+    transmitter: Transmitter, place: Place, scan: Scan, weights: Array, zenith: Array
+) -> Array | None:
     """(n, 3) where it may be if it is a source: by its delays, or else by its smearing. None is anywhere."""
     if np.isfinite(place.direction).all():
         return place.direction[None]
-    power, weights = squared(transmitter.signatures).sum(axis=(0, 2, 3)), antenna_weights(transmitter, scan)
+    power = squared(transmitter.signatures).sum(axis=(0, 2, 3))
     turns = transmitter.smearing[0] * np.average(transmitter.filling, weights=power)
     if _spread(turns, weights) < SLIGHT_TURNS:
         return None

@@ -29,7 +29,7 @@ from distimg.pipeline.imaging.diagnostics import Findings, RunDiagnostics
 from distimg.pipeline.imaging.framing import field_of, make_setup, scans_suffice, size_of_beam
 from distimg.pipeline.imaging.products import Mask, load_bands, plan_bands, prepare, require_data
 from distimg.pipeline.resume.records import packed, recall
-from distimg.solvers.polarisation import stop_leak
+from distimg.solvers.polarisation import solve_stokes
 from distimg.solvers.solve import solve
 from distimg.solvers.state import Progress
 
@@ -232,7 +232,7 @@ def _deconvolve(
     diagnostics.note_data(data)
     _require_data(diagnostics, outcome is not None)
     assert outcome is not None
-    stop_leak(outcome)
+    solve_stokes(outcome, "")  # only what leaks into Stokes I
     diagnostics.note_outcome(data, outcome, outcome.residual.rms)
     state = outcome.state
     deconvolution = {
