@@ -116,7 +116,7 @@ class Command:
         words = list(self.words)
         if "-o" in words:
             at = words.index("-o") + 1
-            words[at] = output = Path(f"{words[at]}-release")
+            words[at] = output = words[at].with_stem(f"{words[at].stem}-release")
         files = (path and output / path.name for path in (self.residual, self.summary))
         return Command(words, *files, checkout, self.before)
 
