@@ -108,6 +108,7 @@ class _Trials:
         most = highest_rank(live_antennas(self._weight[self._which]).sum(axis=-1, keepdims=True)) - 1
         return self._columns((self._values > level) & (np.arange(self._values.shape[1]) < most))
 
+    @np.errstate(over="ignore", invalid="ignore")  # a level too low for single precision is turned down
     def noise(self, level: float) -> float:
         """In an image, from a sample of the matrices."""
         some = sample_of(self._which, SAMPLED_ENTRIES // self._weight.shape[1])

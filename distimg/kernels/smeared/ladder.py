@@ -52,7 +52,7 @@ def quietest_level(noise_at: Callable[[float], float], highest: float) -> float:
     """
     plain, level, best = noise_at(np.inf), highest, noise_at(highest)
     for _ in range(MOST_LEVELS if best < plain else 0):
-        if (lower := noise_at(level / LEVEL_STEP)) >= best:
+        if not (lower := noise_at(level / LEVEL_STEP)) < best:  # or it has overflowed
             break
         level, best = level / LEVEL_STEP, lower
     return level if best < WORTH * plain else np.inf
