@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from distimg.core.options import ImageOptions
-from distimg.kernels.smeared import search
+from distimg.kernels.smeared import identify, search
 from distimg.pipeline.convert.filtering import without_sky_model
 from distimg.simulate import simulate
 from tests.pipeline.masts import MAST, mast_scene
@@ -52,12 +52,62 @@ def test_a_burst_too_brief_for_a_track_is_removed_under_a_brighter_sky(on):
     assert row["kind"] == "unknown" and row["azimuth_deg"] == pytest.approx(MAST["azimuth"], abs=1)
 
 
-def test_a_fit_takes_no_source_while_its_transmitter_is_off(monkeypatch):
-    """In this scan of the trials, a fit that allows no sky has 39% of the source, and leaves only noise."""
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(5006, id="39% of a source while the transmitter is off"),
+        pytest.param(5246, id="all of a resolved source, as a mast that smearing cuts into groups"),
+    ],
+)
+def test_a_fit_that_allows_no_sky_does_not_get_to_take(monkeypatch, seed):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "workflows" / "trials")
     trials = importlib.import_module("raw_scans")
-    _, (lost, error, _) = trials.judge(*trials.draw(5006))
+    _, (lost, error, _) = trials.judge(*trials.draw(seed))
     assert lost < trials.LOST and error < 1
+
+
+def few_antennas(seed, antennas, flux, **changes):
+    """A mast at -10 dB for 48 s, in which it makes some cycles on most baselines."""
+    array, source = {"antennas": antennas, "radius": 600} | SITE, {"flux": flux, "east": "300arcsec"}
+    mast = MAST | {"inr": -10, "azimuth": 60 * seed}
+    scene = {
+        "array": array,
+        "epochs": 24,
+        "channel_width": "50kHz",
+        "sources": [source],
+        "interferers": [mast],
+    }
+    return short_scan(seed, **scene | changes)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_on_six_antennas_a_bright_source_does_not_draw_the_search_from_a_mast(seed):
+    assert error_over_noise(few_antennas(seed, 6, 0.5)) < 2
+
+
+def test_holding_signatures_to_their_course_gives_a_truer_sky(monkeypatch):
+    scenes = [few_antennas(seed, 8, 0.003, channel_width="200kHz") for seed in range(6)]
+
+    def errors():
+        exact = (load(simulate(each.twin().changed(exact=True))).data for each in scenes)
+        return [
+            np.std((copied(simulate(s))[0].data - sky).mean(0)) for s, sky in zip(scenes, exact, strict=True)
+        ]
+
+    held = errors()
+    monkeypatch.setattr(search, "smoothed", lambda rest: rest)
+    assert np.mean(np.divide(held, errors())) < 0.9
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_fast_smeared_fit_that_is_not_proven_is_weighted_down_under_a_bright_sky(monkeypatch, seed):
+    monkeypatch.setattr(identify, "fits_better", lambda *_: False)
+    scene = few_antennas(seed, 14, 1.0, channel_width="1MHz")
+    (copy, summary), given = copied(simulate(scene)), load(simulate(scene))
+    rfi = np.abs(given.data - load(simulate(scene.twin())).data) ** 2
+    np.testing.assert_array_equal(copy.data, given.data)
+    assert np.average(rfi, weights=copy.weight) < 0.1 * np.average(rfi, weights=given.weight)
+    assert summary["warnings"]
 
 
 def with_factor(scene, factors):

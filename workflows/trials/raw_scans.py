@@ -109,11 +109,11 @@ def main():
     with connect(Resources(threads=1)):
         for seed in range(args.first, args.first + args.count):
             scene, factors = draw(seed)
-            if needs_sky_model(header := simulate(scene).header, ImageOptions()):
+            if needs_sky_model(simulate(scene).header, ImageOptions()):
                 continue
-            alone, spoilt = judge(scene, factors)
-            results["None, steady sky" if np.ptp(factors) == 0 else "None, sky that jumps"].append(alone)
-            results[f"One, {'14 or more' if len(header.antennas) >= 14 else 'fewer'} antennas"].append(spoilt)
+            sky = "steady sky" if np.ptp(factors) == 0 else "sky that jumps"
+            for transmitters, outcome in zip(("None", "One"), judge(scene, factors), strict=True):
+                results[f"{transmitters}, {sky}"].append(outcome)
     rows = [["Transmitter", "Scans", "Sky lost", "RFI left", "Either, with no warning", "Warned"]]
     for name, each in sorted(results.items()):
         lost, error, warned = np.transpose(each)

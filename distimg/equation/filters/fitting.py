@@ -12,6 +12,7 @@ from distimg.equation.filters.remains import (
     stated_variance,
     steady_power,
     weight_by_leverage,
+    weight_by_suspects,
     weight_down,
 )
 from distimg.equation.filters.scan_fit import ScanFit
@@ -97,8 +98,9 @@ def _as_filter(
             fit = weight_down(fit, scan, found, variance / left.own**2, steady, stated)
         if not fit.basis.size and fit.roots is None:
             fit = flag_the_rest(fit, scan, found, steady, stated)
-        if transmitters and not scan.only_field:
-            fit = weight_by_leverage(fit, scan, transmitters, found.variance)
+        if not scan.only_field:
+            fit = weight_by_suspects(fit, scan, found)
+            fit = weight_by_leverage(fit, scan, transmitters, found.variance) if transmitters else fit
     fit = replace(
         fit.scaled(np.full(fit.noise_power.shape, np.sqrt(unit), scan.weight.dtype)), basis=fit.basis
     )

@@ -8,8 +8,9 @@ from distimg.core.arrays import Array
 from distimg.equation.filters.scan_fit import ScanFit
 from distimg.kernels.matrices import baseline_product, ratio, squared
 from distimg.kernels.smeared import ladder
+from distimg.kernels.smeared.bursts import is_fast, is_smeared
 from distimg.kernels.smeared.leverage import leverage
-from distimg.kernels.smeared.model import Transmitter
+from distimg.kernels.smeared.model import Proof, Transmitter
 from distimg.kernels.smeared.scan import ROUNDING, Scan
 from distimg.kernels.smeared.search import Found
 
@@ -64,6 +65,21 @@ def flag_the_rest(fit: ScanFit, scan: Scan, found: Found, steady: Array, stated:
     whole = scan.power(found.left) / (quiet + UNSTEADY * steady)
     excess = np.maximum(excess, np.minimum(whole.mean(axis=0), usual))
     return replace(fit, trust=((1 if fit.trust is None else fit.trust) / excess).astype(np.float32))
+
+
+def weight_by_suspects(fit: ScanFit, scan: Scan, found: Found) -> ScanFit:
+    """For a copy: weight down where an unproven fit is loud, if it is both smeared and fast.
+
+    In an image that would change the PSF for what may be only a gain error.
+    """
+    power = np.zeros(scan.weight.shape)
+    for each in found.candidates:
+        if each.evidence is Proof.NONE and (series := is_smeared(each, scan) & is_fast(each, scan)).any():
+            power += scan.power(each.silenced(~series).visibilities(scan))
+    if not (loud := (excess := 1 + power / found.quiet) > 2 * ladder.LOUD).any():
+        return fit
+    trust = np.where(loud, 1 / excess, 1).astype(np.float32)
+    return replace(fit, trust=trust if fit.trust is None else np.minimum(fit.trust, trust))
 
 
 def weight_by_leverage(fit: ScanFit, scan: Scan, transmitters: list[Transmitter], variance: float) -> ScanFit:

@@ -1,4 +1,4 @@
-"""Transmitters that are on too briefly to show a track.
+"""What is known of a transmitter without its track, as when it is on too briefly to show one.
 
 Sky in the field can flare within a scan, but it has neither delays nor smearing. Sky outside it has both,
 but is steady.
@@ -8,10 +8,10 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.kernels.matrices import baseline_product, squared
-from distimg.kernels.smeared.identify import held_power, is_outside_field
+from distimg.kernels.smeared.identify import NEVER_SO_FAST, Phases, held_power
 from distimg.kernels.smeared.model import Transmitter
 from distimg.kernels.smeared.remainder import Remainder
-from distimg.kernels.smeared.scan import Scan
+from distimg.kernels.smeared.scan import Scan, SlowSky
 from distimg.kernels.smeared.start import Starter
 from distimg.kernels.smeared.steps import NOISE_FIT
 
@@ -29,6 +29,12 @@ def is_smeared(transmitter: Transmitter, scan: Scan) -> Array:
     return held_power(transmitter, scan).sum(axis=0) < SMEARED * as_point.sum(axis=0)
 
 
+def is_fast(transmitter: Transmitter, scan: Scan) -> Array:
+    """In each series, more of it is beyond the sky's modes than of any source under steady gains."""
+    fast = np.vecdot(squared(SlowSky(scan, 0).fast(transmitter.visibilities(scan))), scan.weight[:, :, None])
+    return fast.sum(axis=0) > NEVER_SO_FAST * held_power(transmitter, scan).sum(axis=0)
+
+
 def brief_series(transmitter: Transmitter, rest: Remainder) -> Array:
     """The series (channel, polarisation) in which it is strong and brief."""
     gain = np.sort(_gain(transmitter, rest), axis=0)[::-1]
@@ -41,7 +47,8 @@ def brief_series(transmitter: Transmitter, rest: Remainder) -> Array:
 def is_burst(transmitter: Transmitter, rest: Remainder, starter: Starter) -> bool:
     """Whether it is that wherever it holds more than noise, and comes from outside the field."""
     brief, heard = brief_series(transmitter, rest), _gain(transmitter, rest).mean(axis=0) > NOISE_FIT
-    return bool(brief.any() and brief[heard].all()) and is_outside_field(transmitter, rest.scan, starter)
+    is_brief = bool(brief.any() and brief[heard].all())
+    return is_brief and Phases(transmitter, rest.scan).are_outside_field(starter)
 
 
 def _gain(transmitter: Transmitter, rest: Remainder) -> Array:

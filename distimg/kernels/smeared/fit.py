@@ -31,8 +31,15 @@ class Problem:
     """χ² of a scan as a function of one vector: all signatures, then each smearing, then each filling."""
 
     def __init__(
-        self, scan: Scan, modes: Modes, variance: float, start: list[Transmitter], free: Freedom | None
+        self,
+        scan: Scan,
+        modes: Modes,
+        variance: float,
+        start: list[Transmitter],
+        free: Freedom | None,
+        stiffness: Array | float = 0,
     ) -> None:
+        """`stiffness` is the curvature of any prior that a subclass adds for the signatures."""
         self._modes, self._start = modes, start
         self._root, real = np.sqrt(scan.weight), scan.weight.dtype
         # They are small, so they need not follow the fit.
@@ -54,11 +61,12 @@ class Problem:
         power = ratio(np.vecdot(curvatures, squared(signatures)), curvatures.sum(-1))
         power = np.maximum(power, power.mean(axis=(1, 2, 3), keepdims=True) / 100 + NOTHING)
         self._ridge = ratio(variance / 4, power).astype(real, order="C")
-        self._inverse = padded(ratio(1.0, curvatures + self._ridge[..., None]), real)
+        self._inverse = padded(ratio(1.0, curvatures + self._ridge[..., None] + stiffness), real)
         geometry = [_geometry_inverses(each, scan, variance, free) for each in start] if free else []
         self._geometry = [np.array(each) for each in zip(*geometry, strict=True)] or _FIXED
 
-    def _parts(self, vector: Array) -> tuple[Array, ...]:
+    def parts(self, vector: Array) -> tuple[Array, ...]:
+        """Views of the signatures, the smearing and the filling."""
         return tuple(vector[place].reshape(shape) for place, shape in self._places)
 
     def transmitters(self, vector: Array) -> list[Transmitter]:
@@ -69,7 +77,7 @@ class Problem:
                 smearing=smearing[:, :-LANES].astype(float),
                 filling=filling.astype(float),
             )
-            for start, signatures, smearing, filling in zip(self._start, *self._parts(vector), strict=True)
+            for start, signatures, smearing, filling in zip(self._start, *self.parts(vector), strict=True)
         ]
 
     def evaluate(self, vector: Array) -> tuple[float, Array]:
@@ -79,7 +87,7 @@ class Problem:
             (self._values, self._root, self._modes.vectors, self._modes.counts),
             np.empty_like(vector),
         )
-        cost = evaluate(data, *self._axes, self._ridge, self._parts(vector), self._work, self._parts(pull))
+        cost = evaluate(data, *self._axes, self._ridge, self.parts(vector), self._work, self.parts(pull))
         return cost, pull
 
     def precondition(self, pull: Array) -> Array:
@@ -88,7 +96,7 @@ class Problem:
 
         step, work = np.empty_like(pull), np.empty((2, 3 * (self._inverse.shape[-1] - LANES)))
         precondition(
-            self._parts(pull), self._signatures, self._inverse, *self._geometry, work, self._parts(step)
+            self.parts(pull), self._signatures, self._inverse, *self._geometry, work, self.parts(step)
         )
         return step
 

@@ -9,7 +9,7 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.geometry import LIGHT_SPEED
 from distimg.kernels.fringes import coherence, nearest_sky
-from distimg.kernels.matrices import live_antennas, ratio, squared
+from distimg.kernels.matrices import baseline_product, live_antennas, ratio, squared
 from distimg.kernels.smeared.fit import signature_curvature
 from distimg.kernels.smeared.model import Transmitter, remembered
 from distimg.kernels.smeared.scan import NOTHING, Scan, SlowSky
@@ -63,9 +63,10 @@ def could_be_random(scatter: float, apart: float, phases: float, slopes: int) ->
 class Phases:
     """Those of a transmitter's signatures, against tracks in turns. An antenna counts by the RFI it holds."""
 
-    def __init__(self, transmitter: Transmitter, scan: Scan, curvature: Array) -> None:
+    def __init__(self, transmitter: Transmitter, scan: Scan) -> None:
+        curvature = signature_curvature(transmitter, scan)
         self._scan, self._frequency = scan, scan.frequencies.mean()
-        self._stretch = scan.stretch
+        self._stretch, self._transmitter = scan.stretch, transmitter
         self._held = np.sqrt(curvature.mean(axis=0) / curvature.max()) * transmitter.signatures
         self._weights = squared(self._held).sum(axis=(0, 1, 2))
         self.antennas = float(np.sqrt(self._weights).sum() ** 2 / self._weights.sum())
@@ -111,6 +112,21 @@ class Phases:
         """The variance about a track: one number, or (channel × polarisation,)."""
         return _scatter(self._held, track[:, None, None] * self._stretch[:, None, None], pooled)
 
+    def steady_power(self, track: Array) -> float:
+        """Of the mean of its visibilities along a track, in its strongest channel."""
+        channel = held_power(self._transmitter, self._scan).sum(axis=(0, 2)).argmax()
+        model, weight = self._transmitter.visibilities(self._scan)[:, channel], self._scan.weight[:, channel]
+        turning = baseline_product(phasors(track * self._stretch[channel], model.dtype)) * weight
+        sums = (model * turning[:, None]).sum(axis=0)
+        return float(ratio(squared(sums), weight.sum(axis=0)).sum())
+
+    def are_outside_field(self, starter: Starter, doubt: float = 0) -> bool:
+        """By its delays, which must be a plane over the array, as those of raw gains are not."""
+        if (delay := starter.delay(self._transmitter.visibilities(self._scan), "plane")) is None:
+            return False
+        delayed, undelayed = map(self.in_frequency, self.across(delay))
+        return fits_better(delayed + doubt, undelayed, self.antennas - 1 - starter.dimensions)
+
     def in_frequency(self, track: Array) -> float:
         return float(_scatter(self._held.swapaxes(0, 1), track[:, None, None], True))
 
@@ -144,11 +160,10 @@ def identify(
     transmitter: Transmitter, scan: Scan, starter: Starter, doubt: float = 0
 ) -> tuple[Transmitter, Verdict]:
     """The transmitter with its rate as fitted, and what it is. `doubt` adds to its phases' variance."""
-    curvature = signature_curvature(transmitter, scan)
-    if not (curvature * squared(transmitter.signatures)).max() > NOTHING:
+    if not (signature_curvature(transmitter, scan) * squared(transmitter.signatures)).max() > NOTHING:
         return transmitter, Verdict.NOISE
-    phases, model = Phases(transmitter, scan, curvature), transmitter.visibilities(scan)
-    antennas, rate = phases.antennas, starter.rate(model, snap=False)[0]
+    phases, rate = Phases(transmitter, scan), starter.rate(transmitter.visibilities(scan), snap=False)[0]
+    antennas = phases.antennas
     moving, still = (float(phases.in_time(phases.track(each))) for each in (rate, 0 * rate))
     beside_plane = antennas - 1 - starter.dimensions
     moves = fits_better(moving, still, beside_plane) or (
@@ -164,23 +179,16 @@ def identify(
     if fits_better(own + doubt, apart, freedom, FALSE_ALARM / rarity) and not could_be_random(
         own + doubt, apart, (antennas - 1) * (len(track) - 1), starter.dimensions * moves
     ):
-        return transmitter, Verdict.RFI
+        # Groups of antennas that smearing sets apart keep the first guess's track, as no baseline tests it.
+        along, *as_sources = map(phases.steady_power, (track, nearest, 0 * track))
+        return transmitter, Verdict.RFI if along > max(as_sources) else Verdict.SKY
     if not moves and antennas > FEWEST_FOR_PULSES:
         pulsed, as_any_sky = phases.as_pulse()
         if fits_better(float(pulsed) + doubt, min(float(as_any_sky), as_sky), antennas - 2):
             return transmitter, Verdict.RFI
-    if scan.only_field and own < INCOHERENT and is_outside_field(transmitter, scan, starter, doubt):
+    if scan.only_field and own < INCOHERENT and phases.are_outside_field(starter, doubt):
         return transmitter, Verdict.RFI
     return transmitter, Verdict.SKY if min(own, as_sky) < INCOHERENT else Verdict.NOISE
-
-
-def is_outside_field(transmitter: Transmitter, scan: Scan, starter: Starter, doubt: float = 0) -> bool:
-    """By its delays, which must be a plane over the array, as those of raw gains are not."""
-    if (delay := starter.delay(transmitter.visibilities(scan), "plane")) is None:
-        return False
-    phases = Phases(transmitter, scan, signature_curvature(transmitter, scan))
-    delayed, undelayed = map(phases.in_frequency, phases.across(delay))
-    return fits_better(delayed + doubt, undelayed, phases.antennas - 1 - starter.dimensions)
 
 
 def apart_from(transmitter: Transmitter, others: Sequence[Transmitter]) -> Transmitter:
@@ -207,7 +215,7 @@ def could_be_sky(
         return (squared(values) * scan.weight[:, :, None]).sum(axis=(0, 3))
 
     def scatter(each: Transmitter) -> float:
-        phases = Phases(each, scan, signature_curvature(each, scan))
+        phases = Phases(each, scan)
         return float(phases.in_time(phases.track(each.rate)))
 
     values = sum(
@@ -236,7 +244,7 @@ def strays(transmitter: Transmitter, scan: Scan, variance: float) -> Array:
     gain = ratio(held_power(transmitter, scan).sum(axis=0) / variance, antennas)
     if gain.size == 1 or not (loud := gain > NOISE_FIT).any():
         return np.zeros(gain.shape, bool)
-    phases = Phases(transmitter, scan, signature_curvature(transmitter, scan))
+    phases = Phases(transmitter, scan)
     track = phases.track(transmitter.rate)
     own, as_sky = (
         phases.in_time(each, False).reshape(gain.shape) for each in (track, phases.sky_track(track))

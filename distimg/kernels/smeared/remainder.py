@@ -8,6 +8,7 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.kernels.matrices import ratio, squared
 from distimg.kernels.smeared.fit import refine
+from distimg.kernels.smeared.leverage import leverage
 from distimg.kernels.smeared.model import Transmitter, less
 from distimg.kernels.smeared.scan import NOTHING, Modes, Scan, SlowSky
 from distimg.kernels.smeared.screen import (
@@ -33,6 +34,9 @@ FEWEST_TO_LEVEL = 8
 SLOW_EXCESS = 1.5
 # Of a small array's numbers, so that a transmitter that takes nearly all of the power still counts.
 LEAST_LEFT = 0.25
+# A fit is loose if the baselines that hold it decide over this fraction of it themselves; see `leverage`.
+# That is so on up to ten antennas, and where smearing leaves few baselines. MeerKAT at 8 s has about 0.1.
+LOOSE = 0.2
 
 
 class Remainder:
@@ -52,6 +56,7 @@ class Remainder:
         self._sky: Array | None = None
         self._noise: bool | None = None
         self._may_hide: bool | None = None
+        self._loose: bool | None = None
 
     def of(self, transmitters: Sequence[Transmitter]) -> "Remainder":
         """What others leave of the same scan."""
@@ -80,9 +85,22 @@ class Remainder:
     def may_hide_misfit(self) -> bool:
         """Whether the fit leaves a slow part, and that may be its own error and not sky."""
         if self._may_hide is None:
-            slow = bool(self.transmitters) and self.total > SLOW_EXCESS * self.unexplained
+            slow = self._has_slow_part()
             self._may_hide = slow and (not self.is_noise() or any(map(self._lies_under, self.transmitters)))
         return self._may_hide
+
+    def is_loose(self) -> bool:
+        """Whether there is a slow part, and a fit rests on so few baselines that it can trade with that."""
+        if self._loose is None:
+            self._loose = self._has_slow_part() and max(map(self._leverage, self.transmitters)) > LOOSE
+        return self._loose
+
+    def _has_slow_part(self) -> bool:
+        return bool(self.transmitters) and self.total > SLOW_EXCESS * self.unexplained
+
+    def _leverage(self, transmitter: Transmitter) -> float:
+        strength = self.scan.power(transmitter.visibilities(self.scan)).mean(axis=(0, 1)) / self.variance
+        return float(ratio(leverage(strength) @ strength, strength.sum()))
 
     def _lies_under(self, transmitter: Transmitter) -> bool:
         """Whether most of the slow part is where sky could take the transmitter, and so any error in that."""

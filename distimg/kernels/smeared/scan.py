@@ -109,9 +109,10 @@ class SlowSky:
 
     def __init__(self, scan: Scan, spare: int = SPARE_MODES) -> None:
         count, self.root = len(scan.seconds), np.sqrt(scan.weight)
-        cycles = sky_cycles(scan.uvw[count // 2], scan.frequencies[-1], scan.radius) * np.ptp(scan.seconds)
+        rates = sky_cycles(scan.uvw[count // 2], scan.frequencies[-1], scan.radius)
+        self.cycles = rates * np.ptp(scan.seconds)  # (baseline,) the most that sky makes
         # A wave of c cycles needs polynomials up to the degree πc.
-        needed = 1 + np.rint(np.pi * cycles)
+        needed = 1 + np.rint(np.pi * self.cycles)
         counts = np.maximum(np.minimum(needed + spare, count // 2), np.minimum(needed, count))
         self._allowed = np.arange(counts.max())[:, None] < counts  # (mode, baseline)
         self.needed = np.arange(counts.max())[:, None] < needed  # those that are not spare

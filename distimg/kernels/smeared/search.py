@@ -7,21 +7,21 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.kernels.matrices import baseline_product, ratio, squared
-from distimg.kernels.smeared.bursts import brief_series
-from distimg.kernels.smeared.drift import may_hide_one, without_drift
-from distimg.kernels.smeared.hidden import FEWEST_INTEGRATIONS, with_hidden
+from distimg.kernels.smeared.hidden import with_hidden
 from distimg.kernels.smeared.identify import Verdict, held_power, identify
 from distimg.kernels.smeared.model import Proof, Transmitter
 from distimg.kernels.smeared.remainder import CLOSELY, ROUGHLY, Remainder
+from distimg.kernels.smeared.restarts import held_down, may_hide_one, restarted
+from distimg.kernels.smeared.roughness import smoothed
 from distimg.kernels.smeared.scan import NOTHING, Scan, SlowSky
 from distimg.kernels.smeared.start import Starter
 from distimg.kernels.smeared.steps import (
+    DEPARTS,
     LOUDEST,
     MAX_TRANSMITTERS,
     NOISE_FIT,
-    add,
+    additions,
     converge,
-    held_down,
     set_free,
     start_again,
 )
@@ -119,7 +119,7 @@ def _as_it_is(rest: Remainder) -> Found:
 
 def _judged(rest: Remainder, starter: Starter) -> Found:
     """With only those of its transmitters that sky cannot be."""
-    rest = _held_down_safely(without_drift(_pruned(rest)), starter)
+    rest = restarted(_pruned(rest), starter)
     rest, left_some = _without_strays(with_hidden(rest, starter))
     identified = verdicts_of(rest, starter)
     candidates = [
@@ -148,18 +148,6 @@ def _judged(rest: Remainder, starter: Starter) -> Found:
     return replace(found, candidates=candidates) if doubtful else found
 
 
-def _held_down_safely(rest: Remainder, starter: Starter) -> Remainder:
-    """A fit that allows no sky can take a source while a transmitter is off, or in place of a fainter one."""
-    if len(rest.scan.seconds) < FEWEST_INTEGRATIONS:  # too few to tell either
-        return held_down(rest)
-    if not rest.may_hide_misfit() or any(brief_series(each, rest).any() for each in rest.transmitters):
-        return rest
-    if (held := held_down(rest)) is rest:
-        return rest
-    before, after = (len(those(verdicts_of(each, starter), Verdict.RFI)) for each in (rest, held))
-    return held if after >= before else rest
-
-
 def _without_strays(rest: Remainder) -> tuple[Remainder, bool]:
     """With each transmitter silent where it may have taken sky. Also says whether that leaves RFI."""
     stray = stray_series(rest.transmitters, rest)
@@ -181,6 +169,8 @@ def _found(rest: Remainder, proven: list[Transmitter], doubtful: bool) -> Found:
     if sky is not None:
         rfi, under = (scan.power(each).sum() for each in (scan.values - rest.left, sky))
         outshone = bool(under > rfi) or rest.may_hide_misfit()
+        if not scan.only_field and len(proven) == len(rest.transmitters) and rest.is_loose():
+            sky = smoothed(rest.of(proven)).sky()
     fraction = rest.slow.fast_fraction
     return Found(proven, rest.variance, rest.quiet, doubtful, outshone, left, fast, fraction, sky, [])
 
@@ -213,13 +203,19 @@ def _grown(rest: Remainder, starter: Starter) -> Remainder:
     while len(rest.transmitters) < _most(starter) and not rest.is_noise():
         if in_doubt(rest) and in_doubt(rest := start_again(rest, starter)):
             break
-        if not (
-            _earns(more := add(rest, starter), rest, starter)
-            and _earns(more := set_free(more, starter), rest, starter)
-        ):
+        if (more := _with_one_more(rest, starter)) is None:
             break
         rest = more
     return rest
+
+
+def _with_one_more(rest: Remainder, starter: Starter) -> Remainder | None:
+    for more in additions(rest, starter):
+        if _earns(more, rest, starter):
+            return more if _earns(more := set_free(more, starter), rest, starter) else None
+        if more.total > DEPARTS * rest.total:  # it took no sky, so another start would find the same
+            break
+    return None
 
 
 def _dominates(more: Remainder, before: Remainder) -> bool:

@@ -1,5 +1,6 @@
 """The steps of a search: a transmitter more, and the ways out of a poor fit."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -24,12 +25,10 @@ LEAVES_SURFACE = 0.8
 LOUDEST = 5.0
 # Each leaves about a tenth of what the last did.
 TILT_ROUNDS = 3
-# A fit that leaves the slow part free can lower the variance of a short scan's fast part by this factor.
-OVERFITTED = 2.0
 
 
-def add(rest: Remainder, starter: Starter) -> Remainder:
-    """With the strongest transmitter that is left, smeared as its geometry says."""
+def additions(rest: Remainder, starter: Starter) -> Iterator[Remainder]:
+    """With the strongest transmitter that is left, smeared as its geometry says. The likelier comes first."""
     # Taking out the slow part hides the sky, but also bends the phases of slow fringes.
     tries = [(values, starter.rate(values)[0]) for values in (rest.fast, rest.left)]
     if tries[0][1].any():
@@ -38,10 +37,10 @@ def add(rest: Remainder, starter: Starter) -> Remainder:
     explained, best = max(((_explained(rest, each), each) for each in guesses), key=lambda pair: pair[0])
     if explained**2 < NOISE_FIT * best.signatures.size * rest.variance:
         # Too little of it is fast, so the slow part is not to be taken for sky before it is out.
-        rest = rest.of([*rest.transmitters, guesses[1]]).fitted(None, ROUGHLY)
-    else:
-        rest = rest.fitted(None, ROUGHLY, [*rest.transmitters, best])
-    return guess_again(rest, starter, False)
+        yield guess_again(rest.of([*rest.transmitters, guesses[1]]).fitted(None, ROUGHLY), starter, False)
+        # On few antennas the variance is the transmitter's own, so any seems weak and that start finds sky.
+        best = max(guesses[::2], key=lambda each: _explained(rest, each))  # of those from the fast part
+    yield guess_again(rest.fitted(None, ROUGHLY, [*rest.transmitters, best]), starter, False)
 
 
 def _explained(rest: Remainder, guess: Transmitter) -> float:
@@ -136,19 +135,3 @@ def without_sky(rest: Remainder, rounds: int) -> Remainder:
     for _ in range(rounds):
         rest = rest.of(refine(scan, none, rest.total, rest.transmitters, scan.smooth, *FULLY)[0])
     return rest
-
-
-def held_down(rest: Remainder) -> Remainder:
-    """After a fit that allows no sky, if that leaves less in all and the fast part as it was.
-
-    A slow part is set free by its power, so an error of the fit that is slow would otherwise stay for good.
-    """
-    if not rest.may_hide_misfit():
-        return rest
-    tried, far_less = without_sky(rest, 2), DEPARTS**0.5 * rest.total
-    if tried.total > far_less:
-        return rest
-    tried = converge(tried, 1) if tried.may_hide_misfit() else tried
-    # One that leaves only a little less, and more in the fast part, has taken sky.
-    allowed = OVERFITTED if tried.total < far_less else 1
-    return tried if tried.total < rest.total and tried.unexplained < allowed * rest.unexplained else rest

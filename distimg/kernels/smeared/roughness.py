@@ -1,0 +1,93 @@
+"""A true signature changes slowly, once its track and its power are taken out.
+
+A fit gives each matrix its own signature, and so can trade with the slow sky where few baselines decide one.
+That shows as changes at the transmitter's own fringe rates, however bright the sky is.
+"""
+
+import numpy as np
+
+from distimg.core.arrays import Array
+from distimg.core.geometry import LIGHT_SPEED
+from distimg.kernels.descent import minimise
+from distimg.kernels.matrices import adjoint, ratio, squared
+from distimg.kernels.smeared.fit import Problem, signature_curvature
+from distimg.kernels.smeared.model import Transmitter, joined, split
+from distimg.kernels.smeared.remainder import FULLY, Remainder
+from distimg.kernels.smeared.scan import NOTHING, Scan
+from distimg.kernels.steering import phasors
+
+# A scan lasts no longer than a sidelobe, which a parabola follows.
+TERMS = 3
+# The roughness is measured anew between them. More gain nothing.
+ROUNDS = 2
+
+
+class Course:
+    """The signatures near a transmitter's that are smooth: its track, its power, and polynomials in time."""
+
+    def __init__(self, transmitter: Transmitter, scan: Scan) -> None:
+        own = np.multiply.outer(scan.seconds - scan.seconds.mean(), transmitter.rate)
+        turns = (scan.uvw[..., 2] + own)[:, None, None] * (scan.frequencies / LIGHT_SPEED)[:, None, None]
+        self._track = phasors(-turns, scan.values.dtype)
+        self.curvature = signature_curvature(transmitter, scan)
+        held = self.curvature.mean(axis=0)
+        # No few antennas may decide the power, or theirs would look smooth.
+        evenly = ratio(held, held.max(axis=-1, keepdims=True)) ** 0.25
+        series = self._series(transmitter.signatures * evenly).astype(complex)
+        terms = min(TERMS, len(scan.seconds) // 2)
+        polynomials = np.polynomial.chebyshev.chebvander(scan.clock, terms - 1)
+        factor = np.linalg.eigh(series @ adjoint(series))[1][..., -1:]
+        shapes = polynomials @ np.linalg.pinv(factor * polynomials, rcond=1e-4) @ series
+        factor = ratio(np.vecdot(shapes, series), squared(shapes).sum(axis=-1))[..., None]
+        self._basis = np.linalg.qr(factor * polynomials)[0].astype(scan.values.dtype)
+        self.freedom = len(scan.seconds) - terms  # of an antenna's rough part in one series
+
+    def _series(self, signatures: Array) -> Array:
+        """(channel, polarisation, integration, antenna), without the track."""
+        return np.moveaxis(signatures * self._track.conj(), 0, 2)
+
+    def rough(self, signatures: Array) -> Array:
+        """The part of some that is not smooth."""
+        series = self._series(signatures)
+        return np.moveaxis(series - self._basis @ (adjoint(self._basis) @ series), 2, 0) * self._track
+
+
+def roughness(transmitters: list[Transmitter], scan: Scan, variance: float) -> float:
+    """The mean over the antennas of log(1 + the rough power over that of fitted noise), in all its fits."""
+    total = 0.0
+    for each in transmitters:
+        course = Course(each, scan)
+        power = (course.curvature * squared(course.rough(each.signatures))).sum(axis=0).mean(axis=(0, 1))
+        total += float(np.log1p(power[scan.alive] / (course.freedom * variance)).mean())
+    return total
+
+
+class SmoothProblem(Problem):
+    """With a prior on the signatures' rough part, whose variance is that on the median antenna."""
+
+    def __init__(self, rest: Remainder) -> None:
+        scan, start = rest.scan, rest.transmitters
+        self._courses = [Course(each, scan) for each in start]
+        rough = np.array([squared(c.rough(t.signatures)) for c, t in zip(self._courses, start, strict=True)])
+        usual = np.median(rough[..., scan.alive].sum(axis=1), axis=-1) / self._courses[0].freedom
+        self._stiffness = ratio(rest.unexplained, usual * (usual > NOTHING))[:, None, :, :, None]
+        # The smooth part does not feel it, so the steps allow for half.
+        super().__init__(scan, rest.modes, rest.unexplained, start, scan.smooth, self._stiffness / 2)
+
+    def evaluate(self, vector: Array) -> tuple[float, Array]:
+        cost, pull = super().evaluate(vector)
+        parts = self._courses, self._stiffness, self.parts(vector)[0], self.parts(pull)[0]
+        for course, stiffness, signatures, by_signature in zip(*parts, strict=True):
+            rough = course.rough(joined(signatures))
+            cost += float((stiffness * squared(rough)).sum())
+            by_signature -= split(stiffness * rough, pull.dtype)
+        return cost, pull
+
+
+def smoothed(rest: Remainder) -> Remainder:
+    """After a fit that holds the signatures to their course. It takes less of the sky and of the noise."""
+    for _ in range(ROUNDS):
+        problem = SmoothProblem(rest)
+        best = minimise(problem.evaluate, problem.precondition, problem.start, *FULLY)[0]
+        rest = rest.of(problem.transmitters(best))
+    return rest
