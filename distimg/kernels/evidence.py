@@ -25,7 +25,15 @@ from distimg.kernels.matrices import (
     squared,
 )
 from distimg.kernels.steering import chance_overlap, phasors, steering
-from distimg.kernels.stillness import MOST, Candidates, exactly_still, mostly_still, scaled_sum, top_held
+from distimg.kernels.stillness import (
+    MOST,
+    Candidates,
+    exactly_still,
+    mostly_still,
+    recurring,
+    scaled_sum,
+    top_held,
+)
 from distimg.kernels.wander import GAP, wanders
 
 # The sky's top eigenvalue changes by less than this factor between neighbouring matrices, unless it
@@ -93,7 +101,9 @@ class Evidence:
         if self.zenith is not None:
             low[asked] = self._on_the_horizon(spectra, numbers[asked])
         elif self.wanted is not None and not len(self.protected):
-            found |= self._not_carried(spectra, numbers, steady & (top > CLEAR * ceiling), self.wanted)
+            # Bursts go apart from the rest, which may be sky that they hide.
+            for each in (steady, asked & ~steady & ~found):
+                found |= self._not_carried(spectra, numbers, each & (top > CLEAR * ceiling), self.wanted)
         if self.loudest is not None:
             found[asked] |= self._too_loud(spectra, numbers[asked])
         counts = still + np.maximum(found | wandering & (still == 0), low)
@@ -126,7 +136,9 @@ class Evidence:
                 # A resolved source is on the short baselines, where it turns too slowly to leave the ground.
                 tracked = scaled_sum(spectra.remainder, own, scale)
                 more *= top_held(vectors[:, rest], summed) > top_held(spectra.vectors[own], tracked)
-            still[:, rest] = np.maximum(still[:, rest], more)
+            # A crowd recurs too, but cannot be counted to its end one by one.
+            again = recurring(found.take(rest), thermal[:, rest]) & ~_crowded(spectra, own)
+            still[:, rest] = np.maximum(still[:, rest], np.maximum(more, again))
         return still * asked
 
     def _rivals(self, weights: Array) -> Array:
@@ -160,7 +172,11 @@ class Evidence:
             quiet = np.fmin(
                 quiet, lower_quartile(sliding_window_view(padded, 2 * NEIGHBOURS + 1, axis=0), -1)
             )
-        return level > BURST * quiet.ravel()
+        if self._is_snapshot() or np.isfinite(spectra.power).any():
+            return level > BURST * quiet.ravel()
+        # Without autocorrelations the scale follows a burst, so that only the data's own units show it.
+        level = (top * ratio(alive.astype(float), squared(spectra.scale).sum(axis=-1)))[numbers]
+        return (level > BURST * lower_quartile(level, 0)) & (top > spectra.ceiling)[numbers]
 
     def _too_loud(self, spectra: Spectra, matrices: Array) -> Array:
         """By time: far above what is left of the matrices in which a transmitter is proven."""

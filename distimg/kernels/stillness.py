@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.kernels.matrices import baseline_product, column_products, ratio, squared, unpack
+from distimg.kernels.matrices import adjoint, baseline_product, column_products, ratio, squared, unpack
 from distimg.kernels.steering import phasors
 
 # Most of a candidate must stand still. Of two mixtures of a transmitter and a source, only the one with
@@ -21,6 +21,8 @@ SIGMAS = 4
 STILL, FALSE_ALARM = 0.25, 3e-5
 # A source can match the ground between two integrations by chance, so it takes a majority, and so many.
 FEWEST = 3
+# A transmitter that is on for a tenth of the time is in FEWEST of so many integrations.
+PARTNERS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +93,35 @@ def mostly_still(found: Candidates, floor: Array, summed: Array) -> Array:
     chance = np.sqrt(ratio((1 - spread) ** 2, others * spread))
     resolved = (others > 0) & (spread > 0.5) & (as_sky * relative + SIGMAS * chance < MOST * relative)
     return np.cumprod(still & resolved, axis=-1).sum(axis=-1)
+
+
+def recurring(found: Candidates, floor: Array) -> Array:
+    """Which top candidates above a `floor` are those of a few other integrations, which need be no majority.
+
+    This finds transmitters that take turns, or are mostly off. A source can have the same phases on the
+    ground twice, but not three times. A regular array lets it, so the matches must also beat chance.
+    """
+    tops, loud = found.vectors[..., 0].swapaxes(0, 1), (found.values[..., 0] > floor).T
+    partners = np.unique(np.linspace(0, loud.shape[1] - 1, PARTNERS).round().astype(int))
+
+    def overlaps(first: Array, second: Array) -> Array:
+        return squared(first @ adjoint(second[:, partners]))
+
+    pairs = loud[..., None] & loud[:, None, partners] & (np.arange(loud.shape[1])[:, None] != partners)
+    if not ((alike := pairs & (overlaps(tops, tops) > MOST)).sum(axis=-1) >= FEWEST - 1).any():
+        return np.zeros(floor.shape, bool)
+    shares = squared(tops)
+    turning = phasors(found.rivals[:, None] * found.frequencies[:, None, None], tops.dtype)
+    as_sky = np.max([overlaps(shares * each, each) for each in turning], axis=0)
+    alike &= as_sky < MOST**2
+    third = ((alike.astype(np.float32) @ alike[:, partners].astype(np.float32)) * alike).any(axis=-1)
+    tries, returns = pairs.sum(axis=-1).clip(1), (pairs & (as_sky > MOST)).sum(axis=-1)
+    antennas = 1 / (shares**2).sum(axis=-1).clip(1 / shares.shape[-1])
+    usual = ratio(returns.sum(axis=1, dtype=float), pairs.sum(axis=(1, 2), dtype=float))[:, None]
+    chance = np.maximum(np.maximum(returns / tries, usual), MOST ** (antennas - 1))
+    count = alike.sum(axis=-1).clip(1)
+    # Chernoff's bound on the chance of so many matches.
+    return (third & ((np.e * tries * chance / count) ** count < FALSE_ALARM)).T
 
 
 def top_held(vectors: Array, summed: Array) -> Array:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from distimg.core.arrays import Array
 from distimg.core.model import Layer, Points, SkyModel, merged_layers
 from distimg.core.options import ImageOptions
-from distimg.core.products import ROUGH_AFTER_RFI
+from distimg.core.products import ROUGH, ROUGH_AFTER_RFI
 from distimg.core.progress import log
 from distimg.core.runtime import Checkpoints
 from distimg.core.sky import Source
@@ -93,7 +93,7 @@ def _without_its_path(outcome: Outcome, given: SkyModel, continuum: State | None
     """CLEAN once more through the final filters, if its model would show that it began with others.
 
     That is so if all that was nulled has proved to be sky, or if RFI was found late in an observation that
-    is too short to spread it over the image.
+    is too short to spread it over the image. In that case the first stands if the second ends rougher.
     """
     cycles, state = outcome.cycles, outcome.state
     data, options = cycles.data, cycles.options
@@ -113,7 +113,13 @@ def _without_its_path(outcome: Outcome, given: SkyModel, continuum: State | None
     cycles = replace(cycles, method=Clean(data, options, cycles.method.mask), state=anew)
     if continuum is not None:
         _start_from(continuum, cycles)
-    return Outcome(cycles, *cycles.run(), outcome.faint)
+    again = Outcome(cycles, *cycles.run(), outcome.faint)
+    return again if withdrawn or not _is_rougher(again.residual, outcome.residual) else outcome
+
+
+def _is_rougher(one: Measured, other: Measured) -> bool:
+    """In the visibilities too, as CLEAN can smooth an image by taking RFI for sources."""
+    return one.rms > ROUGH * other.rms and one.gridded.noise > ROUGH * other.gridded.noise
 
 
 def _as_calibrated(outcome: Outcome, given: SkyModel, progress: Progress) -> Outcome | None:
