@@ -5,17 +5,16 @@ matrices of its block, and none needs an image of the sky, a model of it or cali
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from distimg.core.arrays import Array
-from distimg.core.geometry import LIGHT_SPEED, lmn_from
-from distimg.core.grid import Grid
+from distimg.core.geometry import LIGHT_SPEED
+from distimg.kernels.carriers import Carriers, peak_of
 from distimg.kernels.detection import CROWD, Spectra
 from distimg.kernels.fringes import POLAR_CAP, ground_phases, holds_polar_cap, nearest_sky
-from distimg.kernels.gridding import Gridder
 from distimg.kernels.horizon import Horizon
 from distimg.kernels.matrices import (
     adjoint,
@@ -41,10 +40,6 @@ from distimg.kernels.wander import GAP, wanders
 BURST, QUIET, NEIGHBOURS, FEWEST_CHANNELS = 4, 0.25, 8, 4
 # What is neither a burst nor still must stand this far above the ceiling, so that few sources could make it.
 CLEAR = 2
-# Sources that show in a spectrum number under p / 3, so each carries over 3 / p of its top to the next
-# integration. A candidate must carry less than CARRIED / p, and than MAX_CARRIED, in every direction.
-CARRIED, MAX_CARRIED = 2, 0.15
-MAX_PIXELS, SAMPLED_ENTRIES = 512, 2**14
 # A candidate with this much of its power towards a source that is known is that source.
 LIKE_SOURCE = 0.3
 # The audit picks the best of 10⁴ beams, so a transmitter's sidelobes pass this chance once in a hundred.
@@ -72,7 +67,9 @@ class Evidence:
     calibrated: bool = False  # see `solvers.calibrated`
     # The weights (matrix, baseline), and the most power (matrix,) that steady sky and noise have under them.
     loudest: tuple[Array, Array] | None = None
-    _carriers: list[tuple[float, float]] = field(default_factory=lambda: [(0.0, 0.0)])
+
+    def __post_init__(self) -> None:
+        self._carriers = Carriers(self.uvw, self.frequencies)
 
     def __call__(self, spectra: Spectra, active: Array) -> tuple[Array, Array]:
         numbers = np.arange(len(spectra.values)).reshape(len(self.uvw), -1)  # (integration, series)
@@ -94,16 +91,16 @@ class Evidence:
         if not self._is_snapshot():
             if self.wanted is None and self.model is None and self.zenith is None:  # no audit will follow
                 found[found] = ~_evenly_received(spectra, numbers[found])
-            found = self._not_carried(spectra, numbers, found, self.radius)
+            found = self._carriers.not_carried(spectra, numbers, found, self.radius)
         if self.calibrated:
             found[steady] |= self._formless(spectra, numbers[steady])
         low = np.zeros_like(still)
         if self.zenith is not None:
             low[asked] = self._on_the_horizon(spectra, numbers[asked])
-        elif self.wanted is not None and not len(self.protected):
+        else:
             # Bursts go apart from the rest, which may be sky that they hide.
             for each in (steady, asked & ~steady & ~found):
-                found |= self._not_carried(spectra, numbers, each & (top > CLEAR * ceiling), self.wanted)
+                found |= self._not_in_the_image(spectra, numbers, each & (top > CLEAR * ceiling))
         if self.loudest is not None:
             found[asked] |= self._too_loud(spectra, numbers[asked])
         counts = still + np.maximum(found | wandering & (still == 0), low)
@@ -185,51 +182,14 @@ class Evidence:
         power = np.vecdot(squared(spectra.remainder[matrices]), weight)
         return power > limit * np.count_nonzero(weight, axis=-1)
 
-    def _not_carried(self, spectra: Spectra, numbers: Array, asked: Array, radius: float) -> Array:
-        """By fringe rate: no direction within `radius` turns the candidates into their neighbours in time.
-
-        The product of two integrations has no gains in it, and a source shows in it as on a baseline
-        that is the difference of theirs. The candidates of one channel and polarisation go together.
-        """
-        found = np.zeros_like(asked)
-        for series in np.flatnonzero(asked.any(axis=0)):
-            own = np.repeat(np.flatnonzero(asked[:, series]), 2)
-            other = own + np.resize([-1, 1], len(own))
-            live = np.append(spectra.scale[numbers[:, series]].any(axis=-1), False)
-            if not len(pairs := np.array([own, other])[:, live[other]].T):
-                continue
-            limit = min(CARRIED / np.count_nonzero(spectra.scale[numbers[pairs[0, 0], series]]), MAX_CARRIED)
-            # Sky is mostly carried by far more than the limit, which a few pairs show at little cost.
-            few = pairs[:: max(len(pairs) * self.uvw.shape[1] ** 2 // SAMPLED_ENTRIES, 1)]
-            if (
-                len(few) < len(pairs)
-                and self._carried(spectra, numbers[:, series], few, radius, 2 * limit) > 2 * limit
-            ):
-                continue
-            found[:, series] = asked[:, series] & (
-                self._carried(spectra, numbers[:, series], pairs, radius, limit) < limit
-            )
+    def _not_in_the_image(self, spectra: Spectra, numbers: Array, asked: Array) -> Array:
+        """Not carried by any direction in it. If that has taken a source, the rest must also form none."""
+        if self.wanted is None:
+            return np.zeros_like(asked)
+        found = self._carriers.not_carried(spectra, numbers, asked, self.wanted)
+        if len(self.protected):
+            found[found] = self._formless(spectra, numbers[found])
         return found
-
-    def _carried(self, spectra: Spectra, series: Array, pairs: Array, radius: float, enough: float) -> float:
-        """The peak of the image of the pairs' products, or a value in it that is `enough`."""
-        (here, there), (first, second) = series[pairs.T], baseline_antennas(self.uvw.shape[1])
-        frequency = self.frequencies[self._place(spectra, here[:1])[1]]
-        candidates = baseline_product(spectra.vectors[here, :, 0])
-        sizes = np.maximum(spectra.values[here, 0], spectra.values[there, 0]) * len(pairs) / 2
-        products = (spectra.scaled(there) * candidates.conj() / sizes[:, None]).ravel()
-        moves = self.uvw[pairs[:, 1]] - self.uvw[pairs[:, 0]]
-        baselines = (moves[:, second] - moves[:, first]).reshape(-1, 3)
-        waves, radius = baselines * (frequency / LIGHT_SPEED), min(radius, 1)
-        # The sky of one channel is most often that of the last.
-        for l, m in reversed(self._carriers[-4:]):
-            value = (products @ phasors(waves @ (lmn_from(l, m) - [0, 0, 1]), products.dtype)).real
-            if value > enough and np.hypot(l, m) <= radius:
-                return float(value)
-        peak, l, m = _peak(baselines, float(frequency[0]), products, radius)
-        if enough < peak < np.inf:
-            self._carriers.append((l, m))
-        return peak
 
     def _wandering(self, spectra: Spectra, numbers: Array, asked: Array) -> Array:
         """By time: the antennas' shares of the power change, as they cannot under the whole sky."""
@@ -267,7 +227,7 @@ class Evidence:
             beams, antennas = max((2 * radius * longest) ** 2, 1), np.abs(vector).sum() ** 2
             chance = chance_overlap(MISSED / beams, antennas)
             own = baseline_product(vector)
-            peak = _peak(baselines, self.frequencies[f], own / np.abs(own).sum(), radius)[0]
+            peak = peak_of(baselines, self.frequencies[f], own / np.abs(own).sum(), radius)[0]
             found[n] = peak < np.clip(chance, *FORMLESS)
         return found
 
@@ -302,20 +262,6 @@ class Evidence:
             ]
             alike[alike] = overlap[alike] > low * antennas[alike]
         return alike
-
-
-def _peak(baselines: Array, frequency: float, values: Array, radius: float) -> tuple[float, float, float]:
-    """That of the values' image within a radius, with its l and m; infinite if the image is too large."""
-    radius, longest = min(radius, 1), np.hypot(*baselines[:, :2].T).max() * frequency / LIGHT_SPEED
-    size = max(int(8 * radius * longest) + 1, 9)  # four pixels to a fringe
-    if size > MAX_PIXELS:
-        return np.inf, 0.0, 0.0
-    grid = Grid(size | 1, 2 * radius / ((size | 1) - 1))
-    east, north = grid.axes()
-    image = Gridder(grid, 1e-2).image(baselines, np.array([frequency]), values[:, None])
-    image[np.hypot(east, north[:, None]) > min(radius + grid.scale, 1)] = 0
-    y, x = np.unravel_index(image.argmax(), image.shape)
-    return float(image[y, x]), east[x], north[y]
 
 
 def _crowded(spectra: Spectra, numbers: Array) -> Array:

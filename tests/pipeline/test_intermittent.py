@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from distimg.core.model import Points
 from distimg.core.options import ImageOptions
+from distimg.equation.solution import Solution
 from distimg.simulate import Scene, simulate
 from distimg.solvers import solve as solver
 from distimg.solvers.cycles import MajorCycles
-from tests.oracles import local_data, matched, solved
+from tests.oracles import ARCSEC, local_data, matched, solved
 from tests.visibilities import InMemory, load
 
 GRID = {"size": 128, "scale": "8arcsec"}
@@ -87,3 +89,16 @@ def test_clean_starts_again_after_a_late_mast_unless_that_ends_rougher(monkeypat
     monkeypatch.setattr(MajorCycles, "run", recorded)
     outcome = solver.solve(local_data(simulate(scene), **GRID), ImageOptions.parse(GRID))
     assert len(runs) == 2 and outcome.residual is runs[0 if spoilt else 1][0]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_source_that_the_audit_has_found_shields_no_moving_transmitter(seed):
+    moving = {"inr": 0, "speed": 0.005, "sweep": 0, "duty": 0.8, "azimuth": 100 * seed}
+    scene = scene_of(seed, 0.2, [moving], autocorrelations=True, array={"antennas": 32, "radius": 800})
+    source = Points.of(np.ones(1), np.array([100 * ARCSEC]), np.array([-60 * ARCSEC]))
+    data, on = (
+        local_data(observation := simulate(scene), **GRID),
+        load(observation).power.mean(axis=(1, 2, 3)) > 1.7,
+    )
+    counts = data.search(Solution(protected=source))[0].filters.counts
+    assert on.any() and counts.mean_rank == pytest.approx(on.mean())
