@@ -110,7 +110,9 @@ def _without_its_path(outcome: Outcome, given: SkyModel, continuum: State | None
         nulled=not withdrawn,
         audited=state.audited,
     )
-    cycles = replace(cycles, method=Clean(data, options, cycles.method.mask), state=anew)
+    # A run that resumed from the second's checkpoint would have no first to fall back on.
+    save = cycles.save if withdrawn else lambda state: None
+    cycles = replace(cycles, method=Clean(data, options, cycles.method.mask), state=anew, save=save)
     if continuum is not None:
         _start_from(continuum, cycles)
     again = Outcome(cycles, *cycles.run(), outcome.faint)

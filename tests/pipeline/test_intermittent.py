@@ -11,6 +11,7 @@ from distimg.equation.solution import Solution
 from distimg.simulate import Scene, simulate
 from distimg.solvers import solve as solver
 from distimg.solvers.cycles import MajorCycles
+from distimg.solvers.state import Progress
 from tests.oracles import ARCSEC, local_data, matched, solved
 from tests.visibilities import InMemory, load
 
@@ -78,7 +79,8 @@ def test_bursts_are_removed_under_a_beam_that_is_too_wide_to_search(seed):
 @pytest.mark.parametrize("spoilt", [False, True])
 def test_clean_starts_again_after_a_late_mast_unless_that_ends_rougher(monkeypatch, spoilt):
     scene = scene_of(0, 2.0, [{"inr": -10}], duration="40min", samples=10**5, autocorrelations=True)
-    runs, run = [], MajorCycles.run
+    runs, run, saved = [], MajorCycles.run, []
+    monkeypatch.setattr(Progress, "save", lambda progress, state: saved.append(len(runs)))
 
     def recorded(cycles, *args):
         if runs and spoilt:
@@ -89,6 +91,7 @@ def test_clean_starts_again_after_a_late_mast_unless_that_ends_rougher(monkeypat
     monkeypatch.setattr(MajorCycles, "run", recorded)
     outcome = solver.solve(local_data(simulate(scene), **GRID), ImageOptions.parse(GRID))
     assert len(runs) == 2 and outcome.residual is runs[0 if spoilt else 1][0]
+    assert set(saved) == {0}  # a resumed run must find the first
 
 
 @pytest.mark.parametrize("seed", range(3))
