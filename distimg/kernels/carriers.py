@@ -1,5 +1,7 @@
 """Whether some direction carries the top of one integration's spectrum to the next, as a source's does."""
 
+from functools import partial
+
 import numpy as np
 
 from distimg.core.arrays import Array
@@ -30,6 +32,7 @@ class Carriers:
         that is the difference of theirs. The candidates of one channel and polarisation go together.
         """
         found = np.zeros_like(asked)
+        frequencies = np.repeat(self.frequencies, numbers.shape[1] // len(self.frequencies))
         for series in np.flatnonzero(asked.any(axis=0)):
             own = np.repeat(np.flatnonzero(asked[:, series]), 2)
             other = own + np.resize([-1, 1], len(own))
@@ -39,21 +42,17 @@ class Carriers:
             limit = min(CARRIED / np.count_nonzero(spectra.scale[numbers[pairs[0, 0], series]]), MAX_CARRIED)
             # Sky is mostly carried by far more than the limit, which a few pairs show at little cost.
             few = pairs[:: max(len(pairs) * self.uvw.shape[1] ** 2 // SAMPLED_ENTRIES, 1)]
-            if (
-                len(few) < len(pairs)
-                and self._carried(spectra, numbers[:, series], few, radius, 2 * limit) > 2 * limit
-            ):
+            carried = partial(self._carried, spectra, numbers[:, series], frequencies[series], radius)
+            if len(few) < len(pairs) and carried(few, 2 * limit) > 2 * limit:
                 continue
-            found[:, series] = asked[:, series] & (
-                self._carried(spectra, numbers[:, series], pairs, radius, limit) < limit
-            )
+            found[:, series] = asked[:, series] & (carried(pairs, limit) < limit)
         return found
 
-    def _carried(self, spectra: Spectra, series: Array, pairs: Array, radius: float, enough: float) -> float:
+    def _carried(
+        self, spectra: Spectra, series: Array, frequency: float, radius: float, pairs: Array, enough: float
+    ) -> float:
         """The peak of the image of the pairs' products, or a value in it that is `enough`."""
         (here, there), (first, second) = series[pairs.T], baseline_antennas(self.uvw.shape[1])
-        polarisations = len(spectra.values) // len(self.uvw) // len(self.frequencies)
-        frequency = self.frequencies[here[:1] // polarisations % len(self.frequencies)]
         candidates = baseline_product(spectra.vectors[here, :, 0])
         sizes = np.maximum(spectra.values[here, 0], spectra.values[there, 0]) * len(pairs) / 2
         products = (spectra.scaled(there) * candidates.conj() / sizes[:, None]).ravel()
@@ -65,7 +64,7 @@ class Carriers:
             value = (products @ phasors(waves @ (lmn_from(l, m) - [0, 0, 1]), products.dtype)).real
             if value > enough and np.hypot(l, m) <= radius:
                 return float(value)
-        peak, l, m = peak_of(baselines, float(frequency[0]), products, radius)
+        peak, l, m = peak_of(baselines, frequency, products, radius)
         if enough < peak < np.inf:
             self._known.append((l, m))
         return peak

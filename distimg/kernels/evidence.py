@@ -160,20 +160,20 @@ class Evidence:
     def _unsteady(self, spectra: Spectra, numbers: Array) -> Array:
         """By time and frequency: far above the quiet integrations, or in a snapshot the quiet channels."""
         alive = np.count_nonzero(spectra.scale, axis=-1)
-        top = np.where(alive > 1, spectra.values[:, 0], np.nan)
+        top, snapshot = np.where(alive > 1, spectra.values[:, 0], np.nan), self._is_snapshot()
+        if not (snapshot or np.isfinite(spectra.power).any()):
+            # Without autocorrelations the scale follows a burst, so that only the data's own units show it.
+            level = (top * ratio(alive.astype(float), squared(spectra.scale).sum(axis=-1)))[numbers]
+            return (level > BURST * lower_quartile(level, 0)) & (top > spectra.ceiling)[numbers]
         # An eigenvalue saturates at p − 1, as it is over all the power. This is over the rest of it.
         level = (top / (1 - top / (alive - 1).clip(1)).clip(1 / alive.clip(1)))[numbers]
         quiet = lower_quartile(level, 0).reshape(len(self.frequencies), -1)
-        if self._is_snapshot() and len(quiet) >= FEWEST_CHANNELS:
+        if snapshot and len(quiet) >= FEWEST_CHANNELS:
             padded = np.pad(quiet, ((NEIGHBOURS, NEIGHBOURS), (0, 0)), constant_values=np.nan)
             quiet = np.fmin(
                 quiet, lower_quartile(sliding_window_view(padded, 2 * NEIGHBOURS + 1, axis=0), -1)
             )
-        if self._is_snapshot() or np.isfinite(spectra.power).any():
-            return level > BURST * quiet.ravel()
-        # Without autocorrelations the scale follows a burst, so that only the data's own units show it.
-        level = (top * ratio(alive.astype(float), squared(spectra.scale).sum(axis=-1)))[numbers]
-        return (level > BURST * lower_quartile(level, 0)) & (top > spectra.ceiling)[numbers]
+        return level > BURST * quiet.ravel()
 
     def _too_loud(self, spectra: Spectra, matrices: Array) -> Array:
         """By time: far above what is left of the matrices in which a transmitter is proven."""

@@ -32,8 +32,8 @@ def scene_of(seed, flux, interferers, **changes):
     return Scene.parse(scene | changes)
 
 
-def assert_removed(scene, rank, **options):
-    products, twin = (solved(simulate(each), **GRID | options) for each in (scene, scene.twin()))
+def assert_removed(scene, rank):
+    products, twin = (solved(simulate(each), **GRID) for each in (scene, scene.twin()))
     assert products.summary["mean_rank"] == pytest.approx(rank, abs=0.05)
     assert products.summary["residual_rms"] < 1.25 * twin.summary["residual_rms"]
     return products
@@ -99,9 +99,7 @@ def test_a_source_that_the_audit_has_found_shields_no_moving_transmitter(seed):
     moving = {"inr": 0, "speed": 0.005, "sweep": 0, "duty": 0.8, "azimuth": 100 * seed}
     scene = scene_of(seed, 0.2, [moving], autocorrelations=True, array={"antennas": 32, "radius": 800})
     source = Points.of(np.ones(1), np.array([100 * ARCSEC]), np.array([-60 * ARCSEC]))
-    data, on = (
-        local_data(observation := simulate(scene), **GRID),
-        load(observation).power.mean(axis=(1, 2, 3)) > 1.7,
-    )
+    data = local_data(observation := simulate(scene), **GRID)
+    on = load(observation).power.mean(axis=(1, 2, 3)) > 1.7
     counts = data.search(Solution(protected=source))[0].filters.counts
     assert on.any() and counts.mean_rank == pytest.approx(on.mean())
