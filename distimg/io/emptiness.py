@@ -13,7 +13,7 @@ _PROBES = 16  # pieces
 
 @contextmanager
 def naming_a_dead_feed(observation: Observation) -> Iterator[None]:
-    """If a run finds no data, and one polarisation has some, say so instead."""
+    """If a run finds no data, and one polarisation has some only where the other has none, say so instead."""
     try:
         yield
     except NoData:
@@ -22,7 +22,10 @@ def naming_a_dead_feed(observation: Observation) -> Iterator[None]:
             raise
         found = np.zeros(2, bool)
         for chunk in chunks[:: -(-len(chunks) // _PROBES)]:
-            found |= observation.loader(*chunk)().weight[:, :, :2].any(axis=(0, 1, 3))
+            usable = observation.loader(*chunk)().weight[:, :, :2] > 0
+            if usable.all(axis=2).any():  # the cause is another, such as --uv-range
+                raise
+            found |= usable.any(axis=(0, 1, 3))
         if not found.any():
             raise
         good = header.pols[int(found.argmax())]

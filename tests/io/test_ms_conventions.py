@@ -161,6 +161,11 @@ def test_a_dead_feed_is_named_with_the_remedy(ms, runtime):
         distimg.image(path, **GRID)
 
 
+def test_no_feed_is_blamed_when_the_uv_range_holds_no_baseline(ms, runtime):
+    with pytest.raises(InputError, match="outside --uv-range 100km:"):
+        distimg.image(ms(), uv_range="100km:", **GRID)
+
+
 def test_several_beams_are_never_averaged(tmp_path):
     rows = rows_of(TRUTH)
     beams = [rows | {"FEED1": np.full(60, k), "FEED2": np.full(60, k)} for k in (0, 1)]
