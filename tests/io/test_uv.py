@@ -5,8 +5,9 @@ from dataclasses import replace
 import h5py
 import numpy as np
 import pytest
-from astropy.coordinates import FK5, SkyCoord
+from astropy.coordinates import FK5, TETE, SkyCoord
 from astropy.io import fits
+from astropy.time import Time
 from astropy.utils import data, iers
 
 from distimg.core.errors import InputError
@@ -278,6 +279,36 @@ def test_the_frequency_frame_and_unapplied_calibration_of_uvfits(uv, tmp_path):
     header = read(tmp_path / "a.uvfits").header
     assert header.frequency_frame == "LSRK"
     assert header.warnings[0].startswith("the tables AIPS BP (bandpasses) are not applied")
+
+
+def test_a_later_frequency_setup_has_its_own_channel_width(uv, tmp_path):
+    """The FREQ axis describes the first setup, even if no chosen row has that one."""
+    uv.write_uvfits(str(path := tmp_path / "a.uvfits"))
+    first = TRUTH.header.frequencies[0]
+    setups = {"FRQSEL": ("J", [1, 2]), "IF FREQ": ("D", [0, 5e7]), "SIDEBAND": ("J", [1, 1])}
+    setups["CH WIDTH"] = "E", [TRUTH.header.widths[0], 12500]
+    columns = [fits.Column(key, form, array=values) for key, (form, values) in setups.items()]
+    with fits.open(path, mode="append") as hdus:
+        hdus.append(fits.BinTableHDU.from_columns(columns, name="AIPS FQ"))
+    # The subarray is 1 in every row, so with 1 added it can stand for the second setup.
+    k = next(key[5:] for key, kind in fits.getheader(path)["PTYPE*"].items() if kind == "SUBARRAY")
+    raw = bytearray(path.read_bytes())
+    for card in (fits.Card(f"PTYPE{k}", "FREQSEL"), fits.Card(f"PZERO{k}", 1.0)):
+        start = raw.index(card.image[:9].encode())
+        raw[start : start + 80] = card.image.encode()
+    path.write_bytes(raw)
+    header = read(path).header
+    np.testing.assert_allclose(header.frequencies, first + 5e7 + 12500 * np.arange(4), rtol=0, atol=1)
+    np.testing.assert_array_equal(header.widths, 12500)
+
+
+def test_apparent_coordinates_in_uvfits(uv, tmp_path):
+    uv.write_uvfits(str(path := tmp_path / "a.uvfits"))
+    fits.setval(path, "RADESYS", value="GAPPT")
+    time = Time(np.median(TRUTH.header.times) / 86400, format="mjd")
+    expected = SkyCoord(TRUTH.header.centre.ra, TRUTH.header.centre.dec, unit="rad", frame=TETE(obstime=time))
+    centre = read(path).header.centre
+    assert (centre.ra, centre.dec) == pytest.approx((expected.icrs.ra.rad, expected.icrs.dec.rad), abs=1e-6)
 
 
 def as_integers(path, compressed):

@@ -180,7 +180,7 @@ def _field(header: Any, source: Any, label: str, name: str, time: float) -> Fiel
         ra, dec, equinox = source["RAEPO"], source["DECEPO"], source["EPOCH"] or equinox
     equinox = float(str(equinox).lstrip("JB"))
     frame = str(header.get("RADESYS", header.get("PHSFRAME", ""))).strip().upper()
-    if frame not in ("ICRS", "FK4", "FK5"):
+    if frame not in ("ICRS", "FK4", "FK5", "GAPPT"):
         # The rule of FITS; a negative epoch is how AIPS marks coordinates of date.
         frame = "APP" if equinox < 0 else "FK4" if 1800 < equinox < 1984 else "FK5"
     field = sky_field(
@@ -249,7 +249,7 @@ def _windows(header: Any, groups: Groups, setup: Any, source: Any, place: int) -
     offsets, steps = np.zeros(count), np.full(count, step)
     if setup is not None:
         offsets += np.ravel(setup["IF FREQ"])
-        if count > 1 or place:
+        if count > 1 or place or setup["FRQSEL"] > 1:  # the axis describes the first IF of the first setup
             widths = np.ravel(setup["CH WIDTH"]).astype(float)
             lower = (np.ravel(setup["SIDEBAND"]) < 0) & (step < 0)
             steps = np.where(lower, -np.abs(widths), widths)
