@@ -139,6 +139,13 @@ def test_own_covariances_of_a_continental_array():
     np.testing.assert_array_equal(cube.position, positions)
 
 
+def test_own_channels_may_descend_with_negative_widths():
+    given = own_arguments() | {"frequencies": [152e6, 151e6, 150e6], "widths": -1e6}
+    header = from_dataset(cube_from_covariances(**given)).header
+    np.testing.assert_allclose(header.widths, 1e6)
+    np.testing.assert_allclose(header.durations, 0.01)
+
+
 def test_own_pols_may_be_an_array():
     given = own_arguments()
     given["covariances"] = np.stack(2 * [given["covariances"]], axis=2)
@@ -161,6 +168,7 @@ def test_own_times_in_days_or_unix_seconds_earn_a_warning(first, year):
         ({"times": [1, 2]}, "times must be"),
         ({"times": [datetime(2024, 3, day) for day in range(1, 5)]}, "times must be .* not object"),
         ({"samples": 0}, "positive"),
+        ({"widths": 0}, "widths must not be zero"),
         ({"names": ["a"]}, "5 names"),
     ],
 )

@@ -170,7 +170,9 @@ def cube_from_covariances(
     if widths is None:
         # One channel has no spacing: take the width that its samples imply, at a second or a step each.
         widths = _spacing(centres, counts.mean() / _spacing(seconds, 1.0))
-    bandwidths = _fitted(widths, (channels,), "widths", name)
+    bandwidths = np.abs(_fitted(widths, (channels,), "widths", name))  # negative if the channels descend
+    if not bandwidths.all():
+        raise InputError(f"{name}: widths must not be zero")
     header = Header(
         name=name,
         frequencies=centres,
