@@ -1,6 +1,7 @@
 import pytest
 
 from distimg.core.errors import InputError
+from distimg.core.text.units import parse_flux
 from distimg.io.text import read_text, read_toml
 
 TOML = '# Réglages\nname = "Nançay"\nsize = 4\n'
@@ -11,6 +12,11 @@ TOML = '# Réglages\nname = "Nançay"\nsize = 4\n'
 def test_every_unicode_form_reads_alike(tmp_path, encoding, newline):
     (path := tmp_path / "a b é.toml").write_bytes(TOML.replace("\n", newline).encode(encoding))
     assert read_toml(path) == {"name": "Nançay", "size": 4}
+
+
+@pytest.mark.parametrize("micro", ["u", "\N{MICRO SIGN}", "\N{GREEK SMALL LETTER MU}"])
+def test_every_way_to_write_micro(micro):
+    assert parse_flux(f"3{micro}Jy") == pytest.approx(3e-6)
 
 
 def test_a_code_page_is_harmless_in_comments(tmp_path):

@@ -26,7 +26,7 @@ _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(\S*)\s*"
 
 
 def _parse(text: str, units: dict[float, str], example: str) -> float:
-    match = _QUANTITY.fullmatch(text.lower())
+    match = _QUANTITY.fullmatch(text.lower().replace("\N{GREEK SMALL LETTER MU}", "\N{MICRO SIGN}"))
     for factor, names in units.items():
         if match and match[2] in names.split() and math.isfinite(float(match[1]) * factor):
             return float(match[1]) * factor
