@@ -22,7 +22,6 @@ _OTHER_KINDS = ". The other kinds are none, auto, meerkat, airy:13.5m and gaussi
 class BeamImage:
     """The power, placed on the sky or about the pointing."""
 
-    name: str
     planes: Array  # (frequency, y, x)
     frequencies: Array  # rising
     sky: wcs.WCS
@@ -69,4 +68,4 @@ def read_beam(path: Path, pointing: Direction) -> BeamImage:
             f"{path}: a primary beam is the power over that at its peak, but this peaks at {planes.max():.3g}"
         )
     order = [n for n in np.argsort(frequencies) if planes[n].any()]
-    return BeamImage(str(path), planes[order], frequencies[order], sky, pointing)
+    return BeamImage(planes[order], frequencies[order], sky, pointing)
