@@ -14,6 +14,7 @@ from distimg.core.options import ImageOptions, Options, Resources
 from distimg.io.cube.store import is_url
 from distimg.io.text import read_toml
 from distimg.pipeline.batch.site import SurveyOptions
+from distimg.pipeline.output.staging import SUMMARY, listed
 
 Group = TypeVar("Group", bound=Options)
 
@@ -25,7 +26,7 @@ FILES = (
     "sources.csv",
     "sources.txt",
     "report.html",
-    "summary.json",
+    SUMMARY,
 )
 _KEYS = ("inputs", "output", "parallel", "image", "cluster")
 _IMAGE_GROUPS = (ImageOptions, Resources, DashboardOptions)
@@ -156,7 +157,12 @@ def _local(pattern: str, base: Path, output: Path) -> list[str]:
     if os.path.lexists(literal):  # a real name may hold [ and ]
         return [str(literal)]
     names = glob.glob(os.path.expanduser(pattern), root_dir=base, recursive=True)  # noqa: PTH111, PTH207
-    return [str(path) for name in names if (path := _absolute(base, name)) != output]
+    return [str(path) for name in names if not _is_product(path := _absolute(base, name), output)]
+
+
+def _is_product(path: Path, output: Path) -> bool:
+    """The output folder, or what a run wrote in it, which a pattern with ** would match on resuming."""
+    return path == output or (path.is_relative_to(output) and path.name in listed(path.parent / SUMMARY))
 
 
 def _remote(pattern: str, where: str) -> list[str]:

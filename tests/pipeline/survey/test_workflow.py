@@ -74,3 +74,13 @@ def test_a_refused_run_leaves_nothing(write, tmp_path, capsys):
     assert main(["run", str(write(START + "[image]\nsise = 4"))]) == 2
     assert "did you mean 'size'" in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
+
+
+def test_a_pattern_does_not_match_the_products_of_an_earlier_run(write, tmp_path):
+    path = write('inputs = ["other/**/*.zarr", "other/**/*.fits"]\noutput = "other"')
+    (tmp_path / "other/night.fits").touch()
+    for folder, name in (("other", "image.fits"), ("other/SB2", "gains.zarr"), ("other/night", "psf.fits")):
+        (tmp_path / folder).mkdir(exist_ok=True)
+        (tmp_path / folder / name).touch()
+        (tmp_path / folder / "summary.json").write_text(f'{{"files": ["{name}"]}}')
+    assert list(read_workflow(path).subbands) == ["SB2", "night"]
