@@ -203,3 +203,11 @@ def test_overstated_samples_do_not_lower_the_thermal_noise_under_a_nulled_transm
 
 def test_the_rise_in_noise_is_never_called_infinite():
     assert noise_rise(27, 1) == f"{np.sqrt(702 / 649):.2f} times" and noise_rise(8, 6) == "several times"
+
+
+def test_an_image_that_is_all_sky_by_default_is_not_told_to_grow():
+    scene = {"all_sky": True, "frequency": "60MHz", "duration": "2min", "epochs": 8, "samples": 100_000}
+    scene |= {"array": {"antennas": 12, "radius": "20m"}, "interferers": [{"inr": 10}]}
+    products = solved(simulate(Scene.parse(scene)), size=64, filter="none", nmiter=1)
+    warning = products.summary["warnings"][0]
+    assert products.grid.all_sky and "try --selfcal" in warning and "--size" not in warning

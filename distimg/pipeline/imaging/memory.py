@@ -27,7 +27,7 @@ def client_needs(grid: Grid, options: ImageOptions, channels: int, held: int = 0
     asked = _minor_cycle_bytes(grid, len(widths or [0]), 1 if automatic else terms)
     # Automatic widths are powers of two, up to a quarter of the image.
     possible = _minor_cycle_bytes(grid, len(widths) if widths else max(grid.size // 4, 1).bit_length(), terms)
-    # As it does whether a parameter that is not asked for must be deconvolved; see `solvers.polarisation`.
+    # A Stokes parameter that is not asked for may have to be deconvolved too; see `solvers.polarisation`.
     possible += pixels * STOKES_PER_PIXEL * (options.filter != "none")
     costly = {
         "--channels-out": held,

@@ -75,7 +75,7 @@ def measure_noise(data: Data, outcome: Outcome, rms: float) -> Noise:
         explained,
         comparable,
         filtered,
-        options.all_sky,
+        data.setup.grid.all_sky,
         options.rank == "auto",
     )
 
