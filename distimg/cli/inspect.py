@@ -65,14 +65,14 @@ def _unused(stem: str, suffix: str) -> str:
 
 
 def _quality(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    from distimg.report.numbers import number
+
     fraction = summary["sampled_fraction"]
+    part = f"{number(min(100 * fraction, 99.9))}% of the data, from start to end"
     facts = [
         ("Longest baseline", f"{summary['longest_baseline_m']:,.0f} m"),
         ("Samples", f"{summary['samples']:,.0f} per covariance"),
-        (
-            "Sampled",
-            "all the data" if fraction == 1 else f"{100 * fraction:.2g}% of the data, from start to end",
-        ),
+        ("Sampled", "all the data" if fraction == 1 else part),
         (
             "Flagged",
             f"{summary['flagged_fraction']:.1%}; {summary['absent_fraction']:.1%} of baselines absent",
@@ -120,6 +120,7 @@ def _sparkline(values: "Array") -> str:
 
 def _filtering(found: dict[str, Any]) -> list[tuple[str, str]]:
     from distimg.report.facts import counted
+    from distimg.report.numbers import number
 
     verdict = _POSSIBLE[found["possible"]]
     if found["noise_factor"]:
@@ -131,9 +132,9 @@ def _filtering(found: dict[str, Any]) -> list[tuple[str, str]]:
         ("in an integration", "turns_per_integration"),
         ("across a channel", "turns_per_channel"),
     ):
-        median, longest = found[key]["median"], found[key]["longest"]
-        turns = "1 turn" if f"{median:.2g}" == "1" else f"{median:.2g} turns"
-        turns += f" on the median baseline, and {longest:.2g} on the longest"
+        median, longest = number(found[key]["median"], 2), number(found[key]["longest"], 2)
+        turns = "1 turn" if median == "1" else f"{median} turns"
+        turns += f" on the median baseline, and {longest} on the longest"
         facts.append((f"  {label}", f"a mast's phase makes up to {turns}"))
     return facts + [("  limit", text) for text in found["limits"].values()]
 

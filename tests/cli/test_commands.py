@@ -215,3 +215,11 @@ def test_the_demo_finds_the_sources_and_runs_twice(cli, tmp_path, monkeypatch, c
         browser.get((folder / page).as_uri())
         assert len(browser.find_elements("css selector", "img.plot")) == plots
     assert browser.get_log("browser") == []
+
+
+def test_inspect_writes_large_figures_in_full(cli, tmp_path, capsys):
+    (tmp_path / "scene.toml").write_text('epochs = 257\nchannel_width = "20MHz"\nsamples = 1000\n')
+    assert cli("simulate", tmp_path / "scene.toml", "-o", tmp_path / "long.zarr") == 0
+    assert cli("inspect", tmp_path / "long.zarr") == 0
+    text = capsys.readouterr().out
+    assert "99.6% of the data, from start to end" in text and "270 on the longest" in text
