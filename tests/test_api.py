@@ -117,3 +117,26 @@ def test_the_examples_in_the_docs_run(capsys):
     # The last example makes a client of its own; this file's is already the default.
     exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[:-1]), {})
     assert "SkyCoord" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("inputs", [None, np.zeros((2, 2)), iter(["obs.ms"]), ["obs.ms", 3]])
+@pytest.mark.parametrize("verb", ["image", "filter", "inspect"])
+def test_what_is_no_input_is_refused(verb, inputs):
+    with pytest.raises(distimg.InputError, match="must be a path, a cube or a list of them"):
+        getattr(distimg, verb)(inputs)
+
+
+def test_a_folder_of_products_is_no_url(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(distimg.InputError, match="must be a local folder"):
+        distimg.image("obs.ms", "memory://night/images")
+    with pytest.raises(distimg.InputError, match="must be a local folder"):
+        distimg.demo("memory://night/images")
+
+
+@pytest.mark.parametrize(("address", "wanted"), [(None, False), ("8790", True)])
+def test_only_an_address_turns_the_dashboard_on(address, wanted, monkeypatch):
+    seen = []
+    monkeypatch.setattr("distimg.api.verbs.connect", lambda _, dashboard: seen.append(dashboard))
+    distimg.simulate(SCENE, dashboard_address=address)
+    assert seen[0].wanted() is wanted

@@ -10,6 +10,7 @@ import xarray as xr
 from distimg.api.datasets import inspection_dataset, products_dataset, sources_dataset
 from distimg.core.arrays import Array
 from distimg.core.dashboard import DashboardOptions
+from distimg.core.errors import InputError
 from distimg.core.options import FilterOptions, ImageOptions, Options, ReadOptions, Resources
 from distimg.core.runtime import Runtime
 from distimg.io.cube.dataset import to_dataset
@@ -24,6 +25,7 @@ from distimg.pipeline.imaging.demo import demo_to_folder, run_demo
 from distimg.pipeline.imaging.run import image_observation, image_to_folder
 from distimg.pipeline.inspection import inspect_observation
 from distimg.pipeline.output.files import plain
+from distimg.pipeline.output.staging import local_folder
 from distimg.simulate import Scene
 from distimg.simulate import simulate as observe
 
@@ -42,12 +44,13 @@ def image(inputs: Inputs, output: Output = None, *, overwrite: bool = False, **o
     cluster = _cluster(options)
     settings, given = ImageOptions.parse(options), _listed(inputs)
     paths = [name for name in given if isinstance(name, str | Path)]
+    folder = None if output is None else local_folder(output)
     with cluster as runtime:
-        if output is None:
+        if folder is None:
             products = image_observation(open_observation(given, settings), settings, runtime, paths)
         else:
             products = image_to_folder(
-                given, output, settings, runtime, overwrite=overwrite, in_memory=True, behind=_stores(given)
+                given, folder, settings, runtime, overwrite=overwrite, in_memory=True, behind=_stores(given)
             )
     return products_dataset(products)
 
@@ -79,7 +82,7 @@ def ingest(
 ) -> xr.Dataset:
     """The lazy cube of telescope files or antenna voltages; with `output`, stored and read from there."""
     cluster, recording = _cluster(options), _take(options, VoltageOptions)
-    settings, given = ReadOptions.parse(options), _listed(inputs)
+    settings, given = ReadOptions.parse(options), _listed(inputs, arrays=True)
     observation = open_for_ingest(given, settings, recording, cross_hands)
     if output is None:
         return to_dataset(observation)
@@ -115,9 +118,10 @@ def inspect(inputs: Inputs, **options: Any) -> xr.Dataset:
 
 
 def demo(output: Output = None, *, overwrite: bool = False, **options: Any) -> xr.Dataset:
-    """The four-source experiment: the filtered run as from `image`, and the other runs' images."""
+    """Two simulated scenes: the first one's filtered run as from `image`, and the other runs' images."""
+    folder = local_folder(output) if output else None
     with _cluster_only(options) as runtime:
-        runs = demo_to_folder(Path(output), runtime, overwrite=overwrite) if output else run_demo(runtime)
+        runs = demo_to_folder(folder, runtime, overwrite=overwrite) if folder else run_demo(runtime)
     result = products_dataset(runs.pop("filtered"))
     images = {name: products_dataset(products)["image"] for name, products in runs.items()}
     # The smeared mast's scene has a grid of its own.
@@ -151,7 +155,7 @@ def _cluster_only(options: dict[str, Any]) -> AbstractContextManager[Runtime]:
 
 def _dashboard(options: dict[str, Any]) -> DashboardOptions:
     """Off unless asked for: a script's calls are many and short."""
-    options.setdefault("dashboard", "dashboard_address" in options)
+    options.setdefault("dashboard", options.get("dashboard_address") is not None)
     return _take(options, DashboardOptions)
 
 
@@ -159,8 +163,12 @@ def _take(options: dict[str, Any], group: type[Group]) -> Group:
     return group.parse({name: options.pop(name) for name in group.model_fields if name in options})
 
 
-def _listed(inputs: Any) -> list[Any]:
-    return list(inputs) if isinstance(inputs, list | tuple) else [inputs]
+def _listed(inputs: Any, *, arrays: bool = False) -> list[Any]:
+    given = list(inputs) if isinstance(inputs, list | tuple) else [inputs]
+    for each in given:
+        if not (isinstance(each, str | Path | xr.Dataset) or (arrays and hasattr(each, "shape"))):
+            raise InputError(f"inputs must be a path, a cube or a list of them, not {type(each).__name__}")
+    return given
 
 
 def _stores(inputs: list[Any]) -> list[Any]:

@@ -1,7 +1,6 @@
 """`distimg demo`."""
 
 import argparse
-from pathlib import Path
 
 from distimg.cli.display import print_facts, print_table, say
 from distimg.cli.flags import add_options, parse_options
@@ -18,12 +17,14 @@ def add_demo_arguments(parser: CommandParser) -> None:
 
 
 def execute_demo(args: argparse.Namespace) -> int:
-    resources, folder = parse_options(args, Resources), Path(args.output)
+    resources = parse_options(args, Resources)
 
     from distimg.pipeline.cluster.connect import connect
     from distimg.pipeline.imaging.demo import demo_to_folder
+    from distimg.pipeline.output.staging import local_folder
     from distimg.report.demo import HEADING, flux_rows, smeared_facts
 
+    folder = local_folder(args.output)
     with connect(resources) as runtime:
         runs = demo_to_folder(folder, runtime, overwrite=args.overwrite)
     say("\nFour sources at -20 dB and a transmitter at +5 dB, seen by WSRT. True and found fluxes in mJy:\n")

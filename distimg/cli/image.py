@@ -1,7 +1,6 @@
 """`distimg image`."""
 
 import argparse
-from pathlib import Path
 
 from distimg.cli.display import print_facts, print_warnings
 from distimg.cli.flags import add_options, add_output, parse_options
@@ -23,16 +22,18 @@ def execute_image(args: argparse.Namespace) -> int:
 
     from distimg.pipeline.cluster.small import runtime_for
     from distimg.pipeline.imaging.run import image_to_folder
+    from distimg.pipeline.output.staging import local_folder
     from distimg.report.facts import result_facts
     from distimg.report.verdict import judged
 
+    folder = local_folder(args.output)
     with runtime_for(args.inputs, resources, dashboard) as runtime:
         products = image_to_folder(
-            args.inputs, args.output, options, runtime, overwrite=args.overwrite, command=args.command_line
+            args.inputs, folder, options, runtime, overwrite=args.overwrite, command=args.command_line
         )
     written = [("Products", f"{args.output} ({products.summary['seconds']:.1f} s)")]
     if options.report:
-        written.append(("Report", str(Path(args.output) / "report.html")))
+        written.append(("Report", str(folder / "report.html")))
     print_facts([("Verdict", judged(products)[1]), *result_facts(products), *written])
     print_warnings(products.summary["warnings"])
     return 0

@@ -1,6 +1,7 @@
 """A command's parser, whose help starts with examples and the common options."""
 
 import argparse
+import re
 from typing import Any, NoReturn
 
 from distimg.cli.commands import COMMANDS
@@ -21,6 +22,8 @@ class CommandParser(Parser):
         super().__init__(f"distimg {name}", allow_abbrev=False, add_help=False)
         self.command, self.common = COMMANDS[name], COMMANDS[name].common.split()
         self._first = self.add_argument_group("Common options")
+        # argparse would take a negative value with a unit, such as -30deg, for a flag.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
 
     def add_argument(self, *names: str, **settings: Any) -> argparse.Action:
         return self._first.add_argument(*names, **settings)

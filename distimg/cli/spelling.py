@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
+from itertools import pairwise
 
 from distimg.core.errors import did_you_mean
 
@@ -46,9 +47,11 @@ def unknown_flag(words: Sequence[str], flags: Collection[str]) -> str | None:
 
     This comes before parsing, which would read -quiet as -q -u -i -e -t, and -overwrite as -o verwrite.
     """
-    for word in words:
+    for before, word in pairwise(["", *words]):
         if word == "--":
             break
+        if before == "--directives" and before in flags and word.startswith("-") and " " not in word:
+            return f"--directives needs a value; if that is '{word}', write --directives={word}"
         flag = word.partition("=")[0]
         if flag in flags or " " in word or not re.match(r"--?[A-Za-z]", word):
             continue

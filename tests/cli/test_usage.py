@@ -203,3 +203,23 @@ def test_a_pasted_command_gives_the_shell_the_same_words(program):
     line = pasteable(["printf", "%s|", *words])
     done = subprocess.run([program("bash"), "-c", line], capture_output=True)
     assert line.isprintable() and done.stdout.decode().split("|")[:-1] == words
+
+
+def test_a_negative_value_may_have_a_unit(monkeypatch):
+    seen = []
+    monkeypatch.setattr("distimg.cli.convert.execute_ingest", lambda args: seen.append(args) or 0)
+    assert main(["ingest", "v.npy", "-o", "v.zarr", "--dec", "-30d42m", "--longitude", "-107.6deg"]) == 0
+    assert (seen[0].dec, seen[0].longitude) == ("-30d42m", "-107.6deg")
+
+
+@pytest.mark.parametrize("directive", ["--qos=long", "--nodes=3", "-V"])
+def test_a_directive_that_looks_like_a_flag_is_answered_with_its_spelling(directive, capsys):
+    assert main(["submit", "survey.toml", "--directives", directive]) == 2
+    assert f"write --directives={directive}" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("words", [["image", "obs.ms"], ["demo"]])
+def test_a_folder_of_products_is_no_url(words, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert main([*words, "-o", "memory://night/images"]) == 2
+    assert "must be a local folder" in capsys.readouterr().err and not any(tmp_path.iterdir())

@@ -10,6 +10,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, suppre
 from pathlib import Path
 
 from distimg.core.errors import InputError
+from distimg.io.cube.store import is_url
 from distimg.io.locks import clear, reserved, workspace
 from distimg.io.streaming import check_replaceable, is_dataset_or_empty, workspace_of
 
@@ -17,6 +18,13 @@ SUMMARY = "summary.json"
 WORKSPACE = ".distimg-partial"
 # Lists the files that are ours while a folder's products are being exchanged.
 _JOURNAL = ".distimg-replacing"
+
+
+def local_folder(name: str | Path) -> Path:
+    """Refuse a URL, which `Path` would take for a folder such as `s3:`."""
+    if is_url(name):
+        raise InputError(f"{name}: the output must be a local folder, and this is a URL")
+    return Path(name)
 
 
 @contextmanager
