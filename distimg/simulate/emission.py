@@ -26,7 +26,7 @@ class Emission:
     def of(cls, table: Interferer, header: Header, generator: np.random.Generator, where: str) -> "Emission":
         integrations = len(header.times)
         power = np.zeros(integrations)
-        allowed = np.arange(integrations)[resolve_range(table.epochs, integrations, "epochs", header.name)]
+        allowed = np.arange(integrations)[_selected(table.epochs, integrations, "epochs", where)]
         power[generator.permutation(allowed)[: round(table.duty * len(allowed))]] = 1
         power *= 1 + table.flicker * generator.uniform(-1, 1, integrations)
         q, u, v = table.polarisation
@@ -50,6 +50,14 @@ class Emission:
         return (low + high) / 2, (high - low) / 2
 
 
+def _selected(text: str | None, length: int, key: str, where: str) -> slice:
+    """As `resolve_range`, whose message would name a flag that `simulate` does not have."""
+    try:
+        return resolve_range(text, length, key, where)
+    except InputError:
+        raise InputError(f"{where}: {key} = {text!r} selects nothing; there are {length} {key}") from None
+
+
 def _fill(table: Interferer, header: Header, where: str) -> Array:
     edges = np.r_[header.frequencies - header.widths / 2, header.frequencies[-1] + header.widths[-1] / 2]
     if table.carrier is not None:
@@ -58,7 +66,7 @@ def _fill(table: Interferer, header: Header, where: str) -> Array:
         filled = np.diff(np.clip(edges, *table.band))
     else:
         filled = np.ones(len(header.frequencies))
-    chosen = resolve_range(table.channels, len(filled), "channels", header.name)
+    chosen = _selected(table.channels, len(filled), "channels", where)
     if not filled[chosen].any():
         raise InputError(
             f"{where}: it sends nothing in its channels, "

@@ -42,6 +42,8 @@ def rfi(**table):
         (rfi(band=1e9), "list of 2 values"),
         (rfi(band=[1e9, 2e9], carrier=1.4e9), "only one of band and carrier"),
         (rfi(carrier="1GHz"), "sends nothing in its channels, from 1399.5 to 1400.5 MHz"),
+        (rfi(epochs="100:"), r"'interferers\[1\]': epochs = '100:' selects nothing; there are 100 epochs"),
+        (rfi(channels="5:6"), r"'interferers\[1\]': channels = '5:6' selects nothing"),
         (rfi(pulses=3), "pulses needs pulse"),
         (rfi(sidelobes=True), "timescale such as"),
         (rfi(echoes=[{"gain": -3}]), r"echoes\[1\].delay' is missing"),
