@@ -45,11 +45,13 @@ def survey_verdict(summary: dict[str, Any]) -> Verdict:
     done = [row for row in rows if row["status"] == "done"]
     ratios = [row["residual_rms"] / row["thermal_rms"] for row in done if row.get("thermal_rms")]
     failed = len(rows) - len(done)
+    warned = [_says_rough(row.get("warnings")) for row in done]
     above = sum(
-        _says_rough(row.get("warnings")) or row["residual_rms"] > ROUGH * (row.get("thermal_rms") or math.inf)
-        for row in done
+        said or row["residual_rms"] > ROUGH * (row.get("thermal_rms") or math.inf)
+        for row, said in zip(done, warned, strict=True)
     )
-    rough = 0 if summary["sources"] is None else above  # without deconvolution, sidelobes count too
+    # Without deconvolution the rms has the sidelobes too, so only a warning tells that a subband is rough.
+    rough = sum(warned) if summary["sources"] is None else above
     headline = f"{len(done):,} of {counted(len(rows), 'subband')} imaged"
     if ratios:
         headline += f", typically at {times(float(np.median(ratios)))} the thermal noise"

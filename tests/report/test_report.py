@@ -373,6 +373,18 @@ def test_one_subband_decides_a_surveys_verdict(last, grade):
     assert survey_verdict(summary | {"subbands": [row, row, row | last]}).grade == grade
 
 
+@pytest.mark.parametrize(
+    ("warnings", "grade", "ending"),
+    [([], "unsure", "noise."), (["The image is 150 times as rough as noise"], "bad", "; 1 is rough.")],
+)
+def test_a_survey_of_dirty_images_is_rough_only_where_a_subband_says_so(warnings, grade, ending):
+    row = {"status": "done", "residual_rms": 150, "thermal_rms": 1, "mean_rank": 0}
+    summary = {"residual_rms": 90, "unit": "Jy", "options": {"filter": "none"}, "warnings": warnings}
+    found = survey_verdict(summary | {"sources": None, "subbands": [row, row | {"warnings": warnings}]})
+    assert found.grade == grade
+    assert found.headline.endswith(ending)
+
+
 @pytest.mark.parametrize("knee", [None, 0.1])
 def test_a_blank_pixel_has_neither_the_lowest_colour_nor_the_highest(knee):
     url = Stretch(-1, 1, knee=knee).png_url(np.array([[-9, np.nan, 9]]))
