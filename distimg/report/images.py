@@ -19,7 +19,7 @@ _FINAL = {
     "mvdr": ("MVDR image", "The power of a minimum-variance beam in each direction, noise included."),
     "aar": ("AAR image", "The power of a unit-norm minimum-variance beam in each direction, noise included."),
 }
-_LESSER_PIXELS = 768  # for all but the restored image, to keep the page light
+_LESSER_PIXELS = 768  # for the dirty and residual images, to keep the page light
 _SMOOTH_PIXELS = 256  # for what has no sources to zoom in on
 _FLAT = 0.02  # a response that varies by less is one colour, and the verdict has its cost
 _SIGNED_REACH = 5  # times the noise
