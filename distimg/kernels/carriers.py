@@ -6,16 +6,15 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.core.geometry import LIGHT_SPEED, lmn_from
-from distimg.core.grid import Grid
 from distimg.kernels.detection import Spectra
-from distimg.kernels.gridding import Gridder
 from distimg.kernels.matrices import baseline_antennas, baseline_product
+from distimg.kernels.sighting import peak_of
 from distimg.kernels.steering import phasors
 
 # Sources that show in a spectrum number under p / 3, so each carries over 3 / p of its top to the next
 # integration. A candidate must carry less than CARRIED / p, and than MAX_CARRIED, in every direction.
 CARRIED, MAX_CARRIED = 2, 0.15
-MAX_PIXELS, SAMPLED_ENTRIES = 512, 2**14
+SAMPLED_ENTRIES = 2**14
 
 
 class Carriers:
@@ -68,17 +67,3 @@ class Carriers:
         if enough < peak < np.inf:
             self._known.append((l, m))
         return peak
-
-
-def peak_of(baselines: Array, frequency: float, values: Array, radius: float) -> tuple[float, float, float]:
-    """That of the values' image within a radius, with its l and m; infinite if the image is too large."""
-    radius, longest = min(radius, 1), np.hypot(*baselines[:, :2].T).max() * frequency / LIGHT_SPEED
-    size = max(int(8 * radius * longest) + 1, 9)  # four pixels to a fringe
-    if size > MAX_PIXELS:
-        return np.inf, 0.0, 0.0
-    grid = Grid(size | 1, 2 * radius / ((size | 1) - 1))
-    east, north = grid.axes()
-    image = Gridder(grid, 1e-2).image(baselines, np.array([frequency]), values[:, None])
-    image[np.hypot(east, north[:, None]) > min(radius + grid.scale, 1)] = 0
-    y, x = np.unravel_index(image.argmax(), image.shape)
-    return float(image[y, x]), east[x], north[y]

@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from distimg.core.arrays import Array
 from distimg.core.geometry import LIGHT_SPEED
-from distimg.kernels.carriers import Carriers, peak_of
+from distimg.kernels.carriers import Carriers
 from distimg.kernels.detection import CROWD, Spectra
 from distimg.kernels.fringes import POLAR_CAP, ground_phases, holds_polar_cap, nearest_sky
 from distimg.kernels.horizon import Horizon
@@ -23,6 +23,7 @@ from distimg.kernels.matrices import (
     ratio,
     squared,
 )
+from distimg.kernels.sighting import peak_of
 from distimg.kernels.steering import chance_overlap, phasors, steering
 from distimg.kernels.stillness import (
     MOST,
@@ -70,6 +71,7 @@ class Evidence:
 
     def __post_init__(self) -> None:
         self._carriers = Carriers(self.uvw, self.frequencies)
+        self._rings: dict[tuple[int, int], Horizon] = {}  # by integration and channel
 
     def __call__(self, spectra: Spectra, active: Array) -> tuple[Array, Array]:
         numbers = np.arange(len(spectra.values)).reshape(len(self.uvw), -1)  # (integration, series)
@@ -207,7 +209,9 @@ class Evidence:
     def _horizons(self, spectra: Spectra, matrices: Array) -> Iterator[tuple[int, Horizon]]:
         assert self.zenith is not None
         for matrix, k, f in zip(matrices, *self._place(spectra, matrices), strict=True):
-            yield matrix, Horizon(self.uvw[k] * (self.frequencies[f] / LIGHT_SPEED), self.zenith[k])
+            if (k, f) not in self._rings:
+                self._rings[k, f] = Horizon(self.uvw[k] * (self.frequencies[f] / LIGHT_SPEED), self.zenith[k])
+            yield matrix, self._rings[k, f]
 
     def _on_the_horizon(self, spectra: Spectra, matrices: Array) -> list[int]:
         """By the horizon: how many leading candidates are plane waves from there."""

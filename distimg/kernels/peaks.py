@@ -13,13 +13,20 @@ def _around(image: Array, y: Array, x: Array) -> tuple[Array, Array]:
     return (y[:, None] + _DY).clip(0, len(image) - 1), (x[:, None] + _DX).clip(0, len(image) - 1)
 
 
+def local_maxima(image: Array) -> Array:
+    """True where no neighbour is higher."""
+    from scipy.ndimage import maximum_filter
+
+    return image == maximum_filter(image, 3)
+
+
 def between_pixels(image: Array, y: Array, x: Array) -> tuple[Array, Array]:
     """The tops of parabolas through local maxima."""
     values = image[_around(image, y, x)]
 
     def offset(before: Array, after: Array) -> Array:
         bend = np.minimum(before + after - 2 * values[:, 0], -np.finfo(values.dtype).tiny)
-        return ((before - after) / (2 * bend)).clip(-0.5, 0.5)
+        return (before - after).clip(bend, -bend) / (2 * bend)
 
     return y + offset(values[:, 2], values[:, 7]), x + offset(values[:, 4], values[:, 5])
 

@@ -8,9 +8,9 @@ import numpy as np
 from distimg.core.geometry import lmn_from
 from distimg.core.model import Points
 from distimg.equation.data import Data
-from distimg.equation.statistics.images import Removed
-from distimg.kernels.horizon import HORIZON
-from distimg.kernels.peaks import between_pixels
+from distimg.equation.statistics.removed import NulledSources, Removed
+from distimg.kernels.horizon import BLURRED_HORIZON
+from distimg.kernels.peaks import between_pixels, local_maxima
 from distimg.kernels.restoring import robust_rms
 from distimg.solvers.images import without_sky
 from distimg.solvers.state import State
@@ -28,19 +28,23 @@ MAX_AUDITS = 4
 
 
 def audit(data: Data, state: State, tried: Points) -> Points | None:
-    """The brightest source in what the filters removed, but for those that were `tried` before."""
-    state.audited = state.counts.circumstantial
+    """A source in what the filters removed, but for those that were `tried` before."""
+    state.audited, field = state.counts.circumstantial, data.setup.field
     if not state.audited:
         return None
-    from scipy.ndimage import maximum_filter
+    lowest = (BLURRED_HORIZON if state.solution.calibrated else LOWEST) if field.all_sky else None
+    if (field.all_sky or not field.turning) and (found := _in_one_matrix(data, state, tried, lowest)):
+        return found
+    return _in_all_matrices(data, state, tried, lowest)
 
+
+def _in_all_matrices(data: Data, state: State, tried: Points, lowest: float | None) -> Points | None:
     grid, sums = data.setup.grid, data.reduce(Removed(), without_sky(state.solution))
     assert sums.image is not None
     sky = grid.visible()
-    if data.setup.field.all_sky:
-        lowest = HORIZON if state.solution.calibrated else LOWEST
+    if lowest is not None:
         sky = lmn_from(*np.meshgrid(*grid.axes())) @ data.header.zenith > np.sin(lowest)
-    image = np.where(sky & (sums.image == maximum_filter(sums.image, 3)), sums.image, 0)
+    image = np.where(sky & local_maxima(sums.image), sums.image, 0)
     for y, x in np.rint(grid.to_pixel(tried.l, tried.m)).astype(int).T:
         image[max(y - 1, 0) : y + 2, max(x - 1, 0) : x + 2] = 0
     y, x = np.unravel_index([image.argmax()], image.shape)
@@ -50,3 +54,13 @@ def audit(data: Data, state: State, tried: Points) -> Points | None:
     if not image[y, x] > max(least, min(SIGMAS * noise, MOST * state.audited)):
         return None
     return Points.of(np.ones(1), *grid.to_lm(*between_pixels(sums.image, y, x)))
+
+
+def _in_one_matrix(data: Data, state: State, tried: Points, lowest: float | None) -> Points | None:
+    """Where no fringes turn, a transmitter's sidelobes add up over its matrices, and hide a line or flare."""
+    grid = data.setup.grid
+    for _, l, m in sorted(data.reduce(NulledSources(lowest), without_sky(state.solution)), reverse=True):
+        inside = max(abs(l), abs(m)) < grid.size // 2 * grid.scale
+        if inside and not (np.hypot(tried.l - l, tried.m - m) < 2 * grid.scale).any():
+            return Points.of(np.ones(1), np.array([l]), np.array([m]))
+    return None

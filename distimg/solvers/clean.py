@@ -17,12 +17,13 @@ from distimg.equation.setup import COARSE, CRUDE
 from distimg.equation.solution import Filters
 from distimg.equation.statistics.images import Psf, ResidualImage
 from distimg.kernels.restoring import fit_beam
-from distimg.solvers.cycles import DEFAULT_SIGMAS, Measured, measure, noise_shape, stopping_sigmas
+from distimg.solvers.cycles import DEFAULT_SIGMAS, LATE, Measured, measure, noise_shape, stopping_sigmas
 from distimg.solvers.deconvolvers import choose_deconvolver
 from distimg.solvers.deconvolvers.base import Images
 from distimg.solvers.images import Gridded, psf_image, response_image, without_sky
 from distimg.solvers.lines import LineFit, outdates, stands_out
 from distimg.solvers.refine import Refiner
+from distimg.solvers.skyline import above_skyline
 from distimg.solvers.spectra import Spectra
 from distimg.solvers.state import State
 
@@ -117,11 +118,14 @@ class Clean:
         known, counts = state.sky.lines, state.counts
         loud = stands_out(residual.gridded, self.data)
         hidden = loud and (counts.in_doubt or counts.uneven) and len(state.cycles) <= EARLY_CYCLES
-        lines = self._lines(state, residual) if known or hidden else None
+        # Where no RFI is found, the result must be that with no filter.
+        lines = self._lines(state, residual) if state.nulled and (known or hidden) else None
         stale = lines is not None and outdates(lines, known, residual.peak)
         reason = "" if stale else self._deconvolve(state, residual)
-        if reason and not (known or hidden) and (counts.uneven or loud):
+        if reason and state.nulled and not (known or hidden) and (counts.uneven or loud):
             lines = self._lines(state, residual)
+        elif loud and not state.nulled and (reason or len(state.cycles) == EARLY_CYCLES):
+            lines = self._lines_that_hide_rfi(state, residual)
         if lines is None or reason == "niter":
             return reason
         state.sky, state.settled = replace(state.sky, lines=lines), None
@@ -130,14 +134,24 @@ class Clean:
         return None
 
     def _lines(self, state: State, residual: Measured) -> Lines | None:
-        """Only where RFI was found: otherwise the result is that with no filter."""
-        if not state.nulled or state.solution.stokes != "I" or state.psf is None:
+        if state.solution.stokes != "I" or state.psf is None:
             return None
         smooth = self._spectra.smooth(state, residual.rms)
         if len(smooth) == smooth.shape[1] and not state.sky.lines:
             return None
         beam = fit_beam(state.psf, self.data.setup.grid.scale).covariance()
         return LineFit(self.data, beam, smooth, len(state.sky.terms), residual.rms).better(state.solution)
+
+    def _lines_that_hide_rfi(self, state: State, residual: Measured) -> Lines | None:
+        """A model with a line's mean flux is too bright in the other channels, which raises their ceiling."""
+        if state.settled is not None or not state.counts.in_doubt:
+            return None
+        if (lines := self._lines(state, residual)) is None:
+            return None
+        tried = replace(state, solution=replace(state.solution, sky=replace(state.sky, lines=lines)))
+        under = self.data.search(replace(tried.solution, sky=above_skyline(self.data, tried) or tried.sky))[0]
+        state.nulled = under.filters.counts.mean_rank > LATE
+        return lines if state.nulled else None
 
     def _deconvolve(self, state: State, residual: Measured) -> str | None:
         psf = unfiltered_psf(self.data, state, residual.gridded.weight)

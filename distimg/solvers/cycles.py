@@ -170,9 +170,13 @@ class MajorCycles:
         if more < -LATE or not unhidden.filters.counts.rank:
             return residual
         # With a part of a transmitter in the model, a null fits the rest of it, and badly.
-        if more <= LATE and self._through(unhidden).gridded.noise >= residual.gridded.noise:
+        left = self._through(unhidden).gridded.noise
+        if more <= LATE and left >= residual.gridded.noise:
             return residual
-        state.solution, state.expected = unhidden, 0.0
+        # What the new nulls miss stays in the model, or CLEAN would only put it back.
+        whole = replace(unhidden, sky=state.sky)
+        missed = self._through(whole).gridded.noise < FALLEN * left
+        state.solution, state.expected = whole if missed else unhidden, 0.0
         return self.method.residual(state, False)
 
     def _through(self, solution: Solution) -> Measured:

@@ -27,7 +27,8 @@ MOST_SOURCES = 8
 DISTRUSTED = 0.7
 # Those are 1 / antennas of its visibilities. With few antennas, a line must hold this much of them.
 PLAINLY = 0.7
-# Sources whose responses differ by less than this fraction of the strongest are not told apart.
+# Sources whose responses differ by less than this fraction of the strongest are not told apart. Nor is one
+# measured in a channel whose filters pass less of it.
 ALIKE = 0.03
 # A line of half a visibility's noise makes its channel this much louder than the quietest.
 LOUDER = 1.25
@@ -151,4 +152,7 @@ def _fluxes(sums: SpectraSums, chosen: list[int]) -> Array:
     assert sums.gram is not None
     if not chosen:
         return np.zeros((len(sums.pull), 0))
-    return (np.linalg.pinv(sums.gram[:, chosen][:, :, chosen], ALIKE) @ sums.pull[:, chosen, None])[..., 0]
+    values, vectors = np.linalg.eigh(sums.gram[:, chosen][:, :, chosen])
+    seen = values > ALIKE * np.maximum(values[:, -1:], sums.weight[:, None])
+    along = ratio((sums.pull[:, None, chosen] @ vectors)[:, 0], values * seen)
+    return (vectors @ along[..., None])[..., 0]

@@ -6,6 +6,7 @@ first search, and is in the model by the next.
 
 from dataclasses import replace
 
+from distimg.core.arrays import Array
 from distimg.core.geometry import lmn_from
 from distimg.core.model import Layer, Points, SkyModel
 from distimg.equation.data import Data
@@ -20,13 +21,18 @@ def above_skyline(data: Data, state: State) -> SkyModel | None:
         return None
     sky, beam = state.sky, fit_beam(state.psf, data.setup.grid.scale)
 
+    def is_high(l: Array, m: Array) -> Array:
+        return 1 - (lmn_from(l, m) @ data.header.zenith) ** 2 < max(1 - beam.major, 0) ** 2
+
     def high(points: Points) -> Points:
-        height = lmn_from(points.l, points.m) @ data.header.zenith
-        return points[1 - height**2 < max(1 - beam.major, 0) ** 2]
+        return points[is_high(points.l, points.m)]
 
     def layers(all_of_them: tuple[Layer, ...]) -> tuple[Layer, ...]:
         kept = (replace(layer, pixels=high(layer.pixels)) for layer in all_of_them)
         return tuple(layer for layer in kept if len(layer.pixels))
 
     above = replace(sky, image=layers(sky.image), points=high(sky.points), support=layers(sky.support))
+    if (lines := sky.lines) is not None and not (kept := is_high(*lines.places.T)).all():
+        lines = replace(lines, places=lines.places[kept], flux=lines.flux[kept]) if kept.any() else None
+        return replace(above, lines=lines)
     return above if len(above) < len(sky) else None

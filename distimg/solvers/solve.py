@@ -141,11 +141,11 @@ def _as_calibrated(outcome: Outcome, given: SkyModel, progress: Progress) -> Out
         or outcome.residual.rms < ROUGH_AFTER_RFI * outcome.thermal
     ):
         return None
-    stored = progress.load(given)
+    stored, start = progress.load(given), Solution(protected=state.solution.protected, calibrated=True)
     trial = replace(
         outcome.cycles,
         method=Clean(data, options, outcome.cycles.method.mask),
-        state=stored or State(Solution(calibrated=True), input_scale=state.input_scale),
+        state=stored or State(start, input_scale=state.input_scale),
         save=progress.save,
     )
     if stored is None:

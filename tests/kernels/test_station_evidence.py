@@ -41,6 +41,17 @@ def test_waves_from_the_horizon_are_counted_however_they_mix(places, count):
     assert Horizon(WAVES, ZENITH).leading(vectors[:, : len(places)]) == count
 
 
+@pytest.mark.parametrize(("elevation", "fewest", "most"), [(0, 195, 200), (18, 0, 0)])
+def test_phase_errors_lift_no_mast_off_the_horizon_and_sink_no_source_to_it(elevation, fewest, most):
+    """They have an rms of 6°, on a station four wavelengths wide."""
+    random, taken = np.random.default_rng(0), 0
+    for _ in range(200):
+        places = np.c_[random.uniform(-2, 2, (24, 2)), np.zeros(24)]
+        phases = -2 * np.pi * places[:, 0] * np.cos(np.radians(elevation)) + random.normal(0, 0.1, 24)
+        taken += Horizon(places, ZENITH).leading(np.exp(1j * phases)[:, None] / np.sqrt(24))
+    assert fewest <= taken <= most
+
+
 def test_a_source_is_not_counted_with_a_stronger_transmitter_on_a_small_station():
     random, taken = np.random.default_rng(0), 0
     for _ in range(200):

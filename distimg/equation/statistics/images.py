@@ -23,9 +23,7 @@ from distimg.kernels.matrices import (
     adjoint,
     baseline_product,
     column_products,
-    orthonormal,
     pack,
-    ratio,
     squared,
     unpack,
 )
@@ -225,27 +223,3 @@ class Loss:
             moments = np.array([mass @ taken, mass @ taken**2])
             sums = replace(sums, mean=mass @ (mean + even * (1 - mean)), moments=moments)
         return loss.reshape(residual.data.shape).sum(axis=2), sums
-
-
-@dataclass(frozen=True)
-class Removed:
-    """Of the dimensions that were nulled on circumstantial evidence, each matrix's with unit weight.
-
-    A source that was nulled in a matrix adds 1 to its pixel, however weak it is beside the RFI.
-    """
-
-    stage: ClassVar[str] = "audit"
-
-    def map(self, blocks: Residuals) -> ImageSum:
-        return grid(blocks, blocks.group.setup.gridder(CRUDE), self._weighted)
-
-    def _weighted(self, residual: Residual) -> tuple[Array, ImageSum]:
-        assert residual.nulls is not None
-        rfi, present = residual.nulls.rfi, residual.stack(residual.weight > 0)
-        removed = np.zeros(present.shape, residual.data.dtype)
-        if len(which := np.flatnonzero(rfi.circumstantial & (rfi.rank > 0))):
-            basis = orthonormal(rfi.signatures[which], ratio(1.0, rfi.noise_power[which]))
-            projector = pack(basis @ adjoint(basis)) * present[which]
-            removed[which] = ratio(projector, np.abs(projector).sum(axis=-1, keepdims=True))
-        removed = removed.reshape(residual.data.shape).sum(axis=2)
-        return removed, ImageSum(1.0, float(squared(removed).sum()))

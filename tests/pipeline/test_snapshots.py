@@ -1,0 +1,62 @@
+"""Lines beside steady transmitters, where no fringes turn."""
+
+import numpy as np
+import pytest
+
+from distimg.simulate import Scene, simulate
+from tests.oracles import solved
+
+STATION = {"size": 64, "all_sky": True}
+
+
+def line_source(east, north, flux, frequency):
+    line = {"frequency": frequency, "width": "100kHz", "flux": flux}
+    return {"flux": flux / 100, "east": f"{east}rad", "north": f"{north}rad", "lines": [line]}
+
+
+def station(seed, line, inrs, **changes):
+    """A second on 24 antennas, with a line in one of 21 channels, a steady source, and masts."""
+    random = np.random.default_rng(seed)
+    (east, north), (other_east, other_north) = random.uniform(-0.5, 0.5, (2, 2))
+    steady = {"flux": line / 10, "east": f"{other_east}rad", "north": f"{other_north}rad"}
+    scene = {"seed": seed, "all_sky": True, "frequency": "50MHz", "channels": 21, "channel_width": "100kHz"}
+    scene |= {"duration": "1s", "epochs": 1, "samples": 20_000, "array": {"antennas": 24, "radius": "15m"}}
+    scene["sources"] = [line_source(east, north, line, "50.1MHz"), steady]
+    scene["interferers"] = [{"inr": inr, "amplitude_spread": 0.2} for inr in inrs]
+    return Scene.parse(scene | changes)
+
+
+def compared(scene, **options):
+    """The summary, and the image over the twin's at the twin's peak."""
+    found, twin = solved(simulate(scene), **options), solved(simulate(scene.twin()), filter="none", **options)
+    image, expected = (np.nan_to_num(each.planes[0].images["image"]).ravel() for each in (found, twin))
+    return found.summary, image[expected.argmax()] / expected.max()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_mast_s_sidelobes_do_not_hide_a_line_from_the_audit(seed):
+    summary, kept = compared(station(seed, 0.3, [0]), **STATION)
+    assert kept == pytest.approx(1, abs=0.02)
+    assert summary["mean_rank"] == pytest.approx(1, abs=0.12)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_line_does_not_hide_a_weaker_mast(seed):
+    summary, kept = compared(station(seed, 5, [-12], duration="100s", epochs=3), **STATION)
+    assert kept == pytest.approx(1, abs=0.02)
+    assert summary["mean_rank"] > 0.5
+
+
+def test_a_line_is_found_among_the_carriers_of_a_wide_image():
+    """A transmitter fills a third of the band, and the image is too wide to make of every matrix."""
+    scene = {"dec": 50, "channels": 144, "channel_width": "100kHz", "frequency": "1400MHz"}
+    scene |= {"duration": "1s", "epochs": 1, "samples": 20_000, "array": {"antennas": 27, "radius": "1km"}}
+    bands = [[f"{low}MHz", f"{low + 0.2}MHz"] for low in np.arange(1392.9, 1406.8, 0.6).round(1)]
+    scene["interferers"] = [{"inr": 0, "azimuth": 70, "band": band} for band in bands]
+    scene["sources"] = [line_source(0.005, -0.003, 0.3, "1399.85MHz")]
+    products = solved(simulate(Scene.parse(scene)), size=512, scale="7arcsec")
+    # The band's mean is the continuum, and the area of the Gaussian line over the band's width.
+    assert products.sources[0].flux == pytest.approx(
+        0.003 + 0.3 * np.sqrt(np.pi / np.log(16)) / 144, rel=0.02
+    )
+    assert products.summary["mean_rank"] == pytest.approx(1 / 3, abs=0.01)
