@@ -91,6 +91,14 @@ class Lines:
 
 
 @dataclass(frozen=True, eq=False)
+class Flares:
+    """How some points depart from their mean flux, in all channels alike."""
+
+    places: Array  # (source, 2) l and m
+    flux: Array  # (source, integration)
+
+
+@dataclass(frozen=True, eq=False)
 class SkyModel:
     """One Stokes parameter. The input sky model goes with I, and holds the others as fractions of that."""
 
@@ -101,6 +109,7 @@ class SkyModel:
     terms: Terms = field(default_factory=Terms)
     support: tuple[Layer, ...] = ()  # the automatic mask: components that were found above the threshold
     lines: Lines | None = None
+    flares: Flares | None = None
 
     @property
     def pixels(self) -> Points:

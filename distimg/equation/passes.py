@@ -1,12 +1,13 @@
 """One pass over one group, and what a pass may ask for."""
 
 from collections.abc import Callable, Iterable
-from typing import ClassVar, Protocol, TypeVar
+from typing import Any, ClassVar, Protocol, TypeVar
 
 from distimg.core.arrays import Array
 from distimg.equation.blocks import Block
 from distimg.equation.filters.base import Nulls
 from distimg.equation.groups import Group
+from distimg.equation.outstanding import outstanding
 from distimg.equation.predict import GroupSky
 from distimg.equation.residual import Residual
 from distimg.equation.solution import FilterCounts, Solution
@@ -23,6 +24,7 @@ class Residuals:
     def __init__(self, group: Group, nulls: list[Nulls] | None, at: Solution, search: bool = False) -> None:
         self.group, self.at, self._search = group, at, search
         self.nulls = dict(enumerate(nulls or ()))
+        self.counts: dict[int, FilterCounts] = {}  # of the blocks that were searched
         self._sky = GroupSky(at.skies, group)
         self.crossed = in_cross_hands(at.stokes, group.setup.pols)
 
@@ -47,6 +49,7 @@ class Residuals:
             )
             if self._search:
                 self.nulls[number] = residual.search(self.at.protected, nulls)
+                self.counts[number] = _counts(residual)
             return work(residual)
 
         return group.map(on_block)
@@ -79,12 +82,14 @@ def search_group(
         return [], {}
     blocks = Residuals(group, earlier, at, search=True)
     answer = total(blocks.map(lambda _: None)) if what is None else what.map(blocks)
-    nulls = [blocks.nulls[number] for number in sorted(blocks.nulls)]
-    return nulls, {"counts": total(map(_counts, nulls)), "answer": answer}
+    numbers = sorted(blocks.nulls)
+    counts = total(blocks.counts[number] for number in numbers)
+    return [blocks.nulls[number] for number in numbers], {"counts": counts, "answer": answer}
 
 
-def _counts(nulls: Nulls) -> FilterCounts:
-    rfi = nulls.rfi
+def _counts(residual: Residual) -> FilterCounts:
+    assert residual.nulls is not None
+    nulls, rfi = residual.nulls, residual.nulls.rfi
     live = (rfi.noise_power > 0).any(axis=-1) & ~rfi.abandoned
     masks = (
         live,
@@ -95,4 +100,5 @@ def _counts(nulls: Nulls) -> FilterCounts:
         rfi.circumstantial & live,
         live & nulls.reweights,
     )
-    return FilterCounts(*(int(mask.sum()) for mask in masks))
+    counts: list[Any] = [*(int(mask.sum()) for mask in masks), outstanding(residual)]
+    return FilterCounts(*counts)

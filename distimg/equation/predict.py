@@ -14,7 +14,7 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.geometry import lmn_from
 from distimg.core.grid import Grid
-from distimg.core.model import STOKES, Backdrop, Layer, Lines, SkyModel
+from distimg.core.model import STOKES, Backdrop, Flares, Layer, Lines, SkyModel
 from distimg.core.sky import Source
 from distimg.core.spectra import Terms
 from distimg.equation.blocks import Block
@@ -68,6 +68,8 @@ class GroupSky:
             yield _Points((*layers, Layer(sky.points)), sky.terms)
         if sky.lines is not None:
             yield partial(_of_lines, sky.lines)
+        if sky.flares is not None:
+            yield partial(_of_flares, sky.flares)
         if sources := [source for source in given.sources if _fraction(source, stokes)]:
             yield _Sources(sources, stokes, setup)
         if given.backdrop is not None and stokes in given.backdrop.images:
@@ -97,6 +99,11 @@ def _of_block(rows: Rows, everything: Array, block: Block) -> Array:
 def _of_lines(lines: Lines, block: Block) -> Array:
     flux = np.transpose([np.interp(block.frequencies, lines.frequencies, each) for each in lines.flux])
     return point_visibilities(block.uvw, block.frequencies, lmn_from(*lines.places.T), flux, block.data.dtype)
+
+
+def _of_flares(flares: Flares, block: Block) -> Array:
+    flux, lmn = flares.flux.T[block.integrations, None], lmn_from(*flares.places.T)
+    return point_visibilities(block.uvw, block.frequencies, lmn, flux, block.data.dtype)
 
 
 class _Points:

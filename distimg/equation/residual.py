@@ -122,9 +122,16 @@ class Residual:
         return self._natural(self.weight)
 
     def _natural(self, weight: Array) -> Array:
-        if self.setup.references.any():
-            weight = weight * baseline_product(~self.setup.references)
+        weight = self._in_image(weight)
         return weight if self.nulls is None else self.nulls.weights(weight)
+
+    def _in_image(self, weight: Array) -> Array:
+        return weight * baseline_product(~self.setup.references) if self.setup.references.any() else weight
+
+    @cached
+    def stated(self) -> Array:
+        """What `imaging` would be if no filter lowered it."""
+        return self._imaging(self._in_image(self.weight))
 
     @cached
     def imaging(self) -> Array:

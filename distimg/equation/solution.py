@@ -23,10 +23,16 @@ class FilterCounts(Sum):
     abandoned: int = 0
     circumstantial: int = 0
     reweighted: int = 0  # those in blocks whose weights a filter lowers
+    outstanding: dict[int, float] = field(default_factory=dict)  # see the function
 
     @property
     def mean_rank(self) -> float:
         return self.rank / max(self.matrices, 1)
+
+    @property
+    def take_some(self) -> bool:
+        """Whether the image differs from that with no filter."""
+        return bool(self.rank or self.abandoned or self.reweighted)
 
     @property
     def in_doubt(self) -> bool:

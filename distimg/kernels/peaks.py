@@ -20,6 +20,11 @@ def local_maxima(image: Array) -> Array:
     return image == maximum_filter(image, 3)
 
 
+def first_of_each(places: Array, radius: float) -> Array:
+    """True for the places (n, 2) that have no earlier one within a radius."""
+    return np.tril(np.linalg.norm(places - places[:, None], axis=-1) < radius, -1).sum(axis=1) == 0
+
+
 def between_pixels(image: Array, y: Array, x: Array) -> tuple[Array, Array]:
     """The tops of parabolas through local maxima."""
     values = image[_around(image, y, x)]

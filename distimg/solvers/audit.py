@@ -5,9 +5,11 @@ What was removed for its fringe rate needs none, as that rule has already tried 
 
 import numpy as np
 
+from distimg.core.arrays import Array
 from distimg.core.geometry import lmn_from
 from distimg.core.model import Points
 from distimg.equation.data import Data
+from distimg.equation.solution import Solution
 from distimg.equation.statistics.removed import NulledSources, Removed
 from distimg.kernels.horizon import BLURRED_HORIZON
 from distimg.kernels.peaks import between_pixels, local_maxima
@@ -32,18 +34,27 @@ def audit(data: Data, state: State, tried: Points) -> Points | None:
     state.audited, field = state.counts.circumstantial, data.setup.field
     if not state.audited:
         return None
-    lowest = (BLURRED_HORIZON if state.solution.calibrated else LOWEST) if field.all_sky else None
-    if (field.all_sky or not field.turning) and (found := _in_one_matrix(data, state, tried, lowest)):
+    if (field.all_sky or not field.turning) and (found := _in_one_matrix(data, state, tried)):
         return found
-    return _in_all_matrices(data, state, tried, lowest)
+    return _in_all_matrices(data, state, tried)
 
 
-def _in_all_matrices(data: Data, state: State, tried: Points, lowest: float | None) -> Points | None:
+def audited_sky(data: Data, at: Solution) -> Array:
+    """The pixels in which a peak is taken for sky."""
+    grid, lowest = data.setup.grid, _lowest(data, at)
+    if lowest is None:
+        return grid.visible()
+    return lmn_from(*np.meshgrid(*grid.axes())) @ data.header.zenith > np.sin(lowest)
+
+
+def _lowest(data: Data, at: Solution) -> float | None:
+    return (BLURRED_HORIZON if at.calibrated else LOWEST) if data.setup.field.all_sky else None
+
+
+def _in_all_matrices(data: Data, state: State, tried: Points) -> Points | None:
     grid, sums = data.setup.grid, data.reduce(Removed(), without_sky(state.solution))
     assert sums.image is not None
-    sky = grid.visible()
-    if lowest is not None:
-        sky = lmn_from(*np.meshgrid(*grid.axes())) @ data.header.zenith > np.sin(lowest)
+    sky = audited_sky(data, state.solution)
     image = np.where(sky & local_maxima(sums.image), sums.image, 0)
     for y, x in np.rint(grid.to_pixel(tried.l, tried.m)).astype(int).T:
         image[max(y - 1, 0) : y + 2, max(x - 1, 0) : x + 2] = 0
@@ -56,10 +67,12 @@ def _in_all_matrices(data: Data, state: State, tried: Points, lowest: float | No
     return Points.of(np.ones(1), *grid.to_lm(*between_pixels(sums.image, y, x)))
 
 
-def _in_one_matrix(data: Data, state: State, tried: Points, lowest: float | None) -> Points | None:
+def _in_one_matrix(data: Data, state: State, tried: Points) -> Points | None:
     """Where no fringes turn, a transmitter's sidelobes add up over its matrices, and hide a line or flare."""
     grid = data.setup.grid
-    for _, l, m in sorted(data.reduce(NulledSources(lowest), without_sky(state.solution)), reverse=True):
+    for _, l, m in sorted(
+        data.reduce(NulledSources(_lowest(data, state.solution)), without_sky(state.solution)), reverse=True
+    ):
         inside = max(abs(l), abs(m)) < grid.size // 2 * grid.scale
         if inside and not (np.hypot(tried.l - l, tried.m - m) < 2 * grid.scale).any():
             return Points.of(np.ones(1), np.array([l]), np.array([m]))

@@ -87,7 +87,8 @@ class Clean:
 
     def residual(self, state: State, search: bool) -> Measured:
         # The first may serve as the dirty image too.
-        bare = not (len(state.sky) or state.gains or state.cycles) and state.solution.stokes == "I"
+        modelled = len(state.sky) or state.sky.flares or state.gains
+        bare = not (modelled or state.cycles) and state.solution.stokes == "I"
         rough = self._is_on_the_way(state)
         accuracy = CRUDE if rough else COARSE
         what = ResidualImage(accuracy, slice(len(state.sky.terms)), self._spectra.probes(state), bare)

@@ -15,6 +15,7 @@ from distimg.equation.data import Data
 from distimg.equation.solution import UNDECIDED, Filters, Solution
 from distimg.kernels.restoring import robust_rms
 from distimg.solvers.audit import MAX_AUDITS, audit
+from distimg.solvers.flares import with_flare
 from distimg.solvers.images import Gridded, usable_response
 from distimg.solvers.selfcal import calibrate
 from distimg.solvers.skyline import above_skyline
@@ -196,15 +197,31 @@ class MajorCycles:
                 state.peak_left, state.expected = max(state.peak_left, 0.25) ** 0.5, 0.0
                 state.cycles.pop()
                 continue
+            if not state.cycles and self._finds_a_flare(residual):
+                continue
             self._record(residual)
             reason = self._reason_to_stop(enough)
             before = state.sky
             if reason := reason or self.method.minor_cycle(state, residual):
+                # A faint flare shows only once the steady sky is in the model.
+                if len(state.cycles) > 1 and self._finds_a_flare(residual):
+                    state.cycles.pop()
+                    continue
                 return self._final(residual), reason
             state.before = before
             if self.options.selfcal != "none" and len(state.sky):
                 state.gains = calibrate(self.data, state.solution, self.options)
             self.save(state)
+
+    def _finds_a_flare(self, residual: Measured) -> bool:
+        """If so it is put into the model, and the filters are to be made anew."""
+        state, chosen = self.state, self.data.setup.filter
+        if chosen is None or chosen.rank is not None or state.solution.stokes != "I":
+            return False
+        if (found := with_flare(self.data, state.solution, residual.gridded.image)) is None:
+            return False
+        state.solution, state.settled, state.expected, state.nulled = found, None, 0.0, True
+        return True
 
     def _final(self, residual: Measured) -> Measured:
         if not residual.rough:

@@ -7,6 +7,7 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.errors import InputError
 from distimg.core.grid import Grid
+from distimg.core.model import SkyModel
 from distimg.core.observation import Header
 from distimg.core.options import ImageOptions
 from distimg.core.products import ROUGH, Plane, stokes_name
@@ -119,10 +120,11 @@ def _dirty_and_psf(
     data: Data, outcome: Outcome, options: ImageOptions, correction: Array | float
 ) -> dict[str, Array]:
     state, dirty = outcome.state, outcome.bare
-    changed = bool(state.counts.rank or state.counts.abandoned or state.gains)
+    changed = bool(state.counts.rank or state.counts.abandoned or state.gains or state.kept_flares)
     unfiltered = dirty if options.filter == "none" else None
     if dirty is None or changed or dirty.weight != outcome.residual.gridded.weight:
-        dirty = residual_image(data, without_sky(state.solution), FINE)
+        steadied = replace(without_sky(state.solution), sky=SkyModel(flares=state.kept_flares))
+        dirty = residual_image(data, steadied, FINE)
     images = {"dirty": dirty.image * correction if state.counts.rank else dirty.image}
     if state.counts.rank:
         psf = psf_image(data, state.solution, (0.0, 0.0))

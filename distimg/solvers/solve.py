@@ -101,7 +101,8 @@ def _without_its_path(outcome: Outcome, given: SkyModel, continuum: State | None
     late = is_short(data) and state.counts.mean_rank > min(cycle.mean_rank for cycle in state.cycles) + LATE
     if not (withdrawn or late) or (options.method, options.selfcal) != ("clean", "none"):
         return outcome
-    start = replace(state.solution, sky=given if continuum else scaled(given, state.input_scale))
+    sky = given if continuum else scaled(given, state.input_scale)
+    start = replace(state.solution, sky=replace(sky, flares=state.kept_flares))
     anew = State(
         start,
         input_scale=state.input_scale,

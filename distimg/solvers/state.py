@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import astuple, dataclass, field, fields, replace
+from typing import Any
 
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.core.model import Layer, Lines, Points, SkyModel
+from distimg.core.model import Flares, Layer, Lines, Points, SkyModel
 from distimg.core.products import Cycle, Gains
 from distimg.core.runtime import Checkpoints
 from distimg.core.spectra import Terms
@@ -21,6 +22,7 @@ _SCALARS = {
     **{name: name for name in ("expected", "iterations", "failures", "doubted")},
 }
 _MODELS = {"model": "sky", "before": "before", "settled": "settled"}
+_DEPARTURES: dict[str, Any] = {"lines": Lines, "flares": Flares}
 _IMAGES = ("psf", "response")
 FALLEN = 0.97
 TRIAL = "-calibrated"
@@ -69,6 +71,11 @@ class State:
     @property
     def counts(self) -> FilterCounts:
         return self.solution.filters.counts
+
+    @property
+    def kept_flares(self) -> Flares | None:
+        """Those of the model, if an image through the filters would lose flux without them."""
+        return self.sky.flares if self.counts.take_some else None
 
     @property
     def falling(self) -> bool:
@@ -154,8 +161,8 @@ class Progress:
 
 
 def _model_arrays(model: SkyModel) -> dict[str, Array]:
-    lines = {} if model.lines is None else {f"lines_{key}": value for key, value in vars(model.lines).items()}
-    return lines | {
+    parts = {name: vars(part) for name in _DEPARTURES if (part := getattr(model, name)) is not None}
+    return {f"{name}_{key}": value for name, part in parts.items() for key, value in part.items()} | {
         "pixels": model.pixels.table,
         "points": model.points.table,
         "layers": _rows(layer for layer in model.image if any(layer.kind)),
@@ -173,8 +180,9 @@ def _stored_model(arrays: dict[str, Array], given: SkyModel) -> SkyModel:
         model = replace(
             model, image=_layers(arrays["layers"]), support=_layers(arrays["support"]), terms=terms
         )
-    if "lines_flux" in arrays:
-        model = replace(model, lines=Lines(*(arrays[f"lines_{f.name}"] for f in fields(Lines))))
+    for name, kind in _DEPARTURES.items():
+        if f"{name}_flux" in arrays:
+            model = replace(model, **{name: kind(*(arrays[f"{name}_{f.name}"] for f in fields(kind)))})
     return model.with_pixels(Points(arrays["pixels"]))
 
 

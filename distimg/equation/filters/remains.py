@@ -26,7 +26,10 @@ def steady_power(scan: Scan, slow: Array | None) -> Array:
     """
     sky, weight = scan.values if slow is None else slow, scan.weight[:, :, None]
     mean = ratio(((sky if scan.model is None else sky + scan.model) * weight).sum(axis=0), weight.sum(axis=0))
-    return (squared(mean).mean(axis=1) * scan.weight).mean(axis=-1, keepdims=True)
+    power = squared(mean).mean(axis=1)
+    if scan.model is not None:  # which may flare
+        power = np.maximum(power, squared(scan.model).mean(axis=2))
+    return (power * scan.weight).mean(axis=-1, keepdims=True)
 
 
 def stated_variance(scan: Scan, power: Array, samples: Array) -> Array:

@@ -68,7 +68,7 @@ class NulledSources:
                 continue
             vector = steering(block.uvw[[k]], block.frequencies[[f]], lmn_from(*place)[None])[0, 0, :, 0]
             nulled = float(squared(vector @ basis.conj()).sum() / live)
-            if nulled > max(chance_overlap(SIDELOBE_CHANCE, live + 1 - basis.shape[1]), MOST):
+            if nulled > max(float(chance_overlap(SIDELOBE_CHANCE, live + 1 - basis.shape[1])), MOST):
                 yield nulled, *place
 
 

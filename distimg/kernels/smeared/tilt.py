@@ -20,6 +20,7 @@ STEEPEST = 1 / np.pi
 TELLING = 4.0
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def tilted(rest: Remainder) -> list[Transmitter] | None:
     """The transmitters with the tilts that fit best once the signatures follow; None if none show."""
     scan, transmitters = rest.scan, rest.transmitters
@@ -48,6 +49,8 @@ def tilted(rest: Remainder) -> list[Transmitter] | None:
     prior, before = rest.unexplained / 2 / (STEEPEST / 3) ** 2, before.reshape(*shape[:3], -1)
     normal = ((terms * weight).conj() @ terms.swapaxes(3, 4)).real + prior * np.eye(terms.shape[3])
     pull = np.vecdot(terms, left[..., None, :] * weight).real - prior * before
+    if not (np.isfinite(normal).all() and np.isfinite(pull).all()):  # the fit has diverged
+        return None
     tilts = (
         (before + np.linalg.solve(normal, pull[..., None])[..., 0]).clip(-STEEPEST, STEEPEST).reshape(shape)
     )

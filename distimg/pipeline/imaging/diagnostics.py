@@ -17,6 +17,7 @@ from distimg.equation.statistics.diagnostics import FilterStatistics
 from distimg.equation.sums import Sum
 from distimg.io.transmitters import transmitter_rows
 from distimg.kernels.matrices import unpack
+from distimg.kernels.peaks import first_of_each
 from distimg.pipeline.imaging.models import model_warnings
 from distimg.pipeline.imaging.noise import (
     COSTLY,
@@ -58,6 +59,14 @@ def audit_entry(matrices: int, put_back: list[list[float]]) -> dict[str, Any]:
         "matrices": matrices,
         "put_back": [{"ra_deg": ra, "dec_deg": dec} for ra, dec in put_back],
     }
+
+
+def _put_back(data: Data, state: State) -> Array:
+    """The places (source, 2) of the sources that the audits found, each once."""
+    # After a restart, only the model that made the filters may hold the flares.
+    flares = [sky.flares.places for sky in (state.sky, state.settled) if sky is not None and sky.flares]
+    places = np.vstack([state.solution.protected.table[:, 1:], *flares])
+    return places[first_of_each(places, 2 * data.setup.grid.scale)]
 
 
 def _why_taken(data: Data) -> str:
@@ -178,8 +187,7 @@ class RunDiagnostics:
     def _note_doubts(self, data: Data, outcome: Outcome) -> None:
         state, header = outcome.state, data.header
         self.counts += Counts(audited=state.audited)
-        l, m = state.solution.protected.l, state.solution.protected.m
-        self.put_back += np.degrees(header.centre.to_radec(l, m)).T.tolist()
+        self.put_back += np.degrees(header.centre.to_radec(*_put_back(data, state).T)).T.tolist()
         snapshot = not data.setup.field.turning
         # Files seldom say that they are raw, so a sky that cleans to the noise is the sign of calibration.
         calibrated = (header.unit == "Jy" or state.gains is not None) and not self.noise[-1].excess

@@ -1,0 +1,164 @@
+"""The audit of single integrations: a point that flares in one is put into the sky model.
+
+A filter would null it or weight it down, as it does a burst of RFI. The model holds its departure from its
+mean, so that the filters see a steady source, and no weight or null in one integration can cost its flux.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from distimg.core.arrays import Array
+from distimg.core.geometry import LIGHT_SPEED, lmn_from
+from distimg.core.model import Flares, Points
+from distimg.equation.data import Data
+from distimg.equation.solution import Solution
+from distimg.equation.statistics.flares import FILTERED, PLAIN, VIEWS, FlareFluxes, Snapshots, Towards
+from distimg.kernels.evidence import BURST
+from distimg.kernels.matrices import baseline_antennas, live_antennas, ratio, squared
+from distimg.kernels.peaks import between_pixels, first_of_each, local_maxima
+from distimg.kernels.smeared.identify import RANDOM
+from distimg.kernels.steering import chance_overlap
+from distimg.solvers.audit import audited_sky
+
+# That RFI's sidelobes pass for a flare somewhere in the image: before the trial, which then only costs a
+# search, and after it.
+WORTH_A_TRIAL, FALSE_ALARM = 0.05, 1e-4
+# The snapshots of one audit have about so many pixels in all, and are at most so many.
+PIXELS, MOST_IMAGES = 2**20, 32
+# A view shares its image with one more for every so many baselines, which leaves a source 8σ over them.
+BASELINES_EACH = 32
+# Each place is measured by one more pass through the filters, in so many baselines times integrations.
+MOST_PLACES, MOST_ENTRIES = 4, 2**18
+# Each costs two searches or more. A source counts again if it flares in more integrations than one trial has.
+MOST_FLARES = 8
+# A trial starts so many σ too high. It is repeated while that falls to under this fraction, as the fit of a
+# transmitter takes some of the excess.
+OVERSHOOT, CLOSE, ROUNDS = 3.0, 0.9, 3
+# Filters that pass less of a source do not measure it.
+LEAST_PASSED = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Fluxes:
+    """The first three are (view, place, integration), and the others (integration,)."""
+
+    flux: Array
+    rms: Array  # of what that leaves on a baseline; infinite if it was not measured
+    passed: Array  # the fraction of a source
+    antennas: Array
+    rank: Array
+
+    @classmethod
+    def of(cls, sums: Towards) -> "Fluxes":
+        weight, unit = sums.weight.sum(axis=-1), sums.unit.real.sum(axis=-1, dtype=float)
+        flux, passed = ratio(sums.pull.real.sum(axis=-1), unit), ratio(unit, weight).clip(0)
+        left = ratio(squared(sums.pull - flux[..., None] * sums.unit), sums.weight).sum(axis=-1)
+        rms = np.where(passed > LEAST_PASSED, ratio(np.sqrt(left * weight), unit), np.inf)
+        return cls(flux, rms, passed, live_antennas(sums.weight).sum(axis=-1), ratio(sums.rank, weight))
+
+    def high(self) -> Array:
+        """Fluxes that err upwards, as a filter can null what is left over, but not what is missing."""
+        return self.flux.clip(0) + OVERSHOOT * self.rms / self.antennas.clip(1)
+
+    def significance(self, chance: float) -> Array:
+        """Over 1 where a view, or the nulls, are more like a source than RFI is with this chance."""
+        score = ratio(self.flux, np.hypot(self.flux, self.rms)) / _by_chance(chance, self.antennas)
+        nulled = (1 - np.sqrt(self.passed[FILTERED])) / _by_chance(chance, self.antennas + 1 - self.rank)
+        score[PLAIN] = np.maximum(score[PLAIN], nulled)
+        return score
+
+
+def _by_chance(chance: float, antennas: Array) -> Array:
+    """Random amplitudes have the wider tail on a large array, and random phases alone on a small one."""
+    phases = 1 - RANDOM * chance ** (2 / np.maximum(antennas - 1, 1))
+    return np.maximum(chance_overlap(chance, antennas), phases)
+
+
+def with_flare(data: Data, at: Solution, residual: Array) -> Solution | None:
+    """With one more flare in the model, if the filters took one. `residual` is the image through them."""
+    if at.sky.flares is not None and len(at.sky.flares.places) == MOST_FLARES:
+        return None
+    grid, scores = data.setup.grid, at.filters.counts.outstanding
+    images = int(np.clip(PIXELS // grid.size**2, 1, MOST_IMAGES))
+    most = max(MOST_ENTRIES // data.header.baselines, 1)
+    if not (integrations := sorted(scores, key=lambda k: (-scores[k], k))[:most]):
+        return None
+    first = integrations[: max(images * (1 + data.header.baselines // BASELINES_EACH) // VIEWS, 1)]
+    # A steady source that the model lacks is in every integration.
+    sky = audited_sky(data, at) & (residual < max(residual.max() / 2, BURST * residual.std()))
+    snapshots = data.reduce(Snapshots(first, min(images, VIEWS * len(first))), at)
+    if snapshots is None or not len(places := _peaks(data, snapshots, sky) + at.protected):
+        return None
+    found = Fluxes.of(data.reduce(FlareFluxes(integrations, lmn_from(places.l, places.m)), at).stacked())
+    tries = len(integrations) * _beams(data)
+    y, x = np.rint(grid.to_pixel(places.l, places.m)).astype(int).clip(0, grid.size - 1)
+    score = found.significance(WORTH_A_TRIAL / tries) * (found.high() > BURST * residual[y, x, None])
+    best, views = int(score.max(axis=(0, 2)).argmax()), score.argmax(axis=0)
+    if not len(seen := np.flatnonzero(score[:, best].max(axis=0) > 1)):
+        return None
+    start = found.high()[views[best, seen], best, seen]
+    return _tried(data, at, places[best : best + 1], np.array(integrations)[seen], start, FALSE_ALARM / tries)
+
+
+def _beams(data: Data) -> float:
+    """In the image, by the finest fringe."""
+    header, grid = data.header, data.setup.grid
+    extent = np.ptp(header.uvw[..., :2], axis=1).max() * header.frequencies[-1] / LIGHT_SPEED
+    return float(np.clip(extent * grid.size * grid.scale, 1, grid.size)) ** 2
+
+
+def _peaks(data: Data, snapshots: Array, sky: Array) -> Points:
+    """The highest of each snapshot, for those in which it stands out most."""
+    grid, rows = data.setup.grid, []
+    for image in snapshots:
+        # Neither the flank of a steady source counts, nor that of a mast.
+        peaks = image * (sky if sky.all() else sky & local_maxima(image))
+        y, x = np.unravel_index([peaks.argmax()], image.shape)
+        if peaks[y, x] > 0:
+            rows.append(
+                np.concatenate([peaks[y, x] / image.std(), *grid.to_lm(*between_pixels(image, y, x))])
+            )
+    found = Points(np.reshape(sorted(rows, key=lambda row: -row[0]), (-1, 3)))
+    return found[first_of_each(found.table[:, 1:], grid.scale)][:MOST_PLACES]
+
+
+def _tried(
+    data: Data, at: Solution, place: Points, integrations: Array, start: Array, chance: float
+) -> Solution | None:
+    """Filters that are made under a first flux no longer take the flare, and so measure it."""
+    curve, each = np.zeros(len(data.header.times)), np.arange(len(integrations))
+    what = FlareFluxes(integrations.tolist(), lmn_from(place.l, place.m))
+    for _ in range(ROUNDS):
+        curve[integrations] = start
+        sums = (measured := data.reduce(what, data.search(_with(at, place, curve))[0])).stacked()
+        found = replace(change := Fluxes.of(sums), flux=change.flux + start)
+        best = found.significance(chance)[:, 0].argmax(axis=0), 0, each
+        flux, high = found.flux[best], found.high()[best]
+        if not ((flux > high / 2) & (high < CLOSE * start)).any():
+            break
+        start = high
+    if not (real := (found.significance(chance)[best] > 1) & (flux > high / 2)).any():
+        return None
+    curve[integrations] = flux * real
+    mean = curve[integrations] @ sums.weight.sum(axis=-1) / measured.total
+    return _with(at, _centred(data, place, sums, best, integrations, curve), curve - mean)
+
+
+def _centred(
+    data: Data, place: Points, sums: Towards, views: tuple[Any, ...], integrations: Array, curve: Array
+) -> Points:
+    """After one Newton step, from the slope of the phases that are left."""
+    uvw, (first, second) = data.header.uvw[integrations], baseline_antennas(len(data.header.antennas))
+    waves = (uvw[:, second] - uvw[:, first])[..., :2] * (data.header.frequencies.mean() / LIGHT_SPEED)
+    slopes = (2 * np.pi * waves * curve[integrations, None, None]).reshape(-1, 2)
+    pull, passed = sums.pull[views].imag.ravel(), sums.unit[views].real.clip(0).ravel()
+    step = np.linalg.lstsq(slopes.T * passed @ slopes, pull @ slopes, rcond=1e-3)[0]
+    return Points(place.table + np.append(0, step.clip(-data.setup.grid.scale, data.setup.grid.scale)))
+
+
+def _with(at: Solution, place: Points, curve: Array) -> Solution:
+    old = at.sky.flares or Flares(np.zeros((0, 2)), np.zeros((0, len(curve))))
+    flares = Flares(np.vstack([old.places, place.table[:, 1:]]), np.vstack([old.flux, curve]))
+    return replace(at, sky=replace(at.sky, flares=flares))

@@ -1,0 +1,85 @@
+"""A point that is on for one integration in 24. Its flux in the image must be a 24th of its own."""
+
+import numpy as np
+import pytest
+
+from distimg.core.model import Flares, SkyModel
+from distimg.core.options import ImageOptions
+from distimg.equation.solution import Solution
+from distimg.pipeline.convert.filtering import plan_filtering
+from distimg.simulate import simulate
+from distimg.solvers.state import State
+from tests.oracles import solved
+from tests.pipeline.masts import GRID, MAST, mast_scene
+from tests.visibilities import InMemory, load
+
+WHEN, PIXEL = 13, (64 + 20, 64 + 15)
+FLARE = {"east": "-90arcsec", "north": "120arcsec"}
+SPARSE = {"scans": None, "integration_time": None, "samples": 10**5}
+PLAIN_MAST = {"inr": -10, "azimuth": 130}
+
+
+def flaring(flux, when=WHEN, **changes):
+    scene = mast_scene(**{"channels": 2} | changes)
+    steady = [source.model_dump(exclude_unset=True) for source in scene.sources]
+    piece, bright = (
+        load(made := simulate(scene)),
+        load(simulate(scene.changed(sources=[*steady, FLARE | {"flux": flux}]))),
+    )
+    piece.data[when], piece.power[when] = bright.data[when], bright.power[when]
+    return InMemory(made.header, piece)
+
+
+@pytest.mark.parametrize("flux", [0.02, 1])
+@pytest.mark.parametrize("method", ["clean", "dirty"])
+def test_with_no_rfi_the_image_is_that_with_no_filter(flux, method):
+    observation = flaring(flux, interferers=[])
+    default, plain = (solved(observation, method=method, filter=name, **GRID) for name in ("project", "none"))
+    found, expected = (each.planes[0].images["image"] for each in (default, plain))
+    assert np.abs(found - expected).max() < 1e-3 * expected.max()
+    assert default.summary["audit"]["outcome"] == "sky put back"
+
+
+@pytest.mark.parametrize("flux", [0.02, 1])
+@pytest.mark.parametrize("sampling", [{}, SPARSE | {"interferers": [PLAIN_MAST]}])
+def test_under_a_mast_it_keeps_its_flux_and_the_mast_goes(flux, sampling):
+    products = solved(flaring(flux, **sampling), **GRID)
+    plane = products.planes[0]
+    assert plane.images["image"][PIXEL] == pytest.approx(flux / 24, rel=0.03, abs=3 * plane.rms)
+    assert plane.rms < 1.5 * products.summary["thermal_rms"]
+    assert len(products.summary["audit"]["put_back"]) == 1
+
+
+@pytest.mark.parametrize("method", ["clean", "dirty"])
+def test_what_gain_errors_leave_of_it_costs_no_flux(method):
+    """Phase errors of σ keep exp(−σ²) of a source."""
+    products = solved(flaring(1, gains={"phase": 10}), method=method, **GRID)
+    kept = np.exp(-(np.radians(10) ** 2))
+    assert products.planes[0].images["image"][PIXEL] == pytest.approx(kept / 24, rel=0.05)
+
+
+def test_a_pulsar_keeps_all_its_pulses():
+    products = solved(flaring(0.05, slice(1, None, 4)), **GRID)
+    assert products.planes[0].images["image"][PIXEL] == pytest.approx(0.05 / 4, rel=0.02)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_flickering_mast_is_no_flare(seed):
+    scene = mast_scene(seed=seed, channels=1, interferers=[MAST | {"flicker": 0.9, "duty": 0.5, "inr": 0}])
+    assert solved(simulate(scene), **GRID).summary["audit"]["put_back"] == []
+
+
+def test_a_filtered_copy_that_has_a_sky_model_holds_it_in_its_own_integration(runtime):
+    options = ImageOptions.parse(GRID)
+    observation, twin = (flaring(0.3, **SPARSE, interferers=each) for each in ([PLAIN_MAST], []))
+    found, expected = load(plan_filtering(observation, options, runtime).observation).data, load(twin).data
+    assert np.vdot(expected[WHEN], found[WHEN]).real / np.vdot(
+        expected[WHEN], expected[WHEN]
+    ).real == pytest.approx(1, abs=0.01)
+    assert np.abs(np.delete(found - expected, WHEN, axis=0)).max() < 0.03
+
+
+def test_a_checkpoint_holds_the_flares():
+    flares = Flares(np.array([[1e-3, 2e-3]]), np.array([[-0.25, 0.5, -0.25]]))
+    stored = State.from_arrays(State(Solution(SkyModel(flares=flares))).to_arrays(), SkyModel()).sky.flares
+    assert np.array_equal(stored.places, flares.places) and np.array_equal(stored.flux, flares.flux)
