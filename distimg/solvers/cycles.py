@@ -218,7 +218,7 @@ class MajorCycles:
         state, chosen = self.state, self.data.setup.filter
         if chosen is None or chosen.rank is not None or state.solution.stokes != "I":
             return False
-        if (found := with_flare(self.data, state.solution, residual.gridded.image)) is None:
+        if (found := with_flare(self.data, state.solution, residual.peak)) is None:
             return False
         state.solution, state.settled, state.expected, state.nulled = found, None, 0.0, True
         return True

@@ -20,6 +20,7 @@ from distimg.kernels.matrices import baseline_antennas, live_antennas, ratio, sq
 from distimg.kernels.peaks import between_pixels, first_of_each, local_maxima
 from distimg.kernels.smeared.identify import RANDOM
 from distimg.kernels.steering import chance_overlap
+from distimg.kernels.stillness import MOST
 from distimg.solvers.audit import audited_sky
 
 # That RFI's sidelobes pass for a flare somewhere in the image: before the trial, which then only costs a
@@ -36,17 +37,22 @@ MOST_FLARES = 8
 # A trial starts so many σ too high. It is repeated while that falls to under this fraction, as the fit of a
 # transmitter takes some of the excess.
 OVERSHOOT, CLOSE, ROUNDS = 3.0, 0.9, 3
+# Gains and its own noise change a modelled source by this fraction, and no filter takes more than that.
+LEAST_CHANGE = 0.1
+# So many integrations give the level between the flares.
+QUIET = 8
 # Filters that pass less of a source do not measure it.
 LEAST_PASSED = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class Fluxes:
-    """The first three are (view, place, integration), and the others (integration,)."""
+    """The first four are (view, place, integration), and the others (integration,)."""
 
     flux: Array
     rms: Array  # of what that leaves on a baseline; infinite if it was not measured
     passed: Array  # the fraction of a source
+    model: Array  # the sky model's flux, for both views
     antennas: Array
     rank: Array
 
@@ -56,47 +62,49 @@ class Fluxes:
         flux, passed = ratio(sums.pull.real.sum(axis=-1), unit), ratio(unit, weight).clip(0)
         left = ratio(squared(sums.pull - flux[..., None] * sums.unit), sums.weight).sum(axis=-1)
         rms = np.where(passed > LEAST_PASSED, ratio(np.sqrt(left * weight), unit), np.inf)
-        return cls(flux, rms, passed, live_antennas(sums.weight).sum(axis=-1), ratio(sums.rank, weight))
+        model = ratio(sums.model.real.sum(axis=-1), weight)
+        return cls(
+            flux, rms, passed, model, live_antennas(sums.weight).sum(axis=-1), ratio(sums.rank, weight)
+        )
 
     def high(self) -> Array:
         """Fluxes that err upwards, as a filter can null what is left over, but not what is missing."""
         return self.flux.clip(0) + OVERSHOOT * self.rms / self.antennas.clip(1)
 
     def significance(self, chance: float) -> Array:
-        """Over 1 where a view, or the nulls, are more like a source than RFI is with this chance."""
-        score = ratio(self.flux, np.hypot(self.flux, self.rms)) / _by_chance(chance, self.antennas)
-        nulled = (1 - np.sqrt(self.passed[FILTERED])) / _by_chance(chance, self.antennas + 1 - self.rank)
-        score[PLAIN] = np.maximum(score[PLAIN], nulled)
-        return score
+        """Over 1 where a view is mostly a source, and more so than RFI is with this chance."""
+        return ratio(self.flux, np.hypot(self.flux, self.rms)) / _by_chance(chance, self.antennas)
+
+    def blind(self, chance: float) -> Array:
+        """(place, integration) where the filters null a source, and by more than chance."""
+        passed = self.passed[FILTERED]
+        return (passed < LEAST_PASSED) & (
+            1 - np.sqrt(passed) > _by_chance(chance, self.antennas + 1 - self.rank)
+        )
 
 
 def _by_chance(chance: float, antennas: Array) -> Array:
     """Random amplitudes have the wider tail on a large array, and random phases alone on a small one."""
     phases = 1 - RANDOM * chance ** (2 / np.maximum(antennas - 1, 1))
-    return np.maximum(chance_overlap(chance, antennas), phases)
+    return np.maximum(chance_overlap(chance, antennas), phases).clip(MOST)
 
 
-def with_flare(data: Data, at: Solution, residual: Array) -> Solution | None:
-    """With one more flare in the model, if the filters took one. `residual` is the image through them."""
+def with_flare(data: Data, at: Solution, steady: float) -> Solution | None:
+    """With one more flare in the model, if the filters took one. `steady` is the residual image's peak."""
     if at.sky.flares is not None and len(at.sky.flares.places) == MOST_FLARES:
         return None
-    grid, scores = data.setup.grid, at.filters.counts.outstanding
-    images = int(np.clip(PIXELS // grid.size**2, 1, MOST_IMAGES))
-    most = max(MOST_ENTRIES // data.header.baselines, 1)
-    if not (integrations := sorted(scores, key=lambda k: (-scores[k], k))[:most]):
-        return None
-    first = integrations[: max(images * (1 + data.header.baselines // BASELINES_EACH) // VIEWS, 1)]
-    # A steady source that the model lacks is in every integration.
-    sky = audited_sky(data, at) & (residual < max(residual.max() / 2, BURST * residual.std()))
-    snapshots = data.reduce(Snapshots(first, min(images, VIEWS * len(first))), at)
-    if snapshots is None or not len(places := _peaks(data, snapshots, sky) + at.protected):
+    scores, most = at.filters.counts.outstanding, max(MOST_ENTRIES // data.header.baselines, 1)
+    integrations = sorted(scores, key=lambda k: (-scores[k], k))[:most]
+    if not integrations or not len(places := _peaks(data, at, integrations) + at.protected):
         return None
     found = Fluxes.of(data.reduce(FlareFluxes(integrations, lmn_from(places.l, places.m)), at).stacked())
     tries = len(integrations) * _beams(data)
-    y, x = np.rint(grid.to_pixel(places.l, places.m)).astype(int).clip(0, grid.size - 1)
-    score = found.significance(WORTH_A_TRIAL / tries) * (found.high() > BURST * residual[y, x, None])
+    score = found.significance(WORTH_A_TRIAL / tries)
+    score[PLAIN] = np.maximum(score[PLAIN], found.blind(WORTH_A_TRIAL / tries))
+    # In one integration, a steady source that the model lacks can have its peak anywhere on a ridge.
+    score *= found.high() > np.maximum(BURST * steady, LEAST_CHANGE * found.model)
     best, views = int(score.max(axis=(0, 2)).argmax()), score.argmax(axis=0)
-    if not len(seen := np.flatnonzero(score[:, best].max(axis=0) > 1)):
+    if not len(seen := np.flatnonzero(score[:, best].max(axis=0) >= 1)):
         return None
     start = found.high()[views[best, seen], best, seen]
     return _tried(data, at, places[best : best + 1], np.array(integrations)[seen], start, FALSE_ALARM / tries)
@@ -109,12 +117,15 @@ def _beams(data: Data) -> float:
     return float(np.clip(extent * grid.size * grid.scale, 1, grid.size)) ** 2
 
 
-def _peaks(data: Data, snapshots: Array, sky: Array) -> Points:
-    """The highest of each snapshot, for those in which it stands out most."""
-    grid, rows = data.setup.grid, []
-    for image in snapshots:
-        # Neither the flank of a steady source counts, nor that of a mast.
-        peaks = image * (sky if sky.all() else sky & local_maxima(image))
+def _peaks(data: Data, at: Solution, integrations: list[int]) -> Points:
+    """The highest of each snapshot of the first integrations, for those in which it stands out most."""
+    grid, sky, rows = data.setup.grid, audited_sky(data, at), []
+    images = int(np.clip(PIXELS // grid.size**2, 1, MOST_IMAGES))
+    first = integrations[: max(images * (1 + data.header.baselines // BASELINES_EACH) // VIEWS, 1)]
+    snapshots = data.reduce(Snapshots(first, min(images, VIEWS * len(first))), at)
+    for image in () if snapshots is None else snapshots:
+        # The flank of a mast reaches above the horizon.
+        peaks = image * (sky & local_maxima(image) if data.setup.field.all_sky else sky)
         y, x = np.unravel_index([peaks.argmax()], image.shape)
         if peaks[y, x] > 0:
             rows.append(
@@ -134,16 +145,28 @@ def _tried(
         curve[integrations] = start
         sums = (measured := data.reduce(what, data.search(_with(at, place, curve))[0])).stacked()
         found = replace(change := Fluxes.of(sums), flux=change.flux + start)
-        best = found.significance(chance)[:, 0].argmax(axis=0), 0, each
+        # What gain errors leave of a bright flare may still be nulled.
+        best = np.where(found.passed[FILTERED, 0] > LEAST_PASSED, FILTERED, PLAIN), 0, each
         flux, high = found.flux[best], found.high()[best]
         if not ((flux > high / 2) & (high < CLOSE * start)).any():
             break
         start = high
-    if not (real := (found.significance(chance)[best] > 1) & (flux > high / 2)).any():
+    if not (real := found.significance(chance)[best] > 1).any():
         return None
-    curve[integrations] = flux * real
+    curve[integrations] = (flux - _level_between(data, at, place)) * real
     mean = curve[integrations] @ sums.weight.sum(axis=-1) / measured.total
     return _with(at, _centred(data, place, sums, best, integrations, curve), curve - mean)
+
+
+def _level_between(data: Data, at: Solution, place: Points) -> float:
+    """The residual's flux there in quiet integrations: negative once CLEAN has taken some of a flare."""
+    quiet = np.setdiff1d(np.arange(len(data.header.times)), list(at.filters.counts.outstanding))
+    some = quiet[:: -(-len(quiet) // QUIET)].tolist() if len(quiet) else []
+    if not (sums := data.reduce(FlareFluxes(some, lmn_from(place.l, place.m)), at)).chosen:
+        return 0.0
+    found = Fluxes.of(sums.stacked())
+    measured = found.flux[FILTERED, np.isfinite(found.rms[FILTERED])]
+    return float(np.median(measured)) if len(measured) else 0.0
 
 
 def _centred(

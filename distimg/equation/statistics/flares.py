@@ -92,6 +92,7 @@ class Towards(Sum):
     rank: Array  # times the weight
     pull: Array  # (view, place, baseline) of the residual
     unit: Array  # the same of a source of unit flux there
+    model: Array  # (1, place, baseline) and of the sky model
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,14 +121,17 @@ class FlareFluxes:
         if not (chosen := list(_chosen(residual, self.integrations))):
             return {}
         assert residual.nulls is not None
-        block, stated, views, pulls, units = residual.block, residual.stated, _views(residual), [], []
-        vectors = steering(block.uvw, block.frequencies, self.places, residual.data.dtype)
-        for source in map(baseline_product, np.moveaxis(vectors, -1, 0)):
-            passed, back = residual.filtered(stated, source[:, :, None]).mean(axis=2), source.conj() * stated
-            pulls.append((views * back).sum(axis=2))
-            units.append((np.array([source, passed]) * back).sum(axis=2))
-        pull, unit, weight = np.stack(pulls, axis=1), np.stack(units, axis=1), stated.sum(axis=1, dtype=float)
-        rank = np.vecdot(
-            residual.nulls.rfi.rank.reshape(residual.data.shape[:3]).mean(axis=2), stated.sum(axis=2)
-        )
-        return {n: Towards(weight[k], rank[k], pull[:, :, k].copy(), unit[:, :, k].copy()) for n, k in chosen}
+        block, stated = residual.block, residual.stated
+        model = np.zeros_like(residual.data) if residual.sky is None else residual.sky
+        views, vectors = _views(residual), steering(block.uvw, block.frequencies, self.places, model.dtype)
+
+        def towards(source: Array) -> Array:
+            passed = residual.filtered(stated, source[:, :, None]).mean(axis=2)
+            return (np.array([*views, source, passed, model.mean(axis=2)]) * (source.conj() * stated)).sum(
+                axis=2
+            )
+
+        sums = np.stack([towards(baseline_product(each)) for each in np.moveaxis(vectors, -1, 0)], axis=1)
+        ranks = residual.nulls.rfi.rank.reshape(residual.data.shape[:3]).mean(axis=2)
+        weight, rank = stated.sum(axis=1, dtype=float), np.vecdot(ranks, stated.sum(axis=2))
+        return {n: Towards(weight[k], rank[k], *np.split(sums[:, :, k].copy(), [2, 4])) for n, k in chosen}
