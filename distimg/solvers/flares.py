@@ -145,8 +145,8 @@ def _tried(
         curve[integrations] = start
         sums = (measured := data.reduce(what, data.search(_with(at, place, curve))[0])).stacked()
         found = replace(change := Fluxes.of(sums), flux=change.flux + start)
-        # What gain errors leave of a bright flare may still be nulled.
-        best = np.where(found.passed[FILTERED, 0] > LEAST_PASSED, FILTERED, PLAIN), 0, each
+        # What gain errors leave of a bright flare may still be nulled, which spoils the filtered view.
+        best = found.rms[:, 0].argmin(axis=0), 0, each
         flux, high = found.flux[best], found.high()[best]
         if not ((flux > high / 2) & (high < CLOSE * start)).any():
             break
