@@ -2,13 +2,17 @@
 
 import numpy as np
 
+from distimg.core.arrays import Array
 from distimg.equation.residual import Residual
-from distimg.kernels.matrices import ratio
+from distimg.kernels.matrices import ratio, squared
 from distimg.kernels.noise import masked_median
 
 # A flare with half of a transmitter's amplitude raises the power so much. A fainter one costs weight, or a
 # dimension, which counts as a factor of two.
 OUTSTANDING = 1.25
+# With half of the power in a source, the median baseline has over this fraction of the mean. A smeared
+# transmitter that flickers has less, by so many baselines.
+EVEN, SAMPLED_BASELINES = 0.4, 512
 # An integration is compared with the others of its scan if that has so many, and else with its block's.
 FEWEST_IN_SCAN = 8
 # No lower weight makes an integration stand out more.
@@ -22,11 +26,21 @@ def outstanding(residual: Residual) -> dict[int, float]:
     if not (nulls.rfi.rank.any() or nulls.reweights):
         return {}
     stated, trusted = (each.sum(axis=(1, 2), dtype=float) for each in (residual.weight, residual.natural))
-    values, rank = (each.reshape(len(stated), -1) for each in (residual.values, nulls.rfi.rank))
-    power = ratio(np.vecdot(values, values).real, np.count_nonzero(residual.weight, axis=(1, 2)) * 1.0)
+    rank = nulls.rfi.rank.reshape(len(stated), -1).mean(axis=1)
     variance = ratio(stated, np.maximum(trusted, LEAST_WEIGHT * stated))
-    levels, same = np.array([power, variance, 2.0 ** rank.mean(axis=1)]), block.scans[:, None] == block.scans
+    (power, even), same = _power(residual), block.scans[:, None] == block.scans
     others = (same | (same.sum(axis=1, keepdims=True) < FEWEST_IN_SCAN)) & (stated > 0)
-    factors = ratio(levels, masked_median(levels[:, None], others[None])[..., 0]).max(axis=0)
-    chosen = np.flatnonzero((factors > OUTSTANDING) & (rank.any(axis=1) | (variance > OUTSTANDING)))
-    return {block.integrations.start + int(k): float(np.log(factors[k])) for k in chosen}
+    levels = np.array([power, variance, 2**rank])
+    factors = ratio(levels, masked_median(levels[:, None], others[None])[..., 0])
+    factor = np.maximum(factors[0] * even, factors[1:].max(axis=0))
+    chosen = np.flatnonzero((factor > OUTSTANDING) & ((rank > 0) | (variance > OUTSTANDING)))
+    return {block.integrations.start + int(k): float(np.log(factor[k])) for k in chosen}
+
+
+def _power(residual: Residual) -> tuple[Array, Array]:
+    """Of each integration's mean baseline, and whether that is spread as a source's could be."""
+    some = slice(None, None, -(-residual.values.shape[3] // SAMPLED_BASELINES))
+    entries = np.count_nonzero(residual.weight[..., some], axis=1).astype(float)
+    power = ratio(squared(residual.values[..., some]).sum(axis=(1, 2), dtype=float), entries)
+    mean = ratio(power.sum(axis=1), (entries > 0).sum(axis=1, dtype=float))
+    return mean, masked_median(power, entries > 0)[:, 0] > EVEN * mean

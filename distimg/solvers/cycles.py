@@ -197,15 +197,11 @@ class MajorCycles:
                 state.peak_left, state.expected = max(state.peak_left, 0.25) ** 0.5, 0.0
                 state.cycles.pop()
                 continue
-            if not state.cycles and self._finds_a_flare(residual):
-                continue
             self._record(residual)
             reason = self._reason_to_stop(enough)
             before = state.sky
             if reason := reason or self.method.minor_cycle(state, residual):
-                # A faint flare shows only once the steady sky is in the model.
-                if len(state.cycles) > 1 and self._finds_a_flare(residual):
-                    state.cycles.pop()
+                if self._finds_a_flare(residual):
                     continue
                 return self._final(residual), reason
             state.before = before
@@ -214,13 +210,14 @@ class MajorCycles:
             self.save(state)
 
     def _finds_a_flare(self, residual: Measured) -> bool:
-        """If so it is put into the model, and the filters are to be made anew."""
+        """If so it joins the model, and the cycles begin again. Steady sky hides it until they end."""
         state, chosen = self.state, self.data.setup.filter
         if chosen is None or chosen.rank is not None or state.solution.stokes != "I":
             return False
         if (found := with_flare(self.data, state.solution, residual.peak)) is None:
             return False
         state.solution, state.settled, state.expected, state.nulled = found, None, 0.0, True
+        state.cycles, state.failures = [], 0
         return True
 
     def _final(self, residual: Measured) -> Measured:

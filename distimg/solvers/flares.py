@@ -4,8 +4,8 @@ A filter would null it or weight it down, as it does a burst of RFI. The model h
 mean, so that the filters see a steady source, and no weight or null in one integration can cost its flux.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +14,15 @@ from distimg.core.geometry import LIGHT_SPEED, lmn_from
 from distimg.core.model import Flares, Points
 from distimg.equation.data import Data
 from distimg.equation.solution import Solution
-from distimg.equation.statistics.flares import FILTERED, PLAIN, VIEWS, FlareFluxes, Snapshots, Towards
+from distimg.equation.statistics.flares import (
+    FILTERED,
+    PLAIN,
+    VIEWS,
+    FlareFluxes,
+    FlareSums,
+    Snapshots,
+    Towards,
+)
 from distimg.kernels.evidence import BURST
 from distimg.kernels.matrices import baseline_antennas, live_antennas, ratio, squared
 from distimg.kernels.peaks import between_pixels, first_of_each, local_maxima
@@ -67,6 +75,11 @@ class Fluxes:
             flux, rms, passed, model, live_antennas(sums.weight).sum(axis=-1), ratio(sums.rank, weight)
         )
 
+    @property
+    def best(self) -> tuple[Array, int, Array]:
+        """The index of the first place's quieter views. What gain errors leave can spoil the filtered one."""
+        return self.rms[:, 0].argmin(axis=0), 0, np.arange(len(self.rank))
+
     def high(self) -> Array:
         """Fluxes that err upwards, as a filter can null what is left over, but not what is missing."""
         return self.flux.clip(0) + OVERSHOOT * self.rms / self.antennas.clip(1)
@@ -103,11 +116,15 @@ def with_flare(data: Data, at: Solution, steady: float) -> Solution | None:
     score[PLAIN] = np.maximum(score[PLAIN], found.blind(WORTH_A_TRIAL / tries))
     # In one integration, a steady source that the model lacks can have its peak anywhere on a ridge.
     score *= found.high() > np.maximum(BURST * steady, LEAST_CHANGE * found.model)
-    best, views = int(score.max(axis=(0, 2)).argmax()), score.argmax(axis=0)
-    if not len(seen := np.flatnonzero(score[:, best].max(axis=0) >= 1)):
-        return None
-    start = found.high()[views[best, seen], best, seen]
-    return _tried(data, at, places[best : best + 1], np.array(integrations)[seen], start, FALSE_ALARM / tries)
+    for n in np.argsort(-score.max(axis=(0, 2)), kind="stable"):
+        if not len(seen := np.flatnonzero(score[:, n].max(axis=0) >= 1)):
+            break
+        trial = Trial(data, at, places[n : n + 1], np.array(integrations)[seen])
+        if better := trial.outcome(
+            found.high()[score[:, n, seen].argmax(axis=0), n, seen], FALSE_ALARM / tries
+        ):
+            return better
+    return None
 
 
 def _beams(data: Data) -> float:
@@ -135,53 +152,60 @@ def _peaks(data: Data, at: Solution, integrations: list[int]) -> Points:
     return found[first_of_each(found.table[:, 1:], grid.scale)][:MOST_PLACES]
 
 
-def _tried(
-    data: Data, at: Solution, place: Points, integrations: Array, start: Array, chance: float
-) -> Solution | None:
-    """Filters that are made under a first flux no longer take the flare, and so measure it."""
-    curve, each = np.zeros(len(data.header.times)), np.arange(len(integrations))
-    what = FlareFluxes(integrations.tolist(), lmn_from(place.l, place.m))
-    for _ in range(ROUNDS):
-        curve[integrations] = start
-        sums = (measured := data.reduce(what, data.search(_with(at, place, curve))[0])).stacked()
-        found = replace(change := Fluxes.of(sums), flux=change.flux + start)
-        # What gain errors leave of a bright flare may still be nulled, which spoils the filtered view.
-        best = found.rms[:, 0].argmin(axis=0), 0, each
-        flux, high = found.flux[best], found.high()[best]
-        if not ((flux > high / 2) & (high < CLOSE * start)).any():
-            break
-        start = high
-    if not (real := found.significance(chance)[best] > 1).any():
-        return None
-    curve[integrations] = (flux - _level_between(data, at, place)) * real
-    mean = curve[integrations] @ sums.weight.sum(axis=-1) / measured.total
-    return _with(at, _centred(data, place, sums, best, integrations, curve), curve - mean)
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """Filters that are made under a first flux no longer take a flare, and so measure it."""
 
+    data: Data
+    at: Solution
+    place: Points
+    integrations: Array
 
-def _level_between(data: Data, at: Solution, place: Points) -> float:
-    """The residual's flux there in quiet integrations: negative once CLEAN has taken some of a flare."""
-    quiet = np.setdiff1d(np.arange(len(data.header.times)), list(at.filters.counts.outstanding))
-    some = quiet[:: -(-len(quiet) // QUIET)].tolist() if len(quiet) else []
-    if not (sums := data.reduce(FlareFluxes(some, lmn_from(place.l, place.m)), at)).chosen:
-        return 0.0
-    found = Fluxes.of(sums.stacked())
-    measured = found.flux[FILTERED, np.isfinite(found.rms[FILTERED])]
-    return float(np.median(measured)) if len(measured) else 0.0
+    def outcome(self, start: Array, chance: float) -> Solution | None:
+        """With the flare in the model, in those integrations in which it is no chance."""
+        found, sums = min(self._rounds(start), key=lambda each: each[0].rms.min(axis=0).sum())
+        if not (real := found.significance(chance)[found.best] > 1).any():
+            return None
+        flux, stacked = (found.flux[found.best] - self._level_between()) * real, sums.stacked()
+        place = self._centred(flux, stacked.pull[found.best], stacked.unit[found.best])
+        return self._with(place, flux, flux @ stacked.weight.sum(axis=-1) / sums.total)
 
+    def _rounds(self, start: Array) -> Iterator[tuple[Fluxes, FlareSums]]:
+        for _ in range(ROUNDS):
+            sums = self._measured(self.integrations, self.data.search(self._with(self.place, start))[0])
+            found = replace(change := Fluxes.of(sums.stacked()), flux=change.flux + start)
+            yield found, sums
+            high = found.high()[found.best]
+            if not ((found.flux[found.best] > high / 2) & (high < CLOSE * start)).any():
+                return
+            start = high
 
-def _centred(
-    data: Data, place: Points, sums: Towards, views: tuple[Any, ...], integrations: Array, curve: Array
-) -> Points:
-    """After one Newton step, from the slope of the phases that are left."""
-    uvw, (first, second) = data.header.uvw[integrations], baseline_antennas(len(data.header.antennas))
-    waves = (uvw[:, second] - uvw[:, first])[..., :2] * (data.header.frequencies.mean() / LIGHT_SPEED)
-    slopes = (2 * np.pi * waves * curve[integrations, None, None]).reshape(-1, 2)
-    pull, passed = sums.pull[views].imag.ravel(), sums.unit[views].real.clip(0).ravel()
-    step = np.linalg.lstsq(slopes.T * passed @ slopes, pull @ slopes, rcond=1e-3)[0]
-    return Points(place.table + np.append(0, step.clip(-data.setup.grid.scale, data.setup.grid.scale)))
+    def _measured(self, integrations: Array, at: Solution) -> FlareSums:
+        return self.data.reduce(FlareFluxes(integrations.tolist(), lmn_from(self.place.l, self.place.m)), at)
 
+    def _level_between(self) -> float:
+        """The residual's flux there in quiet integrations: negative once CLEAN has taken some of a flare."""
+        quiet = np.setdiff1d(np.arange(len(self.data.header.times)), list(self.at.filters.counts.outstanding))
+        if not (sums := self._measured(quiet[:: len(quiet) // QUIET + 1], self.at)).chosen:
+            return 0.0
+        found = Fluxes.of(sums.stacked())
+        measured = found.flux[FILTERED, np.isfinite(found.rms[FILTERED])]
+        return float(np.median(measured)) if len(measured) else 0.0
 
-def _with(at: Solution, place: Points, curve: Array) -> Solution:
-    old = at.sky.flares or Flares(np.zeros((0, 2)), np.zeros((0, len(curve))))
-    flares = Flares(np.vstack([old.places, place.table[:, 1:]]), np.vstack([old.flux, curve]))
-    return replace(at, sky=replace(at.sky, flares=flares))
+    def _centred(self, flux: Array, pull: Array, unit: Array) -> Points:
+        """After one Newton step, from the slope of the phases that are left."""
+        header, pixel = self.data.header, self.data.setup.grid.scale
+        uv, (first, second) = header.uvw[self.integrations, :, :2], baseline_antennas(len(header.antennas))
+        waves = (uv[:, second] - uv[:, first]) * (header.frequencies.mean() / LIGHT_SPEED)
+        slopes = (2 * np.pi * waves * flux[:, None, None]).reshape(-1, 2)
+        curvature = slopes.T * unit.real.clip(0).ravel() @ slopes
+        # A line of antennas leaves one direction open.
+        step = np.linalg.lstsq(curvature, pull.imag.ravel() @ slopes, rcond=1e-3)[0]
+        return Points(self.place.table + np.append(0, step.clip(-pixel, pixel)))
+
+    def _with(self, place: Points, flux: Array, mean: float = 0) -> Solution:
+        curve, sky = np.full(len(self.data.header.times), -float(mean)), self.at.sky
+        curve[self.integrations] += flux
+        old = sky.flares or Flares(np.zeros((0, 2)), np.zeros((0, len(curve))))
+        flares = Flares(np.vstack([old.places, place.table[:, 1:]]), np.vstack([old.flux, curve]))
+        return replace(self.at, sky=replace(sky, flares=flares))
