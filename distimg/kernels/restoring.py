@@ -52,6 +52,13 @@ def fit_beam(psf: Array, scale: float) -> Beam:
     return Beam.from_covariance((axes * variances) @ axes.T * scale**2)
 
 
+def highest_sidelobe(psf: Array, grid: Grid) -> float:
+    """The most by which a PSF exceeds its restoring beam."""
+    beyond = np.where(grid.visible(), psf, 0)
+    add_gaussians(beyond, grid, Points(np.array([[-1.0, 0, 0]])), fit_beam(psf, grid.scale).covariance())
+    return float(beyond.max())
+
+
 def add_gaussians(image: Array, grid: Grid, points: Points, covariance: Array) -> None:
     """Add Gaussians of one covariance in (l, m), each peaking at its point's flux."""
     inverse = np.linalg.inv(covariance) * grid.scale**2

@@ -47,6 +47,13 @@ def test_a_line_does_not_hide_a_weaker_mast(seed):
     assert summary["mean_rank"] > 0.5
 
 
+@pytest.mark.parametrize(("duration", "warned"), [("2min", True), ("12h", False)])
+def test_a_line_of_antennas_that_sees_one_hour_angle_says_that_its_image_is_ambiguous(duration, warned):
+    scene = {"duration": duration, "epochs": 24, "samples": 10**5, "sources": [{"flux": 0.02}]}
+    warnings = solved(simulate(Scene.parse(scene)), size=128, scale="4arcsec").summary["warnings"]
+    assert any("more than one image" in each for each in warnings) == warned
+
+
 def test_a_line_is_found_among_the_carriers_of_a_wide_image():
     """A transmitter fills a third of the band, and the image is too wide to make of every matrix."""
     scene = {"dec": 50, "channels": 144, "channel_width": "100kHz", "frequency": "1400MHz"}

@@ -175,7 +175,7 @@ class RunDiagnostics:
                 state.gains, unpack(data.contents.baseline_weight).any(axis=-1) & ~self.references
             )
         self.noise.append(measure_noise(data, outcome, rms))
-        if state.counts.rank > UNDECIDED * state.counts.matrices and self.noise[-1].cancels:
+        if self.noise[-1].filtered and self.noise[-1].cancels and data.contents.matrices > 1:
             self.warn(LINE_WARNING)
         if data.setup.filter is not None:
             self._note_filters(data, state)
