@@ -16,6 +16,7 @@ from distimg.core.arrays import Array
 
 LIGHT_SPEED = 299792458.0
 DAY = 86400.0
+EARTH_RATE = 7.292115e-5  # radians per second
 # Seconds, since 2017. It enters only the precession and nutation, where a minute is nothing.
 _TT_MINUS_UTC = 69.184
 

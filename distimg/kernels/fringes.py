@@ -7,19 +7,16 @@ from distimg.core.geometry import LIGHT_SPEED
 from distimg.kernels.matrices import adjoint, ratio, squared
 from distimg.kernels.steering import phasors
 
-EARTH_RATE = 7.2921159e-5  # radians per second
 # Within so many radians of the centre, n − 1 is under a hundredth of the offset.
 NARROW, ROUNDS = 0.02, 6
 # The pole stands still on the ground. In a field far wider than this, sky so near to it is left to the audit.
 POLAR_CAP = np.radians(12)
+_PULLS = np.geomspace(1e-9, 1e4, 200)[:, None]
 
 
 def holds_polar_cap(from_pole: float, radius: float) -> bool:
     """Whether a field has the pole in it, and the cap is under a tenth of its area."""
     return bool(radius > max(from_pole, np.sqrt(10) * POLAR_CAP))
-
-
-_PULLS = np.geomspace(1e-9, 1e4, 200)[:, None]
 
 
 def ground_phases(uvw: Array, frequencies: Array) -> Array:

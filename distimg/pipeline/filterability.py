@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.core.geometry import LIGHT_SPEED, Direction, local_axes
+from distimg.core.geometry import EARTH_RATE, LIGHT_SPEED, Direction, local_axes
 from distimg.core.observation import Header
 from distimg.equation.filters.scans import FEWEST_ANTENNAS, SLOW_CYCLES
-from distimg.kernels.fringes import EARTH_RATE
 from distimg.kernels.matrices import baseline_antennas
 from distimg.pipeline.imaging.framing import (
     cycles_per_step,

@@ -8,7 +8,7 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.core.errors import InputError
-from distimg.core.geometry import LIGHT_SPEED
+from distimg.core.geometry import EARTH_RATE, LIGHT_SPEED
 from distimg.core.observation import Header
 from distimg.simulate.draws import Stream, Wander
 from distimg.simulate.emission import Emission
@@ -16,7 +16,7 @@ from distimg.simulate.scene import Scene
 from distimg.simulate.sky import delay_phasors
 from distimg.simulate.smearing import Integration, square_root
 from distimg.simulate.tables import Interferer
-from distimg.simulate.tracks import EARTH_RADIUS, EARTH_RATE, Ground, Orbit, Site, unit_vectors
+from distimg.simulate.tracks import EARTH_RADIUS, Ground, Orbit, Site, unit_vectors
 
 # A sweep is sampled at four places per beam width, up to this many.
 _MAX_STEPS = 512

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.core.geometry import celestial_to_itrf, local_axes
+from distimg.core.geometry import EARTH_RATE, celestial_to_itrf, local_axes
 from distimg.core.observation import Header
 
-EARTH_RATE = 7.292115e-5  # radians per second
 EARTH_RADIUS = 6378137.0  # at the equator, in metres
 EARTH_GM = 3.986004418e14  # m³/s²
 

@@ -11,6 +11,7 @@ from distimg.core.model import Points
 from distimg.equation.data import Data
 from distimg.equation.solution import Solution
 from distimg.equation.statistics.removed import NulledSources, Removed
+from distimg.kernels.aliases import is_line
 from distimg.kernels.horizon import BLURRED_HORIZON
 from distimg.kernels.peaks import between_pixels, local_maxima
 from distimg.kernels.restoring import robust_rms
@@ -34,7 +35,9 @@ def audit(data: Data, state: State, tried: Points) -> Points | None:
     state.audited, field = state.counts.circumstantial, data.setup.field
     if not state.audited:
         return None
-    if (field.all_sky or not field.turning) and (found := _in_one_matrix(data, state, tried)):
+    # One matrix of a line of antennas gives no place, only a ridge.
+    singly = (field.all_sky or not field.turning) and not is_line(data.header.uvw[0])
+    if singly and (found := _in_one_matrix(data, state, tried)):
         return found
     return _in_all_matrices(data, state, tried)
 

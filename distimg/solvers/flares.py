@@ -20,9 +20,11 @@ from distimg.equation.statistics.flares import (
     VIEWS,
     FlareFluxes,
     FlareSums,
+    PowerWithRfi,
     Snapshots,
     Towards,
 )
+from distimg.kernels.aliases import has_aliases
 from distimg.kernels.evidence import BURST
 from distimg.kernels.matrices import baseline_antennas, live_antennas, ratio, squared
 from distimg.kernels.peaks import between_pixels, first_of_each, local_maxima
@@ -51,6 +53,9 @@ LEAST_CHANGE = 0.1
 QUIET = 8
 # Filters that pass less of a source do not measure it.
 LEAST_PASSED = 0.05
+# Filters also null what gain errors leave of a flare, and some of it with that. So their view is used only if
+# it has under this fraction of the plain one's rms.
+QUIETER = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +82,9 @@ class Fluxes:
 
     @property
     def best(self) -> tuple[Array, int, Array]:
-        """The index of the first place's quieter views. What gain errors leave can spoil the filtered one."""
-        return self.rms[:, 0].argmin(axis=0), 0, np.arange(len(self.rank))
+        """The index of the first place's better views."""
+        filtered = self.rms[FILTERED, 0] < QUIETER * self.rms[PLAIN, 0]
+        return np.where(filtered, FILTERED, PLAIN), 0, np.arange(len(self.rank))
 
     def high(self) -> Array:
         """Fluxes that err upwards, as a filter can null what is left over, but not what is missing."""
@@ -116,6 +122,10 @@ def with_flare(data: Data, at: Solution, steady: float) -> Solution | None:
     score[PLAIN] = np.maximum(score[PLAIN], found.blind(WORTH_A_TRIAL / tries))
     # In one integration, a steady source that the model lacks can have its peak anywhere on a ridge.
     score *= found.high() > np.maximum(BURST * steady, LEAST_CHANGE * found.model)
+    if score.max() >= 1 and _is_ambiguous(data, FALSE_ALARM / tries):
+        score *= found.high() > BURST * _rfi_elsewhere(
+            data, at, np.array(integrations), score.max(axis=0) >= 1
+        )
     for n in np.argsort(-score.max(axis=(0, 2)), kind="stable"):
         if not len(seen := np.flatnonzero(score[:, n].max(axis=0) >= 1)):
             break
@@ -125,6 +135,21 @@ def with_flare(data: Data, at: Solution, steady: float) -> Solution | None:
         ):
             return better
     return None
+
+
+def _is_ambiguous(data: Data, chance: float) -> bool:
+    """On a line or a grid, a transmitter's plane wave is a source's far more often than random phases are."""
+    header = data.header
+    overlap = float(_by_chance(chance, np.array(len(header.antennas))))
+    return has_aliases(header.uvw[len(header.uvw) // 2], header.frequencies.mean(), overlap)
+
+
+def _rfi_elsewhere(data: Data, at: Solution, integrations: Array, seen: Array) -> Array:
+    """(place, 1) the highest amplitude with RFI, but for where each place is `seen` (place, integration)."""
+    sums = data.reduce(PowerWithRfi(), at)
+    power, weight = np.reshape(list(sums.values()), (-1, 2)).T
+    others = [np.isin(list(sums), integrations[own], invert=True) for own in seen]
+    return (np.sqrt(ratio(power, weight)) * others).max(axis=1, initial=0, keepdims=True)
 
 
 def _beams(data: Data) -> float:

@@ -7,7 +7,7 @@ from distimg.core.model import Flares, SkyModel
 from distimg.core.options import ImageOptions
 from distimg.equation.solution import Solution
 from distimg.pipeline.convert.filtering import plan_filtering
-from distimg.simulate import simulate
+from distimg.simulate import Scene, simulate
 from distimg.solvers.state import State
 from tests.oracles import solved
 from tests.pipeline.masts import GRID, MAST, mast_scene
@@ -83,3 +83,21 @@ def test_a_checkpoint_holds_the_flares():
     flares = Flares(np.array([[1e-3, 2e-3]]), np.array([[-0.25, 0.5, -0.25]]))
     stored = State.from_arrays(State(Solution(SkyModel(flares=flares))).to_arrays(), SkyModel()).sky.flares
     assert np.array_equal(stored.places, flares.places) and np.array_equal(stored.flux, flares.flux)
+
+
+LINE = [[144.0 * n, 0, 0] for n in range(14)]
+SQUARE = [[60.0 * east, 60.0 * north, 0] for east in range(5) for north in range(5)]
+
+
+@pytest.mark.parametrize("positions", [LINE, SQUARE], ids=["line", "square"])
+def test_a_plane_wave_in_a_grating_lobe_is_no_flare(positions):
+    scene = {"array": {"positions": positions}, "duration": "12h", "epochs": 60, "samples": 10**4}
+    scene |= {"sources": [{"flux": 0.01}], "interferers": [{"inr": 10, "duty": 0.5}]}
+    products = solved(simulate(Scene.parse(scene)), size=64, scale="15arcsec")
+    assert products.sources[0].flux == pytest.approx(0.01, rel=0.05)
+
+
+def test_on_a_line_a_flare_is_kept_if_it_outshines_the_rfi():
+    mast = PLAIN_MAST | {"inr": -20}
+    observation = flaring(1, **SPARSE, array={"positions": LINE, "latitude": -30}, interferers=[mast])
+    assert solved(observation, **GRID).summary["audit"]["outcome"] == "sky put back"

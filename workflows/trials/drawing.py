@@ -1,6 +1,6 @@
 """Scenes that nobody picked: a seed decides the array, the correlator, the sky, the gains and the RFI."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ class Trial:
     scene: dict[str, Any]
     options: dict[str, Any]
     directions: list[tuple[float, float]]
+    flaring: tuple[int, ...] = ()  # if any, the last source is on in these integrations alone
 
     @property
     def twin(self):
@@ -97,6 +98,21 @@ def draw(seed):
     scene["autocorrelations"] = dice.chance(0.6)
     scene["interferers"] = [_transmitter(dice, scene) for _ in range(dice.pick(0, 0, 1, 1, 2, 3))]
     return Trial(seed, layout, calibration, scene, options, directions)
+
+
+def with_flare(trial):
+    """The same trial with one more point, which is on for one to three integrations."""
+    dice, scene = Dice((trial.seed, 1)), trial.scene
+    pixel = 2 / SIZE if trial.layout == "station" else float(trial.options["scale"].removesuffix("rad"))
+    l, m = map(rounded, dice.disc(1, 0.38 * SIZE * pixel)[0])
+    flare = {"flux": dice.log(1e-3, 10), "east": f"{l}rad", "north": f"{m}rad"}
+    first = dice.pick(*range(scene["epochs"]))
+    return replace(
+        trial,
+        scene=scene | {"sources": [*scene["sources"], flare]},
+        directions=[*trial.directions, (l, m)],
+        flaring=tuple(range(first, min(first + dice.pick(1, 2, 3), scene["epochs"]))),
+    )
 
 
 def _positions(dice, layout):

@@ -85,11 +85,20 @@ def _facts(trial):
     }
 
 
+def _simulated(scene, flaring):
+    cube = distimg.simulate(scene).load()
+    if flaring:
+        quiet = distimg.simulate(scene | {"sources": scene["sources"][:-1]}).covariance.values
+        off = np.setdiff1d(np.arange(scene["epochs"]), flaring)
+        cube.covariance.values[:, off] = quiet[:, off]
+    return cube
+
+
 def _measure(trial):
-    cube = twin = distimg.simulate(trial.twin).load()
+    cube = twin = _simulated(trial.twin, trial.flaring)
     reference, unfiltered = distimg.image(twin, filter="none", **trial.options), None
     if trial.scene["interferers"]:
-        cube = distimg.simulate(trial.scene).load()
+        cube = _simulated(trial.scene, trial.flaring)
         unfiltered = read_fluxes(distimg.image(cube, filter="none", **trial.options), trial.directions)
     result = distimg.image(cube, **trial.options)
 

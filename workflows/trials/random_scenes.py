@@ -1,9 +1,10 @@
 """Judge the default filter on seeded random scenes. The rules are in judging.py.
 
-python workflows/trials/random_scenes.py [--first 0] [--count 300] [--processes 1] [--results FILE]
-python workflows/trials/random_scenes.py --show SEED
+python workflows/trials/random_scenes.py [--first 0] [--count 300] [--processes 1] [--results FILE] [--flares]
+python workflows/trials/random_scenes.py --show SEED [--flares]
 
-Seeds that are in the results file are not run again, so give a new file after a change to distimg.
+Seeds that are in the results file are not run again, so give a new file after a change to distimg, and
+for --flares.
 The exit status is 1 if the scenes do not pass.
 """
 
@@ -15,22 +16,21 @@ from multiprocessing import get_context
 from pathlib import Path
 from pprint import pprint
 
-from drawing import draw
+from drawing import draw, with_flare
 from judging import describe, judge, passes, table
 
 from distimg.core.options import Resources
 from distimg.pipeline.cluster.connect import connect
 
 
-def run(seeds):
-    """Yield the result of each seed, from one cluster of one thread."""
+def run(trials):
+    """Yield the result of each, from one cluster of one thread."""
     with connect(Resources(threads=1)):
-        for seed in seeds:
-            yield judge(draw(seed))
+        yield from map(judge, trials)
 
 
-def record(seeds, path):
-    for result in run(seeds):
+def record(trials, path):
+    for result in run(trials):
         # One write to a file opened for appending keeps the lines of several processes apart.
         with path.open("ab", buffering=0) as file:
             file.write(f"{json.dumps(result)}\n".encode())
@@ -42,9 +42,10 @@ def recorded(path):
     return {result["seed"]: result for result in map(json.loads, lines)}
 
 
-def survey(seeds, path, processes):
-    """The results of the seeds, running those that the file lacks."""
-    missing = sorted(set(seeds) - recorded(path).keys())
+def survey(trials, path, processes):
+    """Their results, running those that the file lacks."""
+    known = recorded(path)
+    missing = [trial for trial in trials if trial.seed not in known]
     if processes == 1:
         record(missing, path)
     else:
@@ -52,11 +53,11 @@ def survey(seeds, path, processes):
         with ProcessPoolExecutor(processes, mp_context=get_context("spawn")) as pool:
             list(pool.map(record, shares, [path] * processes))
     results = recorded(path)
-    return [results[seed] for seed in seeds]
+    return [results[trial.seed] for trial in trials]
 
 
-def show(seed):
-    trial, (result,) = draw(seed), run([seed])
+def show(trial):
+    (result,) = run([trial])
     for name, value in (("scene", trial.scene), ("options", trial.options), ("result", result)):
         print(f"{name} = ", end="")
         pprint(value, width=110, compact=True, sort_dicts=False)
@@ -70,13 +71,16 @@ def main():
     parser.add_argument("--processes", type=int, default=1)
     parser.add_argument("--results", type=Path, default=Path("random-scenes.jsonl"), metavar="FILE")
     parser.add_argument("--show", type=int, metavar="SEED", help="print one scene and its result in full")
+    parser.add_argument("--flares", action="store_true", help="add a flaring point to each scene")
     args = parser.parse_args()
     if args.first < 0 or min(args.count, args.processes) < 1:
         parser.error("--first must be at least 0, and --count and --processes at least 1")
+    seeds = range(args.first, args.first + args.count) if args.show is None else [args.show]
+    trials = [with_flare(draw(seed)) if args.flares else draw(seed) for seed in seeds]
     if args.show is not None:
-        show(args.show)
+        show(trials[0])
         return 0
-    results = survey(range(args.first, args.first + args.count), args.results, args.processes)
+    results = survey(trials, args.results, args.processes)
     print(table(results), end="\n\n")
     for result in results:
         if result["broken"]:

@@ -7,12 +7,12 @@ from math import ceil
 import numpy as np
 
 from distimg.core.arrays import Array
+from distimg.core.geometry import EARTH_RATE
 from distimg.core.observation import SCAN_GAP
 from distimg.equation.blocks import Block
 from distimg.equation.filters.tracks import Where
 from distimg.equation.setup import Field
 from distimg.equation.tiling import even_parts
-from distimg.kernels.fringes import EARTH_RATE
 from distimg.kernels.matrices import baseline_product, ratio
 from distimg.kernels.smeared.scan import Scan, sky_cycles
 

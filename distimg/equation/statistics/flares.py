@@ -16,7 +16,7 @@ from distimg.equation.residual import Residual
 from distimg.equation.setup import CRUDE
 from distimg.equation.sums import Sum
 from distimg.kernels.gridding import Gridder
-from distimg.kernels.matrices import adjoint, baseline_antennas, baseline_product, pack
+from distimg.kernels.matrices import adjoint, baseline_antennas, baseline_product, pack, squared
 from distimg.kernels.steering import steering
 
 PLAIN, FILTERED, VIEWS = 0, 1, 3
@@ -135,3 +135,21 @@ class FlareFluxes:
         ranks = residual.nulls.rfi.rank.reshape(residual.data.shape[:3]).mean(axis=2)
         weight, rank = stated.sum(axis=1, dtype=float), np.vecdot(ranks, stated.sum(axis=2))
         return {n: Towards(weight[k], rank[k], *np.split(sums[:, :, k].copy(), [2, 4])) for n, k in chosen}
+
+
+@dataclass(frozen=True)
+class PowerWithRfi:
+    """By integration, for those in which something is nulled: the weighted power, and the weight."""
+
+    stage: ClassVar[str] = "audit"
+
+    def map(self, blocks: Residuals) -> dict[int, Array]:
+        return blocks.sum(self._of_block)
+
+    def _of_block(self, residual: Residual) -> dict[int, Array]:
+        assert residual.nulls is not None
+        weight, first = residual.stated, residual.block.integrations.start
+        power = squared(residual.values).mean(axis=2) * weight
+        sums = np.stack([each.sum(axis=(1, 2), dtype=float) for each in (power, weight)], axis=1)
+        nulled = residual.nulls.rfi.rank.reshape(len(sums), -1).any(axis=1)
+        return {first + int(k): sums[k] for k in np.flatnonzero(nulled)}

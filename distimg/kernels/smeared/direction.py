@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.kernels.fringes import EARTH_RATE
+from distimg.core.geometry import EARTH_RATE
+from distimg.kernels.aliases import is_line
 
-# An array is a line, and cannot tell an azimuth, if it is thinner than this over its length.
-THIN = 0.01
+# Heights and distances, in radii of the array, are kept so far from zero.
+LEAST = 0.01
 # A distance is given if it is known to this fraction.
 DISTANCE_ERROR = 0.3
 # In radii of the array. A navigation satellite's wave bends less than its motion within the scan bends it.
@@ -41,8 +42,7 @@ def locate(delay: Array | None, uvw: Array, weights: Array, zenith: Array) -> Pl
     """The source of a spherical wave with these delays (antenna,), seen from the antennas' mean place."""
     level, root = np.linalg.svd(zenith[None])[2][1:], np.sqrt(weights / weights.max())
     places = uvw - uvw[weights > 0].mean(axis=0)
-    extents = np.linalg.svd(places[weights > 0] @ level.T, compute_uv=False)
-    if delay is None or np.count_nonzero(weights) < 5 or extents[1] < THIN * extents[0]:
+    if delay is None or np.count_nonzero(weights) < 5 or is_line(places[weights > 0] @ level.T):
         return Place(np.full(3, np.nan), np.nan)
     size = np.linalg.norm(places[weights > 0], axis=1).max()
     places, target = places / size, delay / size
@@ -53,9 +53,9 @@ def locate(delay: Array | None, uvw: Array, weights: Array, zenith: Array) -> Pl
         """And its slopes by x: the direction's level part, the array's size over the distance, a delay."""
         up, bend = _height(x), x[2]
         ahead = ground @ x[:2] + heights * up
-        far = np.sqrt(np.abs(1 - 2 * bend * ahead + bend**2 * square)).clip(THIN)
+        far = np.sqrt(np.abs(1 - 2 * bend * ahead + bend**2 * square)).clip(LEAST)
         path = (bend * square - 2 * ahead) / (1 + far)
-        across = (np.outer(heights, x[:2]) * (up > 0) / max(up, THIN) - ground) / far[:, None]
+        across = (np.outer(heights, x[:2]) * (up > 0) / max(up, LEAST) - ground) / far[:, None]
         by_bend = (square - path * (bend * square - ahead) / far) / (1 + far)
         return (path + x[3] - target) * root, np.column_stack([across, by_bend, root**0]) * root[:, None]
 

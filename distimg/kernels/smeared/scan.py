@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.core.geometry import LIGHT_SPEED
-from distimg.kernels.fringes import EARTH_RATE
+from distimg.core.geometry import EARTH_RATE, LIGHT_SPEED
 from distimg.kernels.loops import LANES
 from distimg.kernels.matrices import baseline_antennas, live_antennas, ratio
 from distimg.kernels.smeared.surfaces import Freedom

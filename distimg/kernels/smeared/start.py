@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.core.geometry import LIGHT_SPEED
-from distimg.kernels.fringes import EARTH_RATE, ground_phases
+from distimg.core.geometry import EARTH_RATE, LIGHT_SPEED
+from distimg.kernels.fringes import ground_phases
 from distimg.kernels.matrices import baseline_product, ratio, squared, unpack
 from distimg.kernels.smeared.model import Transmitter, smearing_of
 from distimg.kernels.smeared.scan import NOTHING, Scan

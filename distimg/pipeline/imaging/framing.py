@@ -7,7 +7,7 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.core.errors import InputError
-from distimg.core.geometry import LIGHT_SPEED, Direction, zenith
+from distimg.core.geometry import EARTH_RATE, LIGHT_SPEED, Direction, zenith
 from distimg.core.grid import Grid
 from distimg.core.observation import Header, Observation
 from distimg.core.options import ImageOptions, parse_centre, parse_scales
@@ -19,7 +19,7 @@ from distimg.equation.filters.scans import FEWEST_ANTENNAS, SLOW_CYCLES
 from distimg.equation.setup import SMALL_IMAGE, SMALL_VISIBILITIES, Field, Setup
 from distimg.equation.tiling import even_parts
 from distimg.io.rephase import rephased
-from distimg.kernels.fringes import EARTH_RATE, POLAR_CAP, holds_polar_cap
+from distimg.kernels.fringes import POLAR_CAP, holds_polar_cap
 from distimg.kernels.gridding import sag
 from distimg.kernels.matrices import baseline_antennas
 from distimg.kernels.smeared.scan import sky_cycles

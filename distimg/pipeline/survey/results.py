@@ -148,7 +148,7 @@ def _passed_on(records: Mapping[str, Record]) -> list[str]:
     if not warned:
         return []
     first = records[warned[0]].facts["warnings"][0]
-    return [f"{len(warned)} of the subbands have warnings in their own summaries. {warned[0]}: {first}"]
+    return [f"There are warnings in the summaries of {len(warned)} of the subbands. {warned[0]}: {first}"]
 
 
 def _sources(workflow: Workflow, records: Mapping[str, Record], beam: Beam) -> list[Source] | None:
