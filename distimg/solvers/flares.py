@@ -36,6 +36,8 @@ from distimg.solvers.audit import audited_sky
 # That RFI's sidelobes pass for a flare somewhere in the image: before the trial, which then only costs a
 # search, and after it.
 WORTH_A_TRIAL, FALSE_ALARM = 0.05, 1e-4
+# A grating lobe is wide enough to be found at this height.
+LOBE = 0.9
 # The snapshots of one audit have about so many pixels in all, and are at most so many.
 PIXELS, MOST_IMAGES = 2**20, 32
 # A view shares its image with one more for every so many baselines, which leaves a source 8σ over them.
@@ -122,6 +124,7 @@ def with_flare(data: Data, at: Solution, steady: float) -> Solution | None:
     score[PLAIN] = np.maximum(score[PLAIN], found.blind(WORTH_A_TRIAL / tries))
     # In one integration, a steady source that the model lacks can have its peak anywhere on a ridge.
     score *= found.high() > np.maximum(BURST * steady, LEAST_CHANGE * found.model)
+    score *= ~_known(at.sky.flares, places, integrations, data.setup.grid.scale)
     if score.max() >= 1 and _is_ambiguous(data, FALSE_ALARM / tries):
         score *= found.high() > BURST * _rfi_elsewhere(
             data, at, np.array(integrations), score.max(axis=0) >= 1
@@ -137,10 +140,18 @@ def with_flare(data: Data, at: Solution, steady: float) -> Solution | None:
     return None
 
 
+def _known(flares: Flares | None, places: Points, integrations: list[int], pixel: float) -> Array:
+    """(place, integration) where the model has a flare already. What that leaves is no second one."""
+    if flares is None:
+        return np.zeros((len(places), len(integrations)), bool)
+    near = np.linalg.norm(places.table[:, None, 1:] - flares.places, axis=-1) < 2 * pixel
+    return near @ (flares.flux != np.median(flares.flux, axis=1, keepdims=True))[:, integrations]
+
+
 def _is_ambiguous(data: Data, chance: float) -> bool:
     """On a line or a grid, a transmitter's plane wave is a source's far more often than random phases are."""
     header = data.header
-    overlap = float(_by_chance(chance, np.array(len(header.antennas))))
+    overlap = min(float(_by_chance(chance, np.array(len(header.antennas)))), LOBE)
     return has_aliases(header.uvw[len(header.uvw) // 2], header.frequencies.mean(), overlap)
 
 
