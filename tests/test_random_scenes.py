@@ -10,7 +10,7 @@ import pytest
 import distimg
 from distimg.equation.solution import Solution
 from distimg.simulate import Scene, simulate
-from tests.oracles import local_data
+from tests.oracles import local_data, solved
 
 
 @pytest.fixture
@@ -159,3 +159,13 @@ def test_a_bright_source_whose_own_noise_invites_a_fit_is_kept(trials, seed):
 )
 def test_the_rules(trials, filtered, unfiltered, warned, broken):
     assert trials[1].broken_rules(np.ones(1), 1e-3, np.array([filtered]), unfiltered, warned) == broken
+
+
+def test_a_filter_that_takes_the_long_baselines_gives_a_wider_beam_and_a_true_list(trials):
+    """A core with outliers, under a mast at +10 dB. Two of the five sources then blend."""
+    trial = trials[0].draw(18069)
+    products, twin = (solved(simulate(Scene.parse(s)), **trial.options) for s in (trial.scene, trial.twin))
+    assert products.planes[0].stop_reason == "threshold"
+    assert products.planes[0].beam.minor > 2 * twin.planes[0].beam.minor
+    true = sum(source["flux"] for source in trial.scene["sources"])
+    assert sum(source.flux for source in products.sources) == pytest.approx(true, rel=0.15)

@@ -14,7 +14,7 @@ from distimg.core.model import Lines
 from distimg.core.options import ImageOptions
 from distimg.equation.data import Data
 from distimg.equation.setup import COARSE, CRUDE
-from distimg.equation.solution import Filters
+from distimg.equation.solution import Filters, Solution
 from distimg.equation.statistics.images import Psf, ResidualImage
 from distimg.kernels.restoring import fit_beam
 from distimg.solvers.cycles import DEFAULT_SIGMAS, LATE, Measured, measure, noise_shape, stopping_sigmas
@@ -41,7 +41,10 @@ EARLY_CYCLES = 3
 # Nulls that stand still change a PSF's sidelobes by up to about twice the response that they take.
 STILL, SHALLOWEST = 2.0, 0.5
 # Filters that differ change the PSF by up to what they take, which counts once the response is under this.
-UNEVEN_BELOW = 0.9
+# Under the second it counts for any, as a smeared transmitter costs some baselines far more than others.
+UNEVEN_BELOW, HEAVY_BELOW = 0.9, 2 / 3
+# The mean PSF gives the restoring beam if that has so many times the area.
+BLURRED = 2.0
 # Sidelobes are worth a cycle if they may make this fraction of the residual's variance.
 SIDELOBES = 0.05
 # The PSF is made anew when this fraction of the weight has changed, and the response when the mean rank
@@ -61,6 +64,17 @@ def unfiltered_psf(data: Data, state: State, weight: float) -> Array:
     if state.psf is None or abs(weight / state.psf_weight - 1) > NEW_PSF:
         state.psf, state.psf_weight = psf_image(data, state.solution), weight
     return state.psf
+
+
+def restoring_psf(data: Data, at: Solution, unfiltered: Array, response: Array | None) -> Array:
+    """The unfiltered one, unless the filters have taken the baselines that give it its resolution."""
+    if response is None or response.mean() >= HEAVY_BELOW:
+        return unfiltered
+    mean = Gridded.of(data.reduce(Psf(mean=True), without_sky(at))).image
+    if not (peak := mean[len(mean) // 2, len(mean) // 2]) > 0:
+        return unfiltered
+    before, after = (fit_beam(each, 1.0) for each in (unfiltered, mean))
+    return mean / peak if after.major * after.minor > BLURRED * before.major * before.minor else unfiltered
 
 
 def update_response(data: Data, state: State) -> None:
@@ -239,10 +253,8 @@ class Clean:
     def _psf(self, state: State) -> Array:
         """For the minor cycle."""
         assert state.psf is not None
-        uneven = (
-            state.response is not None and state.counts.ranks_differ and state.response.mean() < UNEVEN_BELOW
-        )
-        if uneven and len(state.sky.terms) == 1:
+        limit = UNEVEN_BELOW if state.counts.ranks_differ else HEAVY_BELOW
+        if state.response is not None and state.response.mean() < limit and len(state.sky.terms) == 1:
             if self._mean is None or self._mean[0] is not state.solution.filters:
                 self._mean = state.solution.filters, self._widened(state, Psf(mean=True))
             return self._mean[1]

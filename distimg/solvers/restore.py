@@ -21,7 +21,7 @@ from distimg.kernels.finder import Field
 from distimg.kernels.restoring import fit_beam, robust_rms
 from distimg.solvers.aml import MaximumLikelihood
 from distimg.solvers.catalogue import Restored, clean_sources, measured, point_region, unbiased
-from distimg.solvers.clean import unfiltered_psf
+from distimg.solvers.clean import restoring_psf, unfiltered_psf
 from distimg.solvers.cycles import DEFAULT_SIGMAS
 from distimg.solvers.drawn import draw_model
 from distimg.solvers.given import in_image
@@ -74,6 +74,7 @@ def make_plane(data: Data, outcome: Outcome, options: ImageOptions) -> tuple[Pla
         dirty = residual_image(data, without_sky(state.solution.of(stokes)), FINE).image
         images[stokes_name("dirty", stokes)] = dirty * _correction(responses[stokes])
     psf = unfiltered_psf(data, state, state.psf_weight or outcome.residual.gridded.weight)
+    psf = restoring_psf(data, state.solution, psf, responses["I"])
     # The planes of a cube keep their places on its axis.
     used = data.contents.channel_weight > 0 if options.channels_out == 1 else None
     plane = Plane(*band(data.header, used), images, fit_beam(psf, grid.scale), np.nan, "not deconvolved")
