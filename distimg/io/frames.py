@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import erfa
 import numpy as np
@@ -73,9 +74,18 @@ def _from_date(matrix: Array, time: float | None = None) -> Conversion:
     return convert
 
 
+def _from_besselian(equinox: float, ra: float, dec: float) -> tuple[float, float]:
+    from astropy.coordinates import FK4, SkyCoord  # erfa lacks Newcomb's precession
+
+    found = SkyCoord(ra, dec, unit="rad", frame=FK4(equinox=f"B{equinox}")).transform_to(FK4(equinox="B1950"))
+    return erfa.fk45z(found.ra.rad, found.dec.rad, 1950.0)
+
+
 def _conversion(frame: str, equinox: float | None, time: float) -> tuple[Conversion, str] | None:
     date = (erfa.DJM0, time / DAY)
     match frame:
+        case "FK4" if equinox is not None and equinox != 1950:
+            return partial(_from_besselian, equinox), "FK5"
         case "B1950" | "B1950_VLA" | "FK4":
             epoch = 1979.9 if frame == "B1950_VLA" else 1950.0
             return (lambda ra, dec: erfa.fk45z(ra, dec, epoch)), "FK5"

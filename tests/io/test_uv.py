@@ -311,6 +311,22 @@ def test_apparent_coordinates_in_uvfits(uv, tmp_path):
     assert (centre.ra, centre.dec) == pytest.approx((expected.icrs.ra.rad, expected.icrs.dec.rad), abs=1e-6)
 
 
+def test_an_old_equinox_in_uvfits(uv, tmp_path):
+    """3C 273 at B1900, from its J2000 place by the IAU's rates of precession."""
+    uv.write_uvfits(str(path := tmp_path / "a.uvfits"))
+    with fits.open(path, mode="update") as file:
+        file[0].header.update(RADESYS="FK4", EPOCH=1900.0, CRVAL6=186.0004, CRVAL7=2.6057)
+        del file["AIPS SU"]
+    centre = read(path).header.centre
+    assert np.degrees([centre.ra, centre.dec]) == pytest.approx([187.2779, 2.0524], abs=2e-3)
+
+
+def test_an_unknown_frame_in_uvfits_is_warned_of(uv, tmp_path):
+    uv.write_uvfits(str(path := tmp_path / "a.uvfits"))
+    fits.setval(path, "RADESYS", value="SUPERGAL")
+    assert any("SUPERGAL" in warning for warning in read(path).header.warnings)
+
+
 def as_integers(path, compressed):
     """Rewrite a file's groups in 32-bit integers, by AIPS Memo 117, with no value in its first cell.
 

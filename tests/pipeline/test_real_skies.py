@@ -408,3 +408,11 @@ def test_wsclean_restores_a_list_with_gaussians(program, tmp_path):
         np.abs(fits.getdata(tmp_path / "theirs.fits")[0] - result.image.values).max()
         < 0.05 * result.image.max()
     )
+
+
+def test_joined_planes_report_a_continuum_that_was_not_cleaned_to_the_end():
+    """Its sources are under the noise of a plane, so only the continuum runs out of iterations."""
+    scene = {"channels": 16, "epochs": 30, "samples": 1000, "sources": [{"flux": 0.0012}]}
+    options = {"channels_out": 16, "join_channels": True, "niter": 1, "size": 64, "scale": "4arcsec"}
+    warnings = distimg.image(distimg.simulate(scene), **options).attrs["summary"]["warnings"]
+    assert "For continuum.fits: Deconvolution reached --niter before the threshold." in warnings

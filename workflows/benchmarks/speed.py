@@ -276,10 +276,11 @@ def filtering(folder, args):
 
 
 def threads(folder, args):
-    rfi = measurement_sets(folder, "meerkat")[1]
-    commands = {f"--threads {n}": ours(folder, "meerkat", f"t{n}", rfi, "--threads", n) for n in (1, 2)}
-    race(commands, args)
-    compare("one thread / two", *commands.values())
+    for name in ("main", "meerkat"):
+        rfi = measurement_sets(folder, name)[1]
+        commands = {f"--threads {n}": ours(folder, name, f"t{n}", rfi, "--threads", n) for n in (1, 2)}
+        race(commands, args)
+        compare(f"one thread / two on {name}", *commands.values())
 
 
 def extended(folder, args):

@@ -173,14 +173,14 @@ def _axis(header: Any, kind: str) -> tuple[float, float, Array]:
 
 
 def _field(header: Any, source: Any, label: str, name: str, time: float) -> Field:
-    equinox = header.get("EQUINOX", header.get("EPOCH", 2000))
+    frame = str(header.get("RADESYS", header.get("PHSFRAME", ""))).strip().upper().removesuffix("-NO-E")
+    equinox = header.get("EQUINOX", header.get("EPOCH", 1950 if frame == "FK4" else 2000))
     if source is None:
         ra, dec = _axis(header, "RA")[0], _axis(header, "DEC")[0]
     else:
         ra, dec, equinox = source["RAEPO"], source["DECEPO"], source["EPOCH"] or equinox
     equinox = float(str(equinox).lstrip("JB"))
-    frame = str(header.get("RADESYS", header.get("PHSFRAME", ""))).strip().upper()
-    if frame not in ("ICRS", "FK4", "FK5", "GAPPT"):
+    if not frame:
         # The rule of FITS; a negative epoch is how AIPS marks coordinates of date.
         frame = "APP" if equinox < 0 else "FK4" if 1800 < equinox < 1984 else "FK5"
     field = sky_field(

@@ -22,6 +22,7 @@ class Finished:
     overstated: float  # as `make_plane` gives it
     findings: Findings | None = None
     model: State | None = None  # of a whole band, for its planes to start from
+    warnings: tuple[str, ...] = ()  # about that model
 
 
 @dataclass(frozen=True, eq=False)

@@ -36,6 +36,7 @@ from distimg.pipeline.imaging.framing import (
 )
 from distimg.pipeline.imaging.listing import ROUGH_CONTINUUM, is_spoilt, source_list
 from distimg.pipeline.imaging.memory import client_needs
+from distimg.pipeline.imaging.models import model_warnings
 from distimg.pipeline.imaging.noise import polarised_noise_warning
 from distimg.pipeline.imaging.primary import PrimaryBeam, choose_beam
 from distimg.solvers.restore import empty_plane, make_plane
@@ -82,7 +83,7 @@ def make_products(
         options = options.model_copy(update={"spectral_terms": "auto"})
         imager = replace(imager, options=options, continuum=continuum.model)
     loaded = load_bands(observation, bands, options, runtime, held)
-    return image_bands(loaded, diagnostics, imager, continuum.plane if continuum else None)
+    return image_bands(loaded, diagnostics, imager, continuum)
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +129,8 @@ def _continuum(observation: Observation, grid: Grid, imager: Imager, runtime: Ru
             plane, outcome, overstated = replace(imager, options=options).image(data, "continuum")
             state = outcome.state
             model = State(replace(state.solution, filters=Filters()), input_scale=state.input_scale)
-            return imager.finished.put("continuum", Finished(plane, overstated, model=model))
+            warnings = tuple(model_warnings(outcome))
+            return imager.finished.put("continuum", Finished(plane, overstated, None, model, warnings))
     return None
 
 
@@ -147,11 +149,11 @@ def _finish(data: Data, imager: Imager, name: str, last: bool) -> Finished:
 
 
 def image_bands(
-    loaded: list[Data], diagnostics: RunDiagnostics, imager: Imager, continuum: Plane | None = None
+    loaded: list[Data], diagnostics: RunDiagnostics, imager: Imager, joined: Finished | None = None
 ) -> Products:
     """Image each band in turn. `loaded` is emptied on the way, so that the workers let go of each."""
     header, grid, channels, options = diagnostics.header, loaded[0].setup.grid, slice(0, 0), imager.options
-    planes, overstated = [], []
+    planes, overstated, continuum = [], [], joined.plane if joined else None
     names = [f"plane{number}" for number in range(len(loaded))]
     earlier = {name: found for name in names if (found := imager.finished.find(name))}
     if earlier:
@@ -172,6 +174,9 @@ def image_bands(
         diagnostics.note_data(data)
         planes.append(plane)
     require_data(diagnostics, any(plane.beam for plane in planes), options)
+    for warning in joined.warnings if joined else ():
+        if warning not in diagnostics.warnings:
+            diagnostics.warn(f"For continuum.fits: {warning}")
     if spoilt := is_spoilt(continuum, planes):
         diagnostics.warn(ROUGH_CONTINUUM)
     sources = source_list(planes, None if spoilt else continuum) if options.deconvolves else None
