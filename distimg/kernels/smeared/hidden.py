@@ -10,7 +10,7 @@ from distimg.kernels.matrices import squared
 from distimg.kernels.smeared.identify import Verdict, apart_from
 from distimg.kernels.smeared.remainder import SLOW_EXCESS, Remainder
 from distimg.kernels.smeared.start import Starter
-from distimg.kernels.smeared.steps import DEPARTS, MAX_TRANSMITTERS, start_again, without_sky
+from distimg.kernels.smeared.steps import DEPARTS, MAX_TRANSMITTERS, is_their_noise, start_again, without_sky
 from distimg.kernels.smeared.verdicts import verdicts_of
 
 # With fewer, a track is too short to tell a mixture of transmitter and source from either.
@@ -28,7 +28,7 @@ def with_hidden(rest: Remainder, starter: Starter) -> Remainder:
             break
         guess = starter.guess(now.left, starter.rate(now.left)[0], now.variance, False)
         more = without_sky(now.of([*now.transmitters, guess]), 1)
-        if more.total > DEPARTS * now.total:
+        if more.total > DEPARTS * now.total or is_their_noise(more):
             break
         now, verdicts = _unmixed(more, starter)
         if Verdict.SKY in verdicts:

@@ -6,22 +6,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.kernels.matrices import baseline_product, ratio, squared
+from distimg.kernels.matrices import ratio
 from distimg.kernels.smeared.hidden import with_hidden
 from distimg.kernels.smeared.identify import Verdict, held_power, identify
 from distimg.kernels.smeared.model import Proof, Transmitter
 from distimg.kernels.smeared.remainder import CLOSELY, ROUGHLY, Remainder
 from distimg.kernels.smeared.restarts import held_down, may_hide_one, restarted
 from distimg.kernels.smeared.roughness import smoothed
-from distimg.kernels.smeared.scan import NOTHING, Scan, SlowSky
+from distimg.kernels.smeared.scan import Scan, SlowSky
 from distimg.kernels.smeared.start import Starter
 from distimg.kernels.smeared.steps import (
+    ALIKE,
     DEPARTS,
     LOUDEST,
     MAX_TRANSMITTERS,
     NOISE_FIT,
     additions,
     converge,
+    is_their_noise,
     set_free,
     start_again,
 )
@@ -34,8 +36,6 @@ ANTENNAS_EACH = 3
 SURELY, DOMINANT = 2.0, 0.2
 # A fit is a mixture until the other strong transmitters are in it too, so a few may await their proof.
 MAX_UNPROVEN = 3
-# The visibilities of two transmitters correlate by about 1 / p, and those of two halves of one by far more.
-ALIKE, OVER_CHANCE = 0.15, 2.5
 # Of a transmitter's power. Under a fainter sky, a new start leaves as much as the old fit does, to 2%.
 BRIGHT_SKY = 0.1
 
@@ -227,7 +227,7 @@ def _earns(more: Remainder, before: Remainder, starter: Starter) -> bool:
     if before.transmitters and more.total > before.total:
         # With few integrations it can fit the fast part's noise, by putting what it likes in the slow part.
         return False
-    if _is_their_noise(more):
+    if is_their_noise(more):
         return False
     if _dominates(more, before):
         return True
@@ -236,18 +236,6 @@ def _earns(more: Remainder, before: Remainder, starter: Starter) -> bool:
     gain = more.gain(before)
     # What is proven by its delay alone may lie wholly in the slow part.
     return gain > NOISE_FIT or gain + more.slow_gain(before) > SURELY * NOISE_FIT / 2
-
-
-def _is_their_noise(rest: Remainder) -> bool:
-    """Whether the last transmitter is like the others, and no stronger than the noise that they bring."""
-    scan, (*others, last) = rest.scan, rest.transmitters
-    if not others:
-        return False
-    root, powers = np.sqrt(scan.weight)[:, :, None], squared(np.array([t.signatures for t in others])).sum(0)
-    own, theirs = last.visibilities(scan) * root, sum(each.visibilities(scan) for each in others) * root
-    likeness = np.vdot(own, theirs).real / (np.linalg.norm(own) * np.linalg.norm(theirs) + NOTHING)
-    noise = (baseline_product(powers) * root**2).sum() / scan.samples
-    return bool(likeness > max(ALIKE, OVER_CHANCE / powers.shape[-1]) and squared(own).sum() < noise)
 
 
 def _pruned(rest: Remainder) -> Remainder:

@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from distimg.kernels.matrices import ratio
+from distimg.kernels.matrices import baseline_product, ratio, squared
 from distimg.kernels.smeared.fit import refine
 from distimg.kernels.smeared.model import Transmitter
 from distimg.kernels.smeared.remainder import CLOSELY, FULLY, ROUGHLY, TRIAL, Remainder
+from distimg.kernels.smeared.scan import NOTHING
 from distimg.kernels.smeared.start import Starter
 from distimg.kernels.smeared.surfaces import Freedom
 from distimg.kernels.smeared.tilt import tilted
@@ -25,6 +26,8 @@ LEAVES_SURFACE = 0.8
 LOUDEST = 5.0
 # Each leaves about a tenth of what the last did.
 TILT_ROUNDS = 3
+# The visibilities of two transmitters correlate by about 1 / p, and those of two halves of one by far more.
+ALIKE, OVER_CHANCE = 0.15, 2.5
 
 
 def additions(rest: Remainder, starter: Starter) -> Iterator[Remainder]:
@@ -48,6 +51,18 @@ def _explained(rest: Remainder, guess: Transmitter) -> float:
     model = rest.slow.fast(guess.visibilities(rest.scan))
     weighted = model * rest.scan.weight[:, :, None]
     return float(ratio(np.vdot(weighted, rest.fast).real, np.sqrt(np.abs(np.vdot(weighted, model)))))
+
+
+def is_their_noise(rest: Remainder) -> bool:
+    """Whether the last transmitter is like the others, and no stronger than the noise that they bring."""
+    scan, (*others, last) = rest.scan, rest.transmitters
+    if not others:
+        return False
+    root, powers = np.sqrt(scan.weight)[:, :, None], squared(np.array([t.signatures for t in others])).sum(0)
+    own, theirs = last.visibilities(scan) * root, sum(each.visibilities(scan) for each in others) * root
+    likeness = np.vdot(own, theirs).real / (np.linalg.norm(own) * np.linalg.norm(theirs) + NOTHING)
+    noise = (baseline_product(powers) * root**2).sum() / scan.samples
+    return bool(likeness > max(ALIKE, OVER_CHANCE / powers.shape[-1]) and squared(own).sum() < noise)
 
 
 def set_free(rest: Remainder, starter: Starter) -> Remainder:
