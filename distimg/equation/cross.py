@@ -31,7 +31,8 @@ def cross_residual(residual: Residual, sky: Array | None) -> Array:
 def filter_cross_hands(residual: Residual, nulls: Nulls, values: Array, weight: Array) -> None:
     """Take the RFI out of XY and YX (integration, channel, 2, baseline), in place."""
     for fit in nulls.fits if isinstance(nulls, Smeared) else ():
-        values[fit.where] -= _smeared(residual, fit, values, weight.min(axis=2))
+        for layer in fit.layers:
+            values[fit.where] -= _smeared(residual, layer, values, weight.min(axis=2))
     _project(values, weight, nulls.rfi.signatures.reshape(*residual.power.shape, -1))
 
 

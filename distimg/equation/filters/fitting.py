@@ -20,6 +20,7 @@ from distimg.equation.filters.scans import make_scan
 from distimg.equation.filters.tracks import Where, track_of, where_heard
 from distimg.equation.residual import Residual
 from distimg.kernels.matrices import squared
+from distimg.kernels.smeared.beneath import search_beneath
 from distimg.kernels.smeared.bursts import is_smeared
 from distimg.kernels.smeared.model import Proof, Transmitter
 from distimg.kernels.smeared.scan import Scan
@@ -92,10 +93,15 @@ def _as_filter(
         steady = steady_power(scan, sky)
         stated = stated_variance(scan, power, block.samples[where])
         if sky is not None and transmitters:
-            left = Leftover.of(fit, scan, found, sky, power)
-            fit, variance = whitened(fit, left, scan, weight[where]) if scan.only_field else nulled(fit, left)
-            # The scan's weights allow for the RFI's own power, and the file's do not.
-            fit = weight_down(fit, scan, found, variance / left.own**2, steady, stated)
+            plain, (fit, variance) = fit, _ladder(fit, scan, found, sky, power, weight[where])
+            if (weak := _beneath(fit, scan, residual, power)) is not None:
+                beneath, sky = weak
+                scan = replace(
+                    scan, values=scan.values - beneath.model(beneath.smear()).reshape(scan.values.shape)
+                )
+                fit, variance = _ladder(plain, scan, found, sky, power, weight[where])
+                fit = replace(fit, beneath=beneath, tracks=[*tracks, *beneath.tracks])
+            fit = weight_down(fit, scan, found, variance, steady, stated)
         if not fit.basis.size and fit.roots is None:
             fit = flag_the_rest(fit, scan, found, steady, stated)
         if not scan.only_field:
@@ -105,6 +111,40 @@ def _as_filter(
         fit.scaled(np.full(fit.noise_power.shape, np.sqrt(unit), scan.weight.dtype)), basis=fit.basis
     )
     return fit, sky * unit if sky is not None and transmitters else None
+
+
+def _ladder(
+    fit: ScanFit, scan: Scan, found: Found, sky: Array, power: Array, weight: Array
+) -> tuple[ScanFit, Array]:
+    """With its own noise whitened or nulled. Also gives the variances (n,) under the file's `weight`."""
+    left = Leftover.of(fit, scan, found, sky, power)
+    fit, variance = whitened(fit, left, scan, weight) if scan.only_field else nulled(fit, left)
+    # The scan's weights allow for the RFI's own power, and the file's do not.
+    return fit, variance / left.own**2
+
+
+def _beneath(fit: ScanFit, scan: Scan, residual: Residual, power: Array) -> tuple[ScanFit, Array] | None:
+    """The transmitters that show once the ladder has taken the others' noise, and the sky under all."""
+    if not fit.basis.size and fit.roots is None:
+        return None
+    weight = scan.weight.reshape(len(fit.turns), -1)
+
+    def passed(values: Array) -> Array:
+        flat = values.reshape(len(fit.signatures), -1).astype(fit.signatures.dtype)
+        return (fit.filtered(flat, weight).reshape(values.shape) * (scan.weight > 0)[:, :, None]).astype(
+            values.dtype
+        )
+
+    left = scan.values - fit.model(fit.smear()).reshape(scan.values.shape)
+    if (outcome := search_beneath(replace(scan, values=left.astype(scan.values.dtype)), passed)) is None:
+        return None
+    found, filled, unit = outcome
+    own = fit.noise_power.reshape(power.shape) / unit
+    transmitters, tracks, sky = _to_remove(found, filled, residual, fit.where, own)
+    if not transmitters or sky is None:
+        return None
+    weak = ScanFit.of(fit.where, filled, found, transmitters, tracks, own, [])
+    return weak.scaled(np.full(weak.noise_power.shape, np.sqrt(unit), scan.weight.dtype)), sky * unit
 
 
 def _to_remove(

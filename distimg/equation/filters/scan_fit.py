@@ -41,6 +41,7 @@ class ScanFit:
     outshone: bool  # as in `Found`
     fitted: list[Transmitter]  # as in the uncorrected data, to start from under a sky model
     candidates: list[Transmitter]  # all that was fitted, proven or not, if it is doubtful
+    beneath: "ScanFit | None" = None  # weaker ones, which are only subtracted; see `smeared.beneath`
 
     @classmethod
     def of(
@@ -88,6 +89,11 @@ class ScanFit:
         """Its integrations, channels and polarisations."""
         return *(part.stop - part.start for part in self.where), len(self.signatures) // len(self.turns)
 
+    @property
+    def layers(self) -> list["ScanFit"]:
+        """Itself, and any fit beneath it."""
+        return [self] if self.beneath is None else [self, self.beneath]
+
     def smear(self) -> Array:
         """(n, transmitter, baseline); real unless there are tilts."""
         smear = np.repeat(smearing_of(self.turns), len(self.signatures) // len(self.turns), axis=0)
@@ -115,7 +121,10 @@ class ScanFit:
         size = np.sqrt(squared(gains).mean(axis=-1, keepdims=True))
         roots = None if self.roots is None else self.roots * (gains / size)[..., None]
         basis = self.basis * gains[..., None]
-        return replace(self, signatures=signatures, basis=basis, roots=roots, noise_power=noise_power)
+        beneath = self.beneath and self.beneath.scaled(gains)
+        return replace(
+            self, signatures=signatures, basis=basis, roots=roots, noise_power=noise_power, beneath=beneath
+        )
 
     def filtered(
         self, values: Array, weight: Array, subtract: bool = False, some: Array | None = None

@@ -111,6 +111,8 @@ class Smeared:
                 or (bool(fit.signatures.size) and residual.sky is None)
             )
             rfi.rank[own] += heard.sum(axis=-1) + fit.basis.any(axis=1).sum(axis=-1)
+            if fit.beneath is not None:
+                rfi.rank[own] += fit.beneath.signatures.any(axis=-1).sum(axis=-1)
             rfi.signatures[own, :, : fit.basis.shape[-1]] += fit.basis
             own, noise = own[heard.any(axis=-1)], fit.noise_power[heard.any(axis=-1)]
             # The fit leaves a strong transmitter's power too uncertain to subtract.
@@ -140,7 +142,7 @@ class Smeared:
 
     def subtract(self, values: Array) -> Array:
         result = self.plain.subtract(values).copy() if self.fits else self.plain.subtract(values)
-        for fit in self.fits:
+        for fit in (layer for each in self.fits for layer in each.layers):
             result[fit.where] -= fit.model(fit.smear()).reshape(result[fit.where].shape)
         return result
 
@@ -151,6 +153,8 @@ class Smeared:
             part, weights = result[fit.where], weight[fit.where].reshape(len(fit.turns), -1)
             if subtract and fit.tilts is not None:
                 part = part - fit.model(fit.tilted()).reshape(part.shape)
+            if subtract and fit.beneath is not None:
+                part = part - fit.beneath.model(fit.beneath.smear()).reshape(part.shape)
             own = part.reshape(len(fit.signatures), -1)
             result[fit.where] = fit.filtered(own, weights, subtract).reshape(part.shape)
         return result
