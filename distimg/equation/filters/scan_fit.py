@@ -90,6 +90,11 @@ class ScanFit:
         return *(part.stop - part.start for part in self.where), len(self.signatures) // len(self.turns)
 
     @property
+    def takes_dimensions(self) -> bool:
+        """Whether it whitens or nulls any."""
+        return bool(self.basis.size) or self.roots is not None
+
+    @property
     def layers(self) -> list["ScanFit"]:
         """Itself, and any fit beneath it."""
         return [self] if self.beneath is None else [self, self.beneath]

@@ -7,6 +7,7 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.products import Track
 from distimg.equation.blocks import Block
+from distimg.equation.residual import Residual
 from distimg.kernels.matrices import live_antennas, ratio, squared
 from distimg.kernels.smeared.delays import antenna_weights, possible_directions, trusted_delay
 from distimg.kernels.smeared.direction import Place, could_be_celestial, locate
@@ -20,6 +21,23 @@ from distimg.kernels.smeared.steps import NOISE_FIT
 VANISHED = 1e-6
 
 Where = tuple[slice, slice]  # integrations and channels of a block
+
+
+def to_remove(
+    found: Found, scan: Scan, residual: Residual, where: Where, power: Array
+) -> tuple[list[Transmitter], list[Track], Array | None]:
+    """The transmitters where they are heard, all tracks, and the sky with what a copy keeps as celestial."""
+    transmitters, tracks, sky = [], [], found.sky
+    noise = power - sum(squared(each.signatures) for each in found.transmitters)
+    for each in (where_heard(each, scan, found.variance) for each in found.transmitters):
+        track = track_of(each, scan, found, residual.block, where, noise)
+        if track and each.evidence in (Proof.TRACK, Proof.BURST):
+            tracks.append(track)
+        if track and (track.kind != "celestial" or residual.setup.field.wanted is not None):
+            transmitters.append(each)
+        elif track and sky is not None:
+            sky = sky + each.visibilities(scan)
+    return transmitters, tracks, sky
 
 
 def where_heard(transmitter: Transmitter, scan: Scan, variance: float) -> Transmitter:
