@@ -42,16 +42,20 @@ def search_beneath(scan: Scan, passed: Filter) -> tuple[Found, Scan, float] | No
     unit, step = float(np.sqrt(scan.power(seen).mean())), 1 / max(share, 1 / LONGEST_STEP)
     model = None if scan.model is None else scan.model * (1 / unit)
     filled = replace(scan, values=seen * (step / unit), model=model)
-    if not (found := search(filled)).transmitters:
+    found = search(filled)
+    if found.candidates and not found.transmitters:
+        # The filter also bends a true track.
+        found = polish(filled, [replace(found.candidates[0], evidence=Proof.TRACK)])
+    if not found.transmitters:
         return None
     found, filled = _filled_in(found, filled, scan.values * (1 / unit), passed, step)
-    proven = (
-        verdict == Verdict.RFI
-        and each.evidence is Proof.TRACK
-        and _outruns_sky(each.visibilities(filled), filled, slow)
-        for each, verdict in verdicts_of(Remainder(filled, slow, found.transmitters), Starter(filled))
-    )
-    return (found, filled, unit) if all(proven) else None
+    starter, proven = Starter(filled), []
+    for each, verdict in verdicts_of(Remainder(filled, slow, found.transmitters), starter):
+        traced = verdict == Verdict.RFI and each.evidence is Proof.TRACK
+        if not (traced and _outruns_sky(each.visibilities(filled), filled, slow)):
+            return None
+        proven.append(replace(each, delay=starter.own_delay(each)))
+    return replace(found, transmitters=proven), filled, unit
 
 
 def _outruns_sky(values: Array, scan: Scan, slow: SlowSky) -> bool:
