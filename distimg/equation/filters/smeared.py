@@ -108,6 +108,7 @@ class Smeared:
                 fit.doubtful
                 or fit.outshone
                 or fit.roots is not None
+                or fit.beneath is not None
                 or (bool(fit.signatures.size) and residual.sky is None)
             )
             rfi.rank[own] += heard.sum(axis=-1) + fit.basis.any(axis=1).sum(axis=-1)
