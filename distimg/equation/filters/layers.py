@@ -9,9 +9,13 @@ from distimg.equation.filters.dimensions import Leftover, nulled, whitened
 from distimg.equation.filters.scan_fit import ScanFit
 from distimg.equation.filters.tracks import Where, to_remove
 from distimg.equation.residual import Residual
+from distimg.kernels.matrices import baseline_product, squared
 from distimg.kernels.smeared.beneath import search_beneath
 from distimg.kernels.smeared.scan import Scan
 from distimg.kernels.smeared.search import Found
+
+# Transmitters whose own noise is under this fraction of the variance that they leave hide no other.
+HIDES = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +32,7 @@ class Layers:
     def quietest(self, plain: ScanFit, sky: Array) -> tuple[ScanFit, Array]:
         """A fit after the ladder, with any transmitters beneath it; and the variances (n,) left."""
         fit, variance = self._ladder(plain, self.scan, sky)
-        if not fit.takes_dimensions or (found := self._beneath(fit)) is None:
+        if not (fit.takes_dimensions and self._could_hide(fit)) or (found := self._beneath(fit)) is None:
             return fit, variance
         weak, sky = found
         fit, variance = self._ladder(plain, _without(self.scan, weak), sky)
@@ -39,6 +43,10 @@ class Layers:
         fit, variance = whitened(fit, left, scan, self.weight) if scan.only_field else nulled(fit, left)
         # The scan's weights allow for the RFI's own power, and the file's do not.
         return fit, variance / left.own**2
+
+    def _could_hide(self, fit: ScanFit) -> bool:
+        powers = baseline_product(squared(fit.signatures).sum(axis=1)) * fit.by_matrix(self.scan.weight)
+        return bool(powers.mean() / self.scan.samples > HIDES * self.found.quiet)
 
     def _passed(self, fit: ScanFit, values: Array) -> Array:
         weight = self.scan.weight
