@@ -198,7 +198,8 @@ def apart_from(transmitter: Transmitter, others: Sequence[Transmitter]) -> Trans
     weak one's signatures.
     """
     theirs = np.stack([each.signatures for each in others], axis=-1)
-    own = transmitter.signatures[..., None]
+    # The inverse of one that has shrunk to nothing would overflow.
+    theirs, own = theirs * (squared(theirs) > NOTHING), transmitter.signatures[..., None]
     return replace(transmitter, signatures=(own - theirs @ (np.linalg.pinv(theirs) @ own))[..., 0])
 
 
