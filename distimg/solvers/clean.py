@@ -43,8 +43,9 @@ STILL, SHALLOWEST = 2.0, 0.5
 # Filters that differ change the PSF by up to what they take, which counts once the response is under this.
 # Under the second it counts for any, as a smeared transmitter costs some baselines far more than others.
 UNEVEN_BELOW, HEAVY_BELOW = 0.9, 2 / 3
-# The mean PSF gives the restoring beam if that has so many times the area.
-BLURRED = 2.0
+# The mean PSF gives the restoring beam if that has so many times the area. On MeerKAT under a mast at +20 dB
+# it has 3.4 times, and the narrow beam still reads the truer fluxes.
+BLURRED = 9.0
 # Sidelobes are worth a cycle if they may make this fraction of the residual's variance.
 SIDELOBES = 0.05
 # The PSF is made anew when this fraction of the weight has changed, and the response when the mean rank
