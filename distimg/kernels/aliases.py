@@ -23,8 +23,10 @@ def is_line(places: Array) -> bool:
 
 def has_aliases(uvw: Array, frequency: float, overlap: float) -> bool:
     """Whether a wave from far off has over this fraction of its power along that from the phase centre."""
+    if is_line(uvw):
+        return True
     directions = np.random.default_rng(0).normal(size=(DIRECTIONS, 3))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     turns = (directions - [0, 0, 1]) @ uvw.T * (frequency / LIGHT_SPEED)
     alike = squared(phasors(turns, np.complex64).mean(axis=1)) > overlap
-    return is_line(uvw) or bool((alike & (turns.std(axis=1) > MAIN_LOBE)).any())
+    return bool((alike & (turns.std(axis=1) > MAIN_LOBE)).any())

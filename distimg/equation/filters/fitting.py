@@ -91,8 +91,7 @@ def _as_filter(
         steady = steady_power(scan, sky)
         stated = stated_variance(scan, power, block.samples[where])
         if sky is not None and transmitters:
-            layers = Layers(scan, found, residual, where, power, weight[where])
-            fit, variance = layers.quietest(fit, sky)
+            fit, variance = Layers(scan, found, residual, power, weight[where]).quietest(fit, sky)
             fit = weight_down(fit, scan, found, variance, steady, stated)
         if not fit.takes_dimensions:
             fit = flag_the_rest(fit, scan, found, steady, stated)

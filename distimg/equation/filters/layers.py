@@ -7,7 +7,7 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.equation.filters.dimensions import Leftover, nulled, whitened
 from distimg.equation.filters.scan_fit import ScanFit
-from distimg.equation.filters.tracks import Where, to_remove
+from distimg.equation.filters.tracks import to_remove
 from distimg.equation.residual import Residual
 from distimg.kernels.matrices import baseline_product, squared
 from distimg.kernels.smeared.beneath import search_beneath
@@ -25,7 +25,6 @@ class Layers:
     scan: Scan
     found: Found
     residual: Residual
-    where: Where
     power: Array  # the scan's autocorrelations
     weight: Array  # the file's
 
@@ -61,10 +60,10 @@ class Layers:
             return None
         found, filled, unit = outcome
         power = fit.noise_power.reshape(self.power.shape) / unit
-        transmitters, tracks, sky = to_remove(found, filled, self.residual, self.where, power)
+        transmitters, tracks, sky = to_remove(found, filled, self.residual, fit.where, power)
         if not transmitters or sky is None:
             return None
-        weak = ScanFit.of(self.where, filled, found, transmitters, tracks, power, [])
+        weak = ScanFit.of(fit.where, filled, found, transmitters, tracks, power, [])
         return weak.scaled(np.full(weak.noise_power.shape, np.sqrt(unit), filled.weight.dtype)), sky * unit
 
 
