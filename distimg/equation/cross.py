@@ -1,9 +1,12 @@
 """The cross-hands of a block, through the filters that its parallel hands gave."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.equation.filters.base import Nulls
+from distimg.equation.filters.project import Projection
 from distimg.equation.filters.scan_fit import ScanFit
 from distimg.equation.filters.scans import make_scan
 from distimg.equation.filters.smeared import Smeared
@@ -34,6 +37,12 @@ def filter_cross_hands(residual: Residual, nulls: Nulls, values: Array, weight: 
         for layer in fit.layers:
             values[fit.where] -= _smeared(residual, layer, values, weight.min(axis=2))
     _project(values, weight, nulls.rfi.signatures.reshape(*residual.power.shape, -1))
+
+
+def cross_hand_nulls(nulls: Nulls) -> Nulls:
+    """Those that take as much of the sky. A pair of smeared transmitters takes only one number."""
+    rfi = replace(nulls.rfi, rank=nulls.rfi.signatures.any(axis=1).sum(axis=-1))
+    return Projection(rfi, [], np.zeros(len(rfi.rank), bool))
 
 
 def _smeared(residual: Residual, fit: ScanFit, values: Array, weight: Array) -> Array:

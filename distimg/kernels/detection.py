@@ -54,6 +54,10 @@ class Rfi:
         signatures, rank = np.zeros((count, size, 0), stack.residual.dtype), np.zeros(count, np.int16)
         return cls(signatures, noise_power, rank, np.full(count, np.nan), *np.zeros((4, count), bool))
 
+    def take(self, which: Array) -> "Rfi":
+        """That of some matrices."""
+        return Rfi(*(getattr(self, field.name)[which] for field in fields(self)))
+
     def scaled(self, gains: Array) -> "Rfi":
         """The same for data that are multiplied by gains (n, p)."""
         return replace(

@@ -83,7 +83,7 @@ def response_image(data: Data, at: Solution, roughly: bool = False) -> Array:
     if roughly and np.ptp(first) > FLAT:
         return response_image(data, at)
     loss = np.full((grid.size,) * 2, first.mean(), np.float32) if roughly else Gridded.of(sums).image + mean
-    return chosen.response(loss, float(np.mean(second - first**2)), mean, len(data.header.antennas))
+    return chosen.response(loss, float(np.mean(second - first**2)))
 
 
 def usable_response(response: Array) -> Array:

@@ -79,3 +79,42 @@ def test_the_response_under_a_fit_is_the_peak_of_a_source_s_psf_in_every_directi
     peaks = np.array([psf_image(data, at, (east[x], north[y]))[y, x] for y, x in places])
     assert np.ptp(peaks) > 0.2
     assert response[*np.transpose(places)] == pytest.approx(peaks, abs=np.ptp(peaks) / 4)
+
+
+CORE = {"antennas": 12, "radius": "300m", "longitude": 21.44, "latitude": -30.71}
+PLAIN = Scene.parse(
+    {"array": CORE, "dec": -50, "epochs": 40, "duration": "6h", "samples": 10_000, "sources": [], "hands": 4}
+    | {"interferers": [{"inr": 5}, {"inr": 0}, {"inr": -5}]}
+)
+WHITENED = mast_scene(
+    array=CORE | {"radius": "1500m"}, channels=1, sources=[], interferers=[MAST | {"inr": 10}]
+)
+PLACES = [(8, 9), (23, 6), (16, 16), (11, 25), (26, 22)]
+
+
+def filtered(scene, flagged, **options):
+    data = local_data(simulate(scene.model_copy(update={"flagged": flagged})), size=32, **options)
+    return data, data.search(Solution())[0]
+
+
+@pytest.mark.parametrize("scene", [PLAIN, WHITENED], ids=["plain", "whitened"])
+@pytest.mark.parametrize("flagged", [0, 0.25])
+@pytest.mark.parametrize(
+    "options", [{}, {"weight": "uniform"}, {"uv_range": "150m:"}, {"filter": "subtract"}], ids=str
+)
+def test_the_response_is_the_peak_of_the_psf_under_any_flags_and_weights(scene, flagged, options):
+    data, at = filtered(scene, flagged, **options)
+    peaks = [psf_image(data, at, data.setup.grid.to_lm(*place))[place] for place in PLACES]
+    assert np.mean(peaks) < 0.7
+    assert response_image(data, at)[*np.transpose(PLACES)].mean() == pytest.approx(np.mean(peaks), rel=0.05)
+
+
+@pytest.mark.parametrize("scene", [PLAIN, WHITENED], ids=["plain", "whitened"])
+@pytest.mark.parametrize("flagged", [0, 0.25])
+def test_a_flux_s_error_is_the_scatter_of_an_empty_image_over_the_psf_s_peak(scene, flagged):
+    data, at = filtered(scene, flagged)
+    noise, place = residual_image(data, at).noise, PLACES[0]
+    l, m = data.setup.grid.to_lm(*place)
+    sums = data.reduce(LeastSquares(1), replace(at, sky=SkyModel(points=Points(np.array([[1e-9, l, m]])))))
+    error = np.sqrt(sums.misfit / sums.freedom / sums.information[0, 0])
+    assert error == pytest.approx(noise / psf_image(data, at, (l, m))[place], rel=0.1)

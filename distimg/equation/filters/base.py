@@ -55,12 +55,12 @@ class Nulls(Protocol):
         """Z (n, p, q) for some matrices: the filter takes the fraction |Zᴴa|² of a steering vector a."""
         ...
 
-    def even_loss(self, weight: Array) -> Array:
-        """The fraction (matrix,) that it takes beyond that, on average over the directions."""
-        ...
-
     def loss_pattern(self, weight: Array) -> Array | None:
         """Visibilities (matrix, baseline) whose sum towards a direction adds to that; None if they are 0."""
+        ...
+
+    def passed(self, weight: Array) -> Array:
+        """The fraction (matrix,) of a source's flux that is left, on average over the directions."""
         ...
 
     def freedom(self) -> Array:
@@ -87,6 +87,6 @@ class SpatialFilter(Protocol):
         """The filters of a block, which spare the `protected` sources. Its `earlier` ones only save work."""
         ...
 
-    def response(self, loss: Array, variance: float, mean_loss: float, antennas: int) -> Array:
-        """The PSF's peak over that without filters, from the mean and variance of |Zᴴa|² at each pixel."""
+    def response(self, loss: Array, variance: float) -> Array:
+        """The PSF's peak over that without filters, from the mean and variance of what `Loss` sums."""
         ...

@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.equation.filters.scan_fit import ScanFit, sample_of
+from distimg.equation.filters.probing import passed_by_each
+from distimg.equation.filters.scan_fit import ScanFit
 from distimg.kernels.detection import highest_rank
 from distimg.kernels.matrices import live_antennas, ratio, squared
 from distimg.kernels.smeared import ladder
@@ -111,7 +112,8 @@ class _Trials:
     @np.errstate(over="ignore", invalid="ignore")  # a level too low for single precision is turned down
     def noise(self, level: float) -> float:
         """In an image, from a sample of the matrices."""
-        some = sample_of(self._which, SAMPLED_ENTRIES // self._weight.shape[1])
+        # The stride is odd, so that it takes both polarisations.
+        some = self._which[:: -(-len(self._which) // max(SAMPLED_ENTRIES // self._weight.shape[1], 1)) | 1]
         power, passed = self._measure(self.at(level), some)
         return float(np.sqrt(power.sum()) / passed.sum()) if passed.any() else np.inf
 
@@ -124,7 +126,8 @@ class _Trials:
         """The weighted power of the quieter version of each matrix, and the fraction of the sky passed."""
         weight = self._weight[some]
         left = (trial.filtered(each[some], weight, some=some) for each in self._versions)
-        return np.minimum(*(np.vecdot(squared(each), weight) for each in left)), trial.passed(weight, some)
+        power = np.minimum(*(np.vecdot(squared(each), weight) for each in left))
+        return power, passed_by_each(trial.filtered, weight, some).clip(0, 1)
 
     def _columns(self, sizes: Array) -> Array:
         columns = (self._vectors * sizes[:, None])[..., : np.count_nonzero(sizes, axis=-1).max()]

@@ -12,6 +12,7 @@ from distimg.core.model import Points
 from distimg.core.products import Track
 from distimg.equation.filters.base import Nulls
 from distimg.equation.filters.fitting import with_loud_candidates
+from distimg.equation.filters.probing import passed_by_kind
 from distimg.equation.filters.quiet import measure_loudness
 from distimg.equation.filters.scan_fit import ScanFit
 from distimg.equation.filters.smeared import Smeared, find_smeared
@@ -97,11 +98,14 @@ class Projection:
     def null_basis(self, weight: Array, which: Array) -> Array:
         return filters.null_basis(self._dense(weight, which), self.rfi.signatures[which])
 
-    def even_loss(self, weight: Array) -> Array:
-        return np.zeros(len(self.rfi.rank))
-
     def loss_pattern(self, weight: Array) -> Array | None:
         return None
+
+    def passed(self, weight: Array) -> Array:
+        def filtered(values: Array, weight: Array, some: Array) -> Array:
+            return replace(self, rfi=self.rfi.take(some)).apply(values, weight)
+
+        return passed_by_kind(filtered, weight, self.rfi.rank)
 
     def freedom(self) -> Array:
         return self.rfi.freedom()
@@ -168,10 +172,8 @@ class Filter:
         measured = np.isfinite(residual.power).any(axis=-1).ravel()
         return self.nulls(rfi, _tracks(rfi, residual, self.rank is None), measured)
 
-    def response(self, loss: Array, variance: float, mean_loss: float, antennas: int) -> Array:
-        # The unknown diagonal takes p of the (p − q)² numbers that a filter leaves.
-        diagonal = max(1 - 1 / (antennas * (1 - min(mean_loss, 0.9)) ** 2), 0.05) / (1 - 1 / antennas)
-        return ((1 - loss.clip(0, 1)) ** 2 + variance).clip(0, 1) * diagonal
+    def response(self, loss: Array, variance: float) -> Array:
+        return ((1 - loss.clip(0, 1)) ** 2 + variance).clip(0, 1)
 
 
 def evidence_of(residual: Residual, protected: Points, spared: Array | None = None) -> Evidence:

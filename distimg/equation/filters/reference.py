@@ -41,5 +41,5 @@ class Filter(project.Filter):
             find_with_references(residual.matrices(), residual.setup.references, rank), residual
         )
 
-    def response(self, loss: Array, variance: float, mean_loss: float, antennas: int) -> Array:
+    def response(self, loss: Array, variance: float) -> Array:
         return (1 - loss**2 - variance).clip(0, 1)

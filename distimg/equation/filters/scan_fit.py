@@ -13,15 +13,9 @@ from distimg.kernels.smeared.model import Transmitter, smearing_of, tilt_factors
 from distimg.kernels.smeared.scan import Scan
 from distimg.kernels.smeared.search import Found
 from distimg.kernels.smeared.whitening import whiten
-from distimg.kernels.steering import passed_by
 
 # A fit takes the sky evenly once smearing leaves under this fraction of a transmitter on the mean baseline.
 SHARP = 0.4
-
-
-def sample_of(matrices: Array, count: int) -> Array:
-    """About so many of them. The stride is odd, so that it takes both polarisations."""
-    return matrices[:: -(-len(matrices) // max(count, 1)) | 1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,11 +141,6 @@ class ScanFit:
         values[own] = whiten(values[own], weights, self.roots[which][own])
         # The second projection keeps the whole symmetric.
         return project_out(values, weight, columns, turns)
-
-    def passed(self, weight: Array, some: Array) -> Array:
-        """The fraction of a source that some matrices keep under their weights, for most directions."""
-        kept = passed_by(lambda probe: self.filtered(probe, weight, some=some), weight.shape)
-        return ratio(np.vecdot(kept, weight), weight.sum(axis=-1)).clip(0, 1)
 
     def loss_pattern(self, weight: Array) -> Array | None:
         """See `Nulls`: the fit takes most from the directions in which the transmitter's own image is bright.

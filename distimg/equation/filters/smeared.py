@@ -9,17 +9,16 @@ from distimg.core.arrays import Array
 from distimg.core.products import Track
 from distimg.equation.filters.base import Nulls
 from distimg.equation.filters.fitting import fit_scan, fit_under_model
-from distimg.equation.filters.scan_fit import ScanFit, sample_of
+from distimg.equation.filters.probing import passed_by_kind
+from distimg.equation.filters.scan_fit import ScanFit
 from distimg.equation.filters.scans import scans_of
 from distimg.equation.filters.tracks import Where
 from distimg.equation.residual import Residual
 from distimg.kernels import filters
 from distimg.kernels.detection import Rfi
 from distimg.kernels.evidence import BURST
-from distimg.kernels.matrices import live_antennas, squared, weight_matrices
+from distimg.kernels.matrices import squared, weight_matrices
 
-# So many visibilities of random phase give a loss of a tenth to about 1% of itself.
-PROBED_ENTRIES = 2**14
 # Nulls that leave this fraction of a channel's power took what made it loud.
 SETTLED = 1 / BURST
 
@@ -170,31 +169,6 @@ class Smeared:
             basis[own, :, : plain.shape[-1]] = plain
         return basis
 
-    def even_loss(self, weight: Array) -> Array:
-        """Measured on visibilities of random phase, which stand for a source in any direction.
-
-        It changes little within a scan, so a few matrices stand for all that have the same transmitters.
-        """
-        loss = np.zeros(len(self.rfi.rank))
-        for fit in self.fits:
-            weights, heard = fit.by_matrix(weight[fit.where]), fit.signatures.any(axis=-1)
-            nulled = fit.basis.any(axis=1).sum(axis=-1)
-            heard = np.column_stack([heard, nulled > 0])
-            kinds = (heard @ 2 ** np.arange(heard.shape[1])) * weights.any(axis=-1)
-            members = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds[kinds > 0])]
-            samples = [sample_of(each, PROBED_ENTRIES // weights.shape[1]) for each in members]
-            if not members:
-                continue
-            some, own = np.concatenate(samples), np.zeros(len(kinds))
-            antennas = live_antennas(weights[some]).sum(axis=-1)
-            # `response` allows for the unknown diagonal, and `null_basis` for the nulled dimensions.
-            passed = np.sqrt(fit.passed(weights[some], some) * (1 - 1 / antennas) + 1 / antennas)
-            own[some] = 1 - passed / (1 - nulled[some] / antennas)
-            for each, sample in zip(members, samples, strict=True):
-                own[np.setdiff1d(each, sample)] = own[sample].mean()
-            loss[_of(np.arange(len(loss)), self.shape, fit.where)] = own
-        return loss
-
     def loss_pattern(self, weight: Array) -> Array | None:
         pattern = None
         for fit in self.fits:
@@ -203,6 +177,15 @@ class Smeared:
                     pattern = np.zeros((*self.shape, weight.shape[-1]), own.dtype)
                 pattern[fit.where] = own.reshape(*fit.shape, -1)
         return None if pattern is None else pattern.reshape(-1, weight.shape[-1])
+
+    def passed(self, weight: Array) -> Array:
+        passed = self.plain.passed(weight).reshape(self.shape)
+        for fit in self.fits:
+            # Matrices are of a kind if they have the same transmitters and as many more dimensions.
+            heard, nulled = fit.signatures.any(axis=-1), fit.basis.any(axis=1).sum(axis=-1)
+            kinds = np.column_stack([heard, nulled]) @ 2 ** np.arange(heard.shape[1] + 1)
+            passed[fit.where] *= passed_by_kind(fit.filtered, weight[fit.where], kinds).reshape(fit.shape)
+        return passed.ravel()
 
     def freedom(self) -> Array:
         return self.rfi.freedom()

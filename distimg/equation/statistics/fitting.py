@@ -16,7 +16,15 @@ from distimg.equation.residual import Residual
 from distimg.equation.statistics.likelihood import Likelihood
 from distimg.equation.sums import Sum
 from distimg.kernels import fisher
-from distimg.kernels.matrices import adjoint, antenna_weights, diagonal, ratio, unpack, weight_matrices
+from distimg.kernels.matrices import (
+    adjoint,
+    antenna_weights,
+    diagonal,
+    ratio,
+    squared,
+    unpack,
+    weight_matrices,
+)
 from distimg.kernels.steering import point_visibilities, steering
 
 GOLDEN = (5**0.5 - 1) / 2
@@ -54,15 +62,17 @@ class LeastSquares:
         misfit = np.vecdot(residual.less_rfi(), weighted).real.sum(dtype=float)
         # This is the same under projection, and under any filter it has the freedom that the filter leaves.
         left = np.vecdot(filtered, weighted).real.sum(dtype=float)
-        mass, freedom = residual.stack(weight.sum(axis=-1, dtype=float)), _freedom(residual)
-        kept = freedom / max(2 * residual.polarisations * np.count_nonzero(weight), 1)
+        mass, entries = residual.stack(weight.sum(axis=-1, dtype=float)), _entries(residual)
+        passed = residual.nulls.passed(weight) if residual.nulls else np.ones(len(mass))
+        freedom = float(entries @ passed)
+        kept = freedom / max(entries.sum(), 1)
         vectors = _steering(residual, points)
         score = _score(residual, points, vectors, unpack(weighted.sum(axis=2)))
         sums = FitSums(-misfit, score, 2 * left, freedom, kept * _expected_misfit(residual, mass), mass.sum())
         if not len(which := _sample(residual, self.fraction)):
             return sums
         derivatives = _derivatives(residual, points, vectors, which)
-        information = fisher.information_without_noise(derivatives, _separable(residual, which))
+        information = fisher.information_without_noise(derivatives, _separable(residual, which, passed))
         return replace(sums, sampled=mass[which].sum(), curvature=information, information=information)
 
 
@@ -141,22 +151,31 @@ def _sample(residual: Residual, fraction: float) -> Array:
     return np.flatnonzero(chosen & residual.natural.any(axis=-1, keepdims=True))
 
 
+def _entries(residual: Residual) -> Array:
+    """The real numbers in each matrix."""
+    return residual.stack(2 * np.count_nonzero(residual.natural, axis=-1))
+
+
 def _freedom(residual: Residual) -> float:
-    entries = residual.stack(2 * np.count_nonzero(residual.natural, axis=-1))
-    return float(np.maximum(entries - (residual.nulls.freedom() if residual.nulls else 0), 0).sum())
+    return float((_entries(residual) - (residual.nulls.freedom() if residual.nulls else 0)).clip(0).sum())
 
 
-def _separable(residual: Residual, which: Array) -> Array:
-    """W such that W Δ W is close to the weighted, filtered Δ."""
+def _separable(residual: Residual, which: Array, passed: Array) -> Array:
+    """W such that W Δ W is close to the weighted, filtered Δ, and a source keeps the fraction `passed`."""
     weight, nulls, chosen = residual.natural, residual.nulls, residual.setup.filter
     metric = antenna_weights(
         weight_matrices(weight, which, residual.data[..., 0].size, residual.data.real.dtype)
     )
     inverse = np.zeros((*metric.shape, metric.shape[-1]), residual.data.dtype)
-    if nulls and nulls.rfi.signatures.size and chosen and not chosen.uses_references:
+    diagonal(inverse)[...] = metric
+    if not (nulls and nulls.rfi.rank.any()) or (chosen and chosen.uses_references):
+        return inverse
+    kept = np.ones(len(which))
+    if nulls.rfi.signatures.size:
         basis = nulls.null_basis(weight, which)
         inverse -= metric.sum(axis=-1)[:, None, None] * basis @ adjoint(basis)
-    diagonal(inverse)[...] += metric
-    return (
-        inverse * (1 - nulls.even_loss(weight)[which, None, None]).astype(metric.dtype) if nulls else inverse
-    )
+        # The unknown diagonal takes p of the (p − q)² numbers that the nulls leave.
+        antennas = np.count_nonzero(metric, axis=-1)
+        numbers = (antennas * (1 - squared(basis).sum(axis=(1, 2)))) ** 2 - antennas
+        kept = numbers.clip(1) / (antennas**2 - antennas)
+    return inverse * np.sqrt(passed[which] / kept).astype(metric.dtype)[:, None, None]

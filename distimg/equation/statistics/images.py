@@ -11,7 +11,7 @@ from distimg.core.arrays import Array
 from distimg.core.geometry import lmn_from
 from distimg.core.grid import Grid
 from distimg.core.spectra import Terms
-from distimg.equation.cross import cross_residual
+from distimg.equation.cross import cross_hand_nulls, cross_residual
 from distimg.equation.groups import Rows
 from distimg.equation.passes import Residuals
 from distimg.equation.residual import Residual
@@ -24,6 +24,7 @@ from distimg.kernels.matrices import (
     baseline_product,
     column_products,
     pack,
+    ratio,
     squared,
     unpack,
 )
@@ -208,18 +209,36 @@ class Loss:
         sums = LossSum(mass.sum(), moments=np.zeros((2, len(self.probes))))
         if nulls is not None and len(which := np.flatnonzero(nulls.rfi.rank)):
             basis, mass = nulls.null_basis(weight, which), mass[which]
+            pattern = None if crossed else nulls.loss_pattern(weight)
+            even = _even_loss(residual, basis, pattern, which, crossed)
+            basis = basis * np.sqrt(1 - even).astype(basis.real.dtype)[:, None, None]
             if self.gridded:
                 loss[which] = pack(
                     basis @ adjoint(basis * (2 * mass[:, None, None]).astype(basis.real.dtype))
                 )
             vectors = residual.stack(steering(block.uvw, block.frequencies, self.probes, basis.dtype))
-            # The cross-hands lose one number to each pair of smeared transmitters, and no signature.
-            even, mean = nulls.even_loss(weight)[which] * (not crossed), squared(basis).sum(axis=(1, 2))
-            taken = squared(adjoint(basis) @ vectors[which]).sum(axis=1) + (even * (1 - mean))[:, None]
-            if not crossed and (pattern := nulls.loss_pattern(weight)) is not None:
+            taken = squared(adjoint(basis) @ vectors[which]).sum(axis=1) + even[:, None]
+            if pattern is not None:
                 loss[which] += pattern[which] * mass[:, None]
                 beams = unpack(pattern[which]) @ vectors[which]
                 taken += column_products(vectors[which], beams) / 2
             moments = np.array([mass @ taken, mass @ taken**2])
-            sums = replace(sums, mean=mass @ (mean + even * (1 - mean)), moments=moments)
+            sums = replace(sums, mean=mass @ (squared(basis).sum(axis=(1, 2)) + even), moments=moments)
         return loss.reshape(residual.data.shape).sum(axis=2), sums
+
+
+def _even_loss(residual: Residual, basis: Array, pattern: Array | None, which: Array, crossed: bool) -> Array:
+    """The fraction of what the `basis` leaves of a steering vector that goes too, in any direction.
+
+    It is that by which the mean of (1 − x)² over the directions comes to what the filters are seen to pass.
+    """
+    nulls, chosen = residual.nulls, residual.setup.filter
+    assert nulls is not None and chosen is not None
+    if chosen.uses_references:
+        return np.zeros(len(which))
+    passed = (cross_hand_nulls(nulls) if crossed else nulls).passed(residual.imaging)[which]
+    if pattern is not None:
+        passed = (passed - squared(pattern[which]).sum(axis=-1) / 2).clip(0)
+    shares = squared(basis).sum(axis=2, dtype=float)
+    variance = squared(adjoint(basis) @ basis).sum(axis=(1, 2)) - (shares**2).sum(axis=1)
+    return 1 - np.sqrt(ratio(passed, (1 - shares.sum(axis=1)) ** 2 + variance))
