@@ -9,7 +9,16 @@ W Δ W for W = LᴴL, where L is the paper's filter. The RFI is signatures · si
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.kernels.matrices import adjoint, antenna_weights, diagonal, orthonormal, pack, ratio, unpack
+from distimg.kernels.matrices import (
+    adjoint,
+    antenna_weights,
+    diagonal,
+    orthonormal,
+    pack,
+    ratio,
+    squared,
+    unpack,
+)
 from distimg.kernels.projection import project_out
 from distimg.kernels.subspace import fit_core, fit_tangent
 
@@ -49,6 +58,15 @@ def null_basis(weight: Array, signatures: Array, noise_power: Array | None = Non
         typical = ratio((metric * noise_power).sum(axis=-1), (metric > 0).sum(axis=-1).astype(metric.dtype))
         basis = (basis @ vectors) * np.sqrt(ratio(values, typical[:, None]).clip(0, 1))[:, None, :]
     return basis * (metric * np.sqrt(ratio(1.0, metric.sum(axis=-1, keepdims=True))))[..., None]
+
+
+def passed_by_nulls(basis: Array, antennas: Array | int) -> Array:
+    """The fraction (n,) of a source that a `null_basis` leaves on average, under equal weights.
+
+    The unknown diagonal takes p of the (p − q)² numbers that are left.
+    """
+    dimensions = antennas * (1 - squared(basis).sum(axis=(1, 2), dtype=float))
+    return (dimensions**2 - antennas).clip(1) / (antennas**2 - antennas)
 
 
 def project_cross_hands(upper: Array, lower: Array, weight: Array, signatures: tuple[Array, Array]) -> Array:

@@ -23,9 +23,14 @@ def phasors(turns: Array, dtype: DTypeLike) -> Array:
     return result
 
 
+def random_phases(shape: tuple[int, ...]) -> Array:
+    """Visibilities that stand for a source in most directions. They are the same each time."""
+    return phasors(np.random.default_rng(0).random(shape, np.float32), np.complex64)
+
+
 def passed_by(linear: Callable[[Array], Array], shape: tuple[int, ...]) -> Array:
-    """What a filter keeps of each visibility of a source. Random phases stand for most directions."""
-    probe = phasors(np.random.default_rng(0).random(shape, np.float32), np.complex64)
+    """What a filter keeps of each visibility of such a source."""
+    probe = random_phases(shape)
     return (probe.conj() * linear(probe)).real
 
 

@@ -10,7 +10,8 @@ from distimg.core.model import SkyModel
 from distimg.equation.data import Data, NothingLeft
 from distimg.equation.setup import COARSE
 from distimg.equation.solution import Solution
-from distimg.equation.statistics.images import ImageSum, Loss, Psf, ResidualImage
+from distimg.equation.statistics.images import ImageSum, Psf, ResidualImage
+from distimg.equation.statistics.loss import Loss
 
 # The response is sampled on a square of this many directions a side. Where the samples differ by
 # less than FLAT, they may stand for the whole image.

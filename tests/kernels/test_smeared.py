@@ -14,7 +14,7 @@ from distimg.kernels.smeared.identify import Verdict, could_be_random, could_be_
 from distimg.kernels.smeared.leverage import leverage
 from distimg.kernels.smeared.model import Transmitter, smearing_of
 from distimg.kernels.smeared.remainder import TRIAL, Remainder
-from distimg.kernels.smeared.roughness import Course, SmoothProblem
+from distimg.kernels.smeared.roughness import Course
 from distimg.kernels.smeared.scan import Scan, SlowSky
 from distimg.kernels.smeared.search import search
 from distimg.kernels.smeared.start import Starter
@@ -92,17 +92,6 @@ def test_a_signature_is_smooth_whatever_its_power_and_rough_where_it_changes_fas
     assert np.linalg.norm(course.rough(each.signatures)) < 0.01 * np.linalg.norm(each.signatures)
     # Three polynomials take three of an antenna's ten numbers.
     assert np.var(course.rough(fast)) == pytest.approx(0.7 * np.var(fast), rel=0.1)
-
-
-def test_the_gradient_with_the_prior_on_roughness_agrees_with_finite_differences():
-    random = np.random.default_rng(5)
-    scan = noise_scan(random)
-    problem = SmoothProblem(Remainder(scan, SlowSky(scan), [transmitter(random), transmitter(random)]))
-    pull = problem.evaluate(problem.start)[1]
-    for n in random.choice(np.flatnonzero(pull), 20):
-        step = 1e-6 * (np.arange(len(pull)) == n)
-        above, below = (problem.evaluate(problem.start + sign * step)[0] for sign in (1, -1))
-        assert (above - below) / 2e-6 == pytest.approx(-2 * pull[n], rel=1e-4, abs=1e-4)
 
 
 @pytest.mark.parametrize(("size", "plain"), [(0, 0), (0.3, 0), (0.3, 1)])

@@ -85,20 +85,6 @@ def test_on_six_antennas_a_bright_source_does_not_draw_the_search_from_a_mast(se
     assert error_over_noise(few_antennas(seed, 6, 0.5)) < 2
 
 
-def test_holding_signatures_to_their_course_gives_a_truer_sky(monkeypatch):
-    scenes = [few_antennas(seed, 8, 0.003, channel_width="200kHz") for seed in range(6)]
-
-    def errors():
-        exact = (load(simulate(each.twin().changed(exact=True))).data for each in scenes)
-        return [
-            np.std((copied(simulate(s))[0].data - sky).mean(0)) for s, sky in zip(scenes, exact, strict=True)
-        ]
-
-    held = errors()
-    monkeypatch.setattr(search, "smoothed", lambda rest: rest)
-    assert np.mean(np.divide(held, errors())) < 0.9
-
-
 @pytest.mark.parametrize("seed", range(6))
 def test_a_fast_smeared_fit_that_is_not_proven_is_weighted_down_under_a_bright_sky(monkeypatch, seed):
     monkeypatch.setattr(identify, "fits_better", lambda *_: False)

@@ -19,6 +19,9 @@ with zipfile.ZipFile(surface.ARCHIVE) as archive:
 
 # The gridder's accuracy for a dirty image alone, and in a deconvolution.
 FINE, COARSE = 1e-4, 2e-3
+# The release's response was too high under uneven weights and for two nulls on few antennas, by up to 9%.
+# tests/equation/test_statistics.py holds today's to the PSF's peak.
+WRONG_RESPONSE = ("briggs", "planes", "whiten", "complex", "phase")
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -99,9 +102,14 @@ def test_images(name, products, stored):
     assert not lost(released["layout"], surface.folder_layout(folder))
     found, images = surface.numbers(folder), surface.pixels(folder)
     with np.load(stored / "images.npz") as recorded:
-        for key in (key for key in recorded if key.startswith(f"{name}/")):
-            accuracy = COARSE if "sources" in released else FINE
-            assert_same_pixels(images[key.partition("/")[2]], recorded[key], accuracy, key)
+        before = {key.partition("/")[2]: recorded[key] for key in recorded if key.startswith(f"{name}/")}
+    if name in WRONG_RESPONSE:
+        for each in (images, before):
+            each["dirty"] = each["dirty"] * each.pop("response")
+    if name == "briggs":  # whose threshold and residual changed with the response
+        del before["image"]
+    for key, pixels in before.items():
+        assert_same_pixels(images[key], pixels, COARSE if "sources" in released else FINE, key)
     assert found["axes"] == pytest.approx(released["axes"], rel=1e-9)
     assert found["beam"] == pytest.approx(released["beam"], rel=COARSE)
     assert found["mean_rank"] == pytest.approx(released["mean_rank"])

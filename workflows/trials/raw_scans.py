@@ -2,8 +2,8 @@
 
     python workflows/trials/raw_scans.py [--first 0] [--count 400]
 
-Each scan is filtered twice: with its sky alone, and under a transmitter. A seed whose scan would need a sky
-model is passed over.
+Each scan is filtered twice: with its sky alone, and under a transmitter. A steady sky is also made faint.
+A seed whose scan would need a sky model is passed over.
 """
 
 import argparse
@@ -22,6 +22,7 @@ from distimg.simulate import Scene, simulate
 
 DISH = 25
 LOST, LEFT = 0.01, 2.0  # of the sky; and times the noise of a visibility
+FAINT = 10.0  # σ, in the whole scan
 
 
 @dataclass(frozen=True)
@@ -86,15 +87,35 @@ def whole(observation):
     return observation.loader(slice(0, integrations), slice(0, channels))()
 
 
+def filtered_with(observation, more):
+    """Its filter, with `more` in its visibilities."""
+    piece = whole(observation)
+    held = Held(observation.header, replace(piece, data=piece.data + more.astype(piece.data.dtype)))
+    return without_sky_model(held, ImageOptions())
+
+
+def faint_sky_kept(scene):
+    """The fraction that reaches the copy, from two runs with the same noise. NaN if RFI is left."""
+    noise, sky = (
+        whole(simulate(scene.twin().changed(**each))) for each in ({"sources": []}, {"exact": True})
+    )
+    variance = np.mean((np.abs(noise.data) ** 2 * noise.weight)[noise.weight > 0])
+    sky = sky.data * (FAINT * np.sqrt(variance / (2 * np.sum(np.abs(sky.data) ** 2 * noise.weight))))
+    empty = simulate(scene.changed(sources=[]))
+    without, both = (whole(filtered_with(empty, factor * sky).observation) for factor in (0, 1))
+    if np.mean((np.abs(without.data) ** 2 * without.weight)[noise.weight > 0]) > LEFT**2 * variance:
+        return np.nan
+    weighted = sky * np.minimum(without.weight, both.weight)
+    return np.vdot(weighted, both.data - without.data).real / np.vdot(weighted, sky).real
+
+
 def judge(scene, factors):
     """For the sky alone and with the transmitter: the sky that is lost, the error, and whether it warns."""
     sky = whole(simulate(scene.twin().changed(exact=True))).data
     change = ((factors - 1)[:, None, None, None] * sky).astype(sky.dtype)
     twin, sky = whole(simulate(scene.twin())).data + change, sky + change
     for each in (scene.twin(), scene):
-        piece = whole(observation := simulate(each))
-        held = Held(observation.header, replace(piece, data=piece.data + change))
-        filtering = without_sky_model(held, ImageOptions())
+        filtering = filtered_with(simulate(each), change)
         copy, summary = whole(filtering.observation), filtering.outcome(filtering.measure()).summary
         error, noise, signal = (np.sqrt(copy.weight) * x for x in (copy.data - twin, twin - sky, sky))
         lost = -np.vdot(signal, error).real / np.vdot(signal, signal).real
@@ -105,7 +126,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--first", type=int, default=0, metavar="SEED")
     parser.add_argument("--count", type=int, default=400)
-    args, results = parser.parse_args(), defaultdict(list)
+    args, results, faint = parser.parse_args(), defaultdict(list), defaultdict(list)
     with connect(Resources(threads=1)):
         for seed in range(args.first, args.first + args.count):
             scene, factors = draw(seed)
@@ -114,6 +135,8 @@ def main():
             sky = "steady sky" if np.ptp(factors) == 0 else "sky that jumps"
             for transmitters, outcome in zip(("None", "One"), judge(scene, factors), strict=True):
                 results[f"{transmitters}, {sky}"].append(outcome)
+            if np.ptp(factors) == 0 and np.isfinite(kept := faint_sky_kept(scene)):
+                faint[len(scene.array.positions)].append(kept)
     rows = [["Transmitter", "Scans", "Sky lost", "RFI left", "Either, with no warning", "Warned"]]
     for name, each in sorted(results.items()):
         lost, error, warned = np.transpose(each)
@@ -121,6 +144,9 @@ def main():
         counts = lost, left, (lost | left) & (warned == 0), warned
         rows.append([name, len(each), *(np.count_nonzero(count) for count in counts)])
     print(markdown([rows[0], ["---"] * len(rows[0]), *rows[1:]]))
+    print("\nThe fraction of a faint sky that is kept:")
+    for antennas, kept in sorted(faint.items()):
+        print(f"{antennas} antennas, {len(kept)} scans: {np.mean(kept):.3f} ± {np.std(kept):.3f}")
 
 
 if __name__ == "__main__":

@@ -59,8 +59,8 @@ class Nulls(Protocol):
         """Visibilities (matrix, baseline) whose sum towards a direction adds to that; None if they are 0."""
         ...
 
-    def passed(self, weight: Array) -> Array:
-        """The fraction (matrix,) of a source's flux that is left, on average over the directions."""
+    def passed(self, weight: Array, by_baseline: bool = False) -> Array:
+        """The fraction (matrix, 1 or baseline) of a source that is left, on average over the directions."""
         ...
 
     def freedom(self) -> Array:

@@ -10,7 +10,6 @@ from distimg.equation.filters.remains import (
     flag_the_rest,
     stated_variance,
     steady_power,
-    weight_by_leverage,
     weight_by_suspects,
     weight_down,
 )
@@ -91,13 +90,13 @@ def _as_filter(
         steady = steady_power(scan, sky)
         stated = stated_variance(scan, power, block.samples[where])
         if sky is not None and transmitters:
-            fit, variance = Layers(scan, found, residual, power, weight[where]).quietest(fit, sky)
-            fit = weight_down(fit, scan, found, variance, steady, stated)
+            layers = Layers(scan, found, residual, power, weight[where])
+            quiet, (fit, variance) = layers.quiet(fit, sky), layers.quietest(fit, sky)
+            fit = weight_down(fit, scan, quiet, variance, steady, stated)
         if not fit.takes_dimensions:
             fit = flag_the_rest(fit, scan, found, steady, stated)
         if not scan.only_field:
             fit = weight_by_suspects(fit, scan, found)
-            fit = weight_by_leverage(fit, scan, transmitters, found.variance) if transmitters else fit
     fit = replace(
         fit.scaled(np.full(fit.noise_power.shape, np.sqrt(unit), scan.weight.dtype)), basis=fit.basis
     )

@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.equation.filters.dimensions import Leftover, nulled, whitened
+from distimg.equation.filters.dimensions import STRONG, Leftover, nulled, whitened
 from distimg.equation.filters.scan_fit import ScanFit
 from distimg.equation.filters.tracks import to_remove
 from distimg.equation.residual import Residual
 from distimg.kernels.matrices import baseline_product, squared
 from distimg.kernels.smeared.beneath import search_beneath
-from distimg.kernels.smeared.scan import Scan
+from distimg.kernels.smeared.ladder import variance_beside
+from distimg.kernels.smeared.scan import NOTHING, ROUNDING, Scan
 from distimg.kernels.smeared.search import Found
 
 # Transmitters whose own noise is under this fraction of the variance that they leave hide no other.
@@ -31,11 +32,29 @@ class Layers:
     def quietest(self, plain: ScanFit, sky: Array) -> tuple[ScanFit, Array]:
         """A fit after the ladder, with any transmitters beneath it; and the variances (n,) left."""
         fit, variance = self._ladder(plain, self.scan, sky)
-        if not (fit.takes_dimensions and self._could_hide(fit)) or (found := self._beneath(fit)) is None:
+        hides = fit.takes_dimensions and self._own_noise(fit) > HIDES
+        if not hides or (found := self._beneath(fit)) is None:
             return fit, variance
         weak, sky = found
         fit, variance = self._ladder(plain, _without(self.scan, weak), sky)
         return replace(fit, beneath=weak, tracks=[*plain.tracks, *weak.tracks]), variance
+
+    def quiet(self, fit: ScanFit, sky: Array) -> float:
+        """The variance that the file's weights stand for.
+
+        Only autocorrelations give that apart from the transmitters' own noise. An image's whitening needs
+        none, but a copy's weights do.
+        """
+        scan, found = self.scan, self.found
+        if scan.levelled or scan.only_field:
+            return found.quiet
+        if self._own_noise(fit) < STRONG**2:
+            return found.variance
+        left = Leftover.of(fit, scan, found, sky, self.power)
+        lefts = left.values, scan.values.reshape(left.model.shape) - left.model
+        fast, whole = variance_beside(left.model, left.powers, lefts, left.weight)
+        # Taking the slow part out takes noise too, and leaving it in counts sky.
+        return min(found.variance, whole, fast / max(found.fast_fraction[scan.weight > 0].mean(), ROUNDING))
 
     def _ladder(self, fit: ScanFit, scan: Scan, sky: Array) -> tuple[ScanFit, Array]:
         left = Leftover.of(fit, scan, self.found, sky, self.power)
@@ -43,9 +62,10 @@ class Layers:
         # The scan's weights allow for the RFI's own power, and the file's do not.
         return fit, variance / left.own**2
 
-    def _could_hide(self, fit: ScanFit) -> bool:
+    def _own_noise(self, fit: ScanFit) -> float:
+        """The variance that the transmitters would have by themselves, over that which they leave."""
         powers = baseline_product(squared(fit.signatures).sum(axis=1)) * fit.by_matrix(self.scan.weight)
-        return bool(powers.mean() / self.scan.samples > HIDES * self.found.quiet)
+        return float(powers.mean()) / self.scan.samples / max(self.found.quiet, NOTHING)
 
     def _passed(self, fit: ScanFit, values: Array) -> Array:
         weight = self.scan.weight

@@ -101,11 +101,11 @@ class Projection:
     def loss_pattern(self, weight: Array) -> Array | None:
         return None
 
-    def passed(self, weight: Array) -> Array:
+    def passed(self, weight: Array, by_baseline: bool = False) -> Array:
         def filtered(values: Array, weight: Array, some: Array) -> Array:
             return replace(self, rfi=self.rfi.take(some)).apply(values, weight)
 
-        return passed_by_kind(filtered, weight, self.rfi.rank)
+        return passed_by_kind(filtered, weight, self.rfi.rank, by_baseline)
 
     def freedom(self) -> Array:
         return self.rfi.freedom()

@@ -9,9 +9,8 @@ from distimg.equation.filters.scan_fit import ScanFit
 from distimg.kernels.matrices import baseline_product, ratio, squared
 from distimg.kernels.smeared import ladder
 from distimg.kernels.smeared.bursts import is_fast, is_smeared
-from distimg.kernels.smeared.leverage import leverage
-from distimg.kernels.smeared.model import Proof, Transmitter
-from distimg.kernels.smeared.scan import ROUNDING, Scan
+from distimg.kernels.smeared.model import Proof
+from distimg.kernels.smeared.scan import Scan
 from distimg.kernels.smeared.search import Found
 
 OVERSTATED = 4.0
@@ -38,14 +37,14 @@ def stated_variance(scan: Scan, power: Array, samples: Array) -> Array:
 
 
 def weight_down(
-    fit: ScanFit, scan: Scan, found: Found, variance: Array, steady: Array, stated: Array
+    fit: ScanFit, scan: Scan, quiet: float, variance: Array, steady: Array, stated: Array
 ) -> ScanFit:
-    """The matrices whose `variance` (n,), under the file's weights, is still well above the noise."""
+    """The matrices whose `variance` (n,), under the file's weights, is still well above the `quiet` one."""
     # The fit of a transmitter that is little smeared takes its noise too, and so leaves less than the
     # autocorrelations imply.
     implied = ratio(np.nansum(stated, axis=-1), np.count_nonzero(scan.weight, axis=-1).astype(float))
     excess = variance.reshape(fit.shape).mean(axis=2, keepdims=True)
-    excess /= np.maximum(found.quiet, implied[..., None]) + UNSTEADY * steady
+    excess /= np.maximum(quiet, implied[..., None]) + UNSTEADY * steady
     trust = np.where(excess > ladder.LOUD, ratio(1.0, excess), 1) * np.ones(scan.weight.shape)
     return replace(fit, trust=trust.astype(np.float32) if (trust < 1).any() else None)
 
@@ -83,22 +82,3 @@ def weight_by_suspects(fit: ScanFit, scan: Scan, found: Found) -> ScanFit:
         return fit
     trust = np.where(loud, 1 / excess, 1).astype(np.float32)
     return replace(fit, trust=trust if fit.trust is None else np.minimum(fit.trust, trust))
-
-
-def weight_by_leverage(fit: ScanFit, scan: Scan, transmitters: list[Transmitter], variance: float) -> ScanFit:
-    """For a copy: the sky that is refilled where the fit takes a fraction h has 1 / (1 − h) of the variance.
-
-    An image needs none of this, as its projection leaves out what the fit takes.
-    """
-    kept = np.ones(scan.values.shape, np.float32)
-    for each in transmitters:
-        heard = np.asarray(each.signatures.any(axis=-1))
-        power = squared(each.visibilities(scan)) * scan.weight[:, :, None]
-        strength = ratio(power.sum(axis=(0, 1)), variance * heard.sum(axis=(0, 1))[:, None])
-        kept *= 1 - heard[..., None] * leverage(strength).astype(np.float32)
-    excess = (1 / kept.clip(ROUNDING)).mean(axis=2)
-    # What all baselines share changes no image.
-    excess /= np.median(excess[..., np.any(scan.weight, axis=(0, 1))], axis=-1, keepdims=True)
-    if not (loud := (excess > ladder.LOUD) & (scan.weight > 0)).any():
-        return fit
-    return replace(fit, trust=(1 if fit.trust is None else fit.trust) / np.where(loud, excess, 1))

@@ -178,14 +178,15 @@ class Smeared:
                 pattern[fit.where] = own.reshape(*fit.shape, -1)
         return None if pattern is None else pattern.reshape(-1, weight.shape[-1])
 
-    def passed(self, weight: Array) -> Array:
-        passed = self.plain.passed(weight).reshape(self.shape)
+    def passed(self, weight: Array, by_baseline: bool = False) -> Array:
+        passed = self.plain.passed(weight, by_baseline).reshape(*self.shape, -1)
         for fit in self.fits:
             # Matrices are of a kind if they have the same transmitters and as many more dimensions.
             heard, nulled = fit.signatures.any(axis=-1), fit.basis.any(axis=1).sum(axis=-1)
             kinds = np.column_stack([heard, nulled]) @ 2 ** np.arange(heard.shape[1] + 1)
-            passed[fit.where] *= passed_by_kind(fit.filtered, weight[fit.where], kinds).reshape(fit.shape)
-        return passed.ravel()
+            own = passed_by_kind(fit.filtered, weight[fit.where], kinds, by_baseline)
+            passed[fit.where] *= own.reshape(*fit.shape, -1)
+        return passed.reshape(-1, passed.shape[-1])
 
     def freedom(self) -> Array:
         return self.rfi.freedom()

@@ -16,12 +16,12 @@ from distimg.equation.residual import Residual
 from distimg.equation.statistics.likelihood import Likelihood
 from distimg.equation.sums import Sum
 from distimg.kernels import fisher
+from distimg.kernels.filters import passed_by_nulls
 from distimg.kernels.matrices import (
     adjoint,
     antenna_weights,
     diagonal,
     ratio,
-    squared,
     unpack,
     weight_matrices,
 )
@@ -63,7 +63,7 @@ class LeastSquares:
         # This is the same under projection, and under any filter it has the freedom that the filter leaves.
         left = np.vecdot(filtered, weighted).real.sum(dtype=float)
         mass, entries = residual.stack(weight.sum(axis=-1, dtype=float)), _entries(residual)
-        passed = residual.nulls.passed(weight) if residual.nulls else np.ones(len(mass))
+        passed = residual.nulls.passed(weight)[:, 0] if residual.nulls else np.ones(len(mass))
         freedom = float(entries @ passed)
         kept = freedom / max(entries.sum(), 1)
         vectors = _steering(residual, points)
@@ -174,8 +174,5 @@ def _separable(residual: Residual, which: Array, passed: Array) -> Array:
     if nulls.rfi.signatures.size:
         basis = nulls.null_basis(weight, which)
         inverse -= metric.sum(axis=-1)[:, None, None] * basis @ adjoint(basis)
-        # The unknown diagonal takes p of the (p − q)² numbers that the nulls leave.
-        antennas = np.count_nonzero(metric, axis=-1)
-        numbers = (antennas * (1 - squared(basis).sum(axis=(1, 2)))) ** 2 - antennas
-        kept = numbers.clip(1) / (antennas**2 - antennas)
+        kept = passed_by_nulls(basis, np.count_nonzero(metric, axis=-1))
     return inverse * np.sqrt(passed[which] / kept).astype(metric.dtype)[:, None, None]

@@ -1,4 +1,4 @@
-"""The residual image, the PSF, and what the filters take of the sky in each direction."""
+"""The residual image and the PSF."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,21 +11,16 @@ from distimg.core.arrays import Array
 from distimg.core.geometry import lmn_from
 from distimg.core.grid import Grid
 from distimg.core.spectra import Terms
-from distimg.equation.cross import cross_hand_nulls, cross_residual
+from distimg.equation.cross import cross_residual
 from distimg.equation.groups import Rows
 from distimg.equation.passes import Residuals
 from distimg.equation.residual import Residual
-from distimg.equation.setup import COARSE, CRUDE, FINE
+from distimg.equation.setup import COARSE, FINE
 from distimg.equation.stokes import cross_hands_of, stokes_factors
 from distimg.equation.sums import Sum
 from distimg.kernels.gridding import Gridder
 from distimg.kernels.matrices import (
-    adjoint,
     baseline_product,
-    column_products,
-    pack,
-    ratio,
-    squared,
     unpack,
 )
 from distimg.kernels.steering import passed_by, steering
@@ -175,70 +170,3 @@ class Psf:
         vectors = steering(block.uvw, block.frequencies, lmn_from(*self.source)[None], residual.data.dtype)
         values = residual.filtered(weight, baseline_product(vectors[..., 0])[:, :, None])
         return _weighted(residual, values, weight, np.ones(residual.polarisations))
-
-
-@dataclass(frozen=True, eq=False)
-class LossSum(ImageSum):
-    """The image is of x less its mean over all directions. Everything is times the weight."""
-
-    mean: float = 0.0
-    moments: Array | None = None  # (2, probe): x and x²
-
-
-@dataclass(frozen=True, eq=False)
-class Loss:
-    """The fraction x of a steering vector's power that the filters take, weighted as the image is.
-
-    x² cannot be gridded, so it is summed in the directions `probes` (probe, 3) alone.
-    """
-
-    probes: Array
-    gridded: bool
-    stage: ClassVar[str] = "response"
-
-    def map(self, blocks: Residuals) -> LossSum:
-        work = partial(self._weighted, crossed=blocks.crossed)
-        if self.gridded:
-            return grid(blocks, blocks.group.setup.gridder(CRUDE), work)
-        return blocks.sum(lambda residual: work(residual)[1])
-
-    def _weighted(self, residual: Residual, crossed: bool) -> tuple[Array, LossSum]:
-        weight, nulls, block = residual.imaging, residual.nulls, residual.block
-        mass = residual.stack(weight.sum(axis=-1, dtype=float)) / residual.polarisations
-        loss = np.zeros((len(mass), weight.shape[-1]), residual.data.dtype)
-        sums = LossSum(mass.sum(), moments=np.zeros((2, len(self.probes))))
-        if nulls is not None and len(which := np.flatnonzero(nulls.rfi.rank)):
-            basis, mass = nulls.null_basis(weight, which), mass[which]
-            pattern = None if crossed else nulls.loss_pattern(weight)
-            even = _even_loss(residual, basis, pattern, which, crossed)
-            basis = basis * np.sqrt(1 - even).astype(basis.real.dtype)[:, None, None]
-            if self.gridded:
-                loss[which] = pack(
-                    basis @ adjoint(basis * (2 * mass[:, None, None]).astype(basis.real.dtype))
-                )
-            vectors = residual.stack(steering(block.uvw, block.frequencies, self.probes, basis.dtype))
-            taken = squared(adjoint(basis) @ vectors[which]).sum(axis=1) + even[:, None]
-            if pattern is not None:
-                loss[which] += pattern[which] * mass[:, None]
-                beams = unpack(pattern[which]) @ vectors[which]
-                taken += column_products(vectors[which], beams) / 2
-            moments = np.array([mass @ taken, mass @ taken**2])
-            sums = replace(sums, mean=mass @ (squared(basis).sum(axis=(1, 2)) + even), moments=moments)
-        return loss.reshape(residual.data.shape).sum(axis=2), sums
-
-
-def _even_loss(residual: Residual, basis: Array, pattern: Array | None, which: Array, crossed: bool) -> Array:
-    """The fraction of what the `basis` leaves of a steering vector that goes too, in any direction.
-
-    It is that by which the mean of (1 − x)² over the directions comes to what the filters are seen to pass.
-    """
-    nulls, chosen = residual.nulls, residual.setup.filter
-    assert nulls is not None and chosen is not None
-    if chosen.uses_references:
-        return np.zeros(len(which))
-    passed = (cross_hand_nulls(nulls) if crossed else nulls).passed(residual.imaging)[which]
-    if pattern is not None:
-        passed = (passed - squared(pattern[which]).sum(axis=-1) / 2).clip(0)
-    shares = squared(basis).sum(axis=2, dtype=float)
-    variance = squared(adjoint(basis) @ basis).sum(axis=(1, 2)) - (shares**2).sum(axis=1)
-    return 1 - np.sqrt(ratio(passed, (1 - shares.sum(axis=1)) ** 2 + variance))

@@ -31,15 +31,8 @@ class Problem:
     """χ² of a scan as a function of one vector: all signatures, then each smearing, then each filling."""
 
     def __init__(
-        self,
-        scan: Scan,
-        modes: Modes,
-        variance: float,
-        start: list[Transmitter],
-        free: Freedom | None,
-        stiffness: Array | float = 0,
+        self, scan: Scan, modes: Modes, variance: float, start: list[Transmitter], free: Freedom | None
     ) -> None:
-        """`stiffness` is the curvature of any prior that a subclass adds for the signatures."""
         self._modes, self._start = modes, start
         self._root, real = np.sqrt(scan.weight), scan.weight.dtype
         # They are small, so they need not follow the fit.
@@ -61,7 +54,7 @@ class Problem:
         power = ratio(np.vecdot(curvatures, squared(signatures)), curvatures.sum(-1))
         power = np.maximum(power, power.mean(axis=(1, 2, 3), keepdims=True) / 100 + NOTHING)
         self._ridge = ratio(variance / 4, power).astype(real, order="C")
-        self._inverse = padded(ratio(1.0, curvatures + self._ridge[..., None] + stiffness), real)
+        self._inverse = padded(ratio(1.0, curvatures + self._ridge[..., None]), real)
         geometry = [_geometry_inverses(each, scan, variance, free) for each in start] if free else []
         self._geometry = [np.array(each) for each in zip(*geometry, strict=True)] or _FIXED
 

@@ -4,12 +4,20 @@ A strong transmitter brings its own noise, and no transmitter follows the model 
 the dimensions that its model fills.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.kernels.matrices import adjoint, diagonal, live_antennas, ratio, squared, unpack
+from distimg.kernels.matrices import (
+    adjoint,
+    baseline_product,
+    diagonal,
+    live_antennas,
+    ratio,
+    squared,
+    unpack,
+)
 
 # Dimensions are nulled only if that lowers the noise by this factor, as each costs time and sky.
 WORTH = 0.9
@@ -24,6 +32,8 @@ LEVEL_STEP, MOST_LEVELS = 4.0, 10
 FAINT = 0.03
 # The fit takes the rest of a mast's own noise, as measured from −10 to +10 dB on 64 antennas at 8 s.
 OWN_NOISE_LEFT = 0.6
+# A mast of up to +5 dB hardly shows in this fraction of the dimensions, as measured on 12 to 40 antennas.
+EMPTIEST = 1 / 3
 
 
 def filled_fraction(model: Array, powers: Array) -> Array:
@@ -76,6 +86,19 @@ def noisy_dimensions(model: Array, powers: Array, left: Array, weight: Array) ->
     chosen = np.arange(len(rank)), rank
     variance = ratio(kept[chosen] * numbers[:, 0], numbers[chosen] * entries)
     return vectors[:, :, : rank.max()] * (np.arange(rank.max()) < rank[:, None])[:, None, :], variance
+
+
+def variance_beside(model: Array, powers: Array, lefts: Sequence[Array], weight: Array) -> list[float]:
+    """That of a visibility of unit weight, in the dimensions that the transmitters fill least.
+
+    The arrays are as for `noisy_dimensions`, with several versions of what is left.
+    """
+    vectors = model_dimensions(model.astype(np.complex64), powers, weight)[1]
+    emptiest = vectors[..., -max(round(EMPTIEST * vectors.shape[-1]), 2) :]
+    shares = squared(emptiest).sum(axis=-1)
+    entries = 2 * np.vdot(baseline_product(shares), weight > 0)
+    inside = (adjoint(emptiest) @ unpack(each * np.sqrt(weight)) @ emptiest for each in lefts)
+    return [float(squared(each).sum(dtype=float) / entries) if entries else np.inf for each in inside]
 
 
 def loud_parts(loudness: Array, fraction: Array, polarisations: int) -> Array:

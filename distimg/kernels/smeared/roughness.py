@@ -8,18 +8,14 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.core.geometry import LIGHT_SPEED
-from distimg.kernels.descent import minimise
 from distimg.kernels.matrices import adjoint, ratio, squared
-from distimg.kernels.smeared.fit import Problem, signature_curvature
-from distimg.kernels.smeared.model import Transmitter, joined, split
-from distimg.kernels.smeared.remainder import FULLY, Remainder
-from distimg.kernels.smeared.scan import NOTHING, Scan
+from distimg.kernels.smeared.fit import signature_curvature
+from distimg.kernels.smeared.model import Transmitter
+from distimg.kernels.smeared.scan import Scan
 from distimg.kernels.steering import phasors
 
 # A scan lasts no longer than a sidelobe, which a parabola follows.
 TERMS = 3
-# The roughness is measured anew between them. More gain nothing.
-ROUNDS = 2
 
 
 class Course:
@@ -60,34 +56,3 @@ def roughness(transmitters: list[Transmitter], scan: Scan, variance: float) -> f
         power = (course.curvature * squared(course.rough(each.signatures))).sum(axis=0).mean(axis=(0, 1))
         total += float(np.log1p(power[scan.alive] / (course.freedom * variance)).mean())
     return total
-
-
-class SmoothProblem(Problem):
-    """With a prior on the signatures' rough part, whose variance is that on the median antenna."""
-
-    def __init__(self, rest: Remainder) -> None:
-        scan, start = rest.scan, rest.transmitters
-        self._courses = [Course(each, scan) for each in start]
-        rough = np.array([squared(c.rough(t.signatures)) for c, t in zip(self._courses, start, strict=True)])
-        usual = np.median(rough[..., scan.alive].sum(axis=1), axis=-1) / self._courses[0].freedom
-        self._stiffness = ratio(rest.unexplained, usual * (usual > NOTHING))[:, None, :, :, None]
-        # The smooth part does not feel it, so the steps allow for half.
-        super().__init__(scan, rest.modes, rest.unexplained, start, scan.smooth, self._stiffness / 2)
-
-    def evaluate(self, vector: Array) -> tuple[float, Array]:
-        cost, pull = super().evaluate(vector)
-        parts = self._courses, self._stiffness, self.parts(vector)[0], self.parts(pull)[0]
-        for course, stiffness, signatures, by_signature in zip(*parts, strict=True):
-            rough = course.rough(joined(signatures))
-            cost += float((stiffness * squared(rough)).sum())
-            by_signature -= split(stiffness * rough, pull.dtype)
-        return cost, pull
-
-
-def smoothed(rest: Remainder) -> Remainder:
-    """After a fit that holds the signatures to their course. It takes less of the sky and of the noise."""
-    for _ in range(ROUNDS):
-        problem = SmoothProblem(rest)
-        best = minimise(problem.evaluate, problem.precondition, problem.start, *FULLY)[0]
-        rest = rest.of(problem.transmitters(best))
-    return rest

@@ -198,9 +198,16 @@ class SlowSky:
         variance = float(np.median(self.variances(parts := self.parts(values))))
         return self.modes(self.power(parts, variance)) if variance > 0 else self.free
 
-    def estimate(self, values: Array) -> Array:
-        """The sky in some visibilities."""
-        return self.part(values, self.modes_of(values))
+    def clear_sky(self, values: Array, parts: Parts | None = None) -> Array:
+        """The sky in the modes of some visibilities that are well above the noise.
+
+        A copy makes up for what a filter takes of the rest. It could not for a mode that is half shrunk.
+        """
+        parts = parts or self.parts(values)
+        if not (variance := float(np.median(self.variances(parts)))) > 0:
+            return self.part(values, self.free)
+        power = self.power(parts, variance)
+        return self.part(values, self.modes(power * (power > FAINT_SKY)))
 
     def variances(self, parts: Parts) -> Array:
         """Of a visibility of unit weight, on each baseline that has a fast part to measure it by."""

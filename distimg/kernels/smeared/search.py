@@ -12,7 +12,6 @@ from distimg.kernels.smeared.identify import Verdict, held_power, identify
 from distimg.kernels.smeared.model import Proof, Transmitter
 from distimg.kernels.smeared.remainder import CLOSELY, ROUGHLY, Remainder
 from distimg.kernels.smeared.restarts import held_down, may_hide_one, restarted
-from distimg.kernels.smeared.roughness import smoothed
 from distimg.kernels.smeared.scan import Scan, SlowSky
 from distimg.kernels.smeared.start import Starter
 from distimg.kernels.smeared.steps import (
@@ -161,7 +160,9 @@ def _without_strays(rest: Remainder) -> tuple[Remainder, bool]:
 
 def _found(rest: Remainder, proven: list[Transmitter], doubtful: bool) -> Found:
     scan, left, fast = rest.scan, rest.left, rest.fast
-    sky, outshone = rest.sky() if proven else None, False
+    sky, outshone = None, False
+    if proven:
+        sky = rest.sky() if scan.only_field else rest.slow.clear_sky(left, rest.parts)
     if doubtful or len(proven) < len(rest.transmitters):
         unproven = scan.values - rest.left - sum(each.visibilities(scan) for each in proven)
         left, fast = left + unproven, fast + rest.slow.fast(unproven)
@@ -169,8 +170,6 @@ def _found(rest: Remainder, proven: list[Transmitter], doubtful: bool) -> Found:
     if sky is not None:
         rfi, under = (scan.power(each).sum() for each in (scan.values - rest.left, sky))
         outshone = bool(under > rfi) or rest.may_hide_misfit()
-        if not scan.only_field and len(proven) == len(rest.transmitters) and rest.is_loose():
-            sky = smoothed(rest.of(proven)).sky()
     fraction = rest.slow.fast_fraction
     return Found(proven, rest.variance, rest.quiet, doubtful, outshone, left, fast, fraction, sky, [])
 

@@ -159,6 +159,7 @@ def test_lowered_weights_are_written(tmp_path, monkeypatch, has_spectrum):
     source = make_ms(
         tmp_path / "a.ms", HEADER, {k: v for k, v in rows.items() if has_spectrum or "SPEC" not in k}
     )
+    monkeypatch.setattr(filtered, "refill", lambda residual, protected, *_: residual.search(protected))
     with tables.table(str(run(source, "same.ms")[0]), ack=False) as main:
         assert ("WEIGHT_SPECTRUM" in main.colnames()) == has_spectrum
 
