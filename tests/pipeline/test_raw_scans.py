@@ -98,7 +98,7 @@ def test_a_fast_smeared_fit_that_is_not_proven_is_weighted_down_under_a_bright_s
 
 def with_factor(scene, factors):
     """Its sky is so many times as bright in each integration."""
-    piece, sky = load(observation := simulate(scene)), load(simulate(scene.changed(exact=True))).data
+    piece, sky = load(observation := simulate(scene)), load(simulate(scene.twin().changed(exact=True))).data
     data = piece.data + (np.reshape(factors, (-1, 1, 1, 1)) - 1) * sky
     return InMemory(observation.header, replace(piece, data=data.astype(piece.data.dtype)))
 
@@ -118,6 +118,25 @@ def test_sky_that_changes_within_a_scan_is_kept(seed, shape, factors):
     source = {"flux": 0.1, "east": "300arcsec"} | shape
     observation = with_factor(short_scan(seed, interferers=[], sources=[source]), factors)
     np.testing.assert_array_equal(copied(observation)[0].data, observation.whole.data)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    "factors",
+    [[0, 0, 0] + [1] * 13, [1] * 6 + [11] + [1] * 9, [1] * 13 + [4] * 3],
+    ids=["slew", "flare", "jump"],
+)
+def test_sky_that_jumps_is_kept_and_the_mast_over_it_removed(seed, factors):
+    sources = [{"flux": 0.1, "east": "300arcsec", "major": "60arcsec"}, {"flux": 0.05, "north": "200arcsec"}]
+    scene = few_antennas(seed, 14, 0, sources=sources, epochs=16)
+    twin, sky = (with_factor(scene.twin().changed(exact=each), factors).whole.data for each in (False, True))
+    copy = copied(with_factor(scene, factors))[0]
+    error, noise, signal = (np.sqrt(copy.weight) * each for each in (copy.data - twin, twin - sky, sky))
+    assert abs(np.vdot(signal, error)) < 0.005 * np.vdot(signal, signal).real
+    assert np.linalg.norm(error) < 2 * np.linalg.norm(noise)
+    alone, summary = copied(given := with_factor(scene.twin(), factors))
+    np.testing.assert_array_equal(alone.weight, given.whole.weight)
+    assert not summary["warnings"]
 
 
 @pytest.mark.parametrize("width", [150, 300, 600])

@@ -19,6 +19,7 @@ from distimg.equation.filters.tracks import Where, to_remove
 from distimg.equation.residual import Residual
 from distimg.kernels.matrices import squared
 from distimg.kernels.smeared.bursts import is_smeared
+from distimg.kernels.smeared.jumps import search_through_jumps
 from distimg.kernels.smeared.model import Proof
 from distimg.kernels.smeared.scan import Scan
 from distimg.kernels.smeared.search import Found, polish, search, search_under_model
@@ -27,7 +28,9 @@ from distimg.kernels.smeared.search import Found, polish, search, search_under_m
 def fit_scan(residual: Residual, where: Where, raw: bool) -> tuple[ScanFit, Array | None]:
     """Fit the residual, or the `raw` data with no gains or model. Also gives the slow sky under any RFI."""
     scan, unit = _scan_of(residual, where, raw)
-    return _as_filter(search(scan), scan, unit, residual, where, raw)
+    # An image's flares are in its sky model.
+    scan, found = (scan, search(scan)) if scan.only_field else search_through_jumps(scan)
+    return _as_filter(found, scan, unit, residual, where, raw)
 
 
 def fit_under_model(residual: Residual, raw: ScanFit) -> ScanFit:

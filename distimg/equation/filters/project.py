@@ -160,7 +160,7 @@ class Filter:
         """The fits, with the nulls of the matrices in which they have no transmitter."""
         modelled = np.zeros(residual.data.shape[:3], bool)
         for fit in fits:
-            modelled[fit.where] = fit.signatures.any(axis=(1, 2)).reshape(modelled[fit.where].shape)
+            modelled[fit.where] = fit.signatures.any(axis=(1, 2)).reshape(fit.shape) | fit.jumps
         evidence = evidence_of(residual, protected, modelled.ravel())
         if limit is not None:
             evidence.loudest = residual.stack(residual.weight), residual.stack(limit)

@@ -35,6 +35,7 @@ class ScanFit:
     outshone: bool  # as in `Found`
     fitted: list[Transmitter]  # as in the uncorrected data, to start from under a sky model
     candidates: list[Transmitter]  # all that was fitted, proven or not, if it is doubtful
+    jumps: bool  # its sky dims or brightens at once, which explains all that is left
     beneath: "ScanFit | None" = None  # weaker ones, which are only subtracted; see `smeared.beneath`
 
     @classmethod
@@ -76,6 +77,7 @@ class ScanFit:
             found.outshone,
             fitted,
             found.candidates,
+            scan.brightness is not None and not found.doubtful,
         )
 
     @property

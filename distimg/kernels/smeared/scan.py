@@ -40,6 +40,7 @@ class Scan:
     model: Array | None = None  # like the values, or for both polarisations: the sky that was taken from them
     samples: float = np.inf  # in a matrix
     levelled: bool = True  # the weights allow for each antenna's noise, as measured
+    brightness: Array | None = None  # (integration,) factors on the sky; see `jumps`
     memory: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)  # see `model.remembered`
 
     @property
@@ -116,6 +117,8 @@ class SlowSky:
         self._allowed = np.arange(counts.max())[:, None] < counts  # (mode, baseline)
         self.needed = np.arange(counts.max())[:, None] < needed  # those that are not spare
         polynomials = np.polynomial.chebyshev.chebvander(scan.clock, len(self._allowed) - 1)
+        if scan.brightness is not None:
+            polynomials *= scan.brightness[:, None]
         self._basis = np.ascontiguousarray(np.linalg.qr(polynomials)[0].T)
         self._typical, self._live = np.sqrt(scan.weight.mean(axis=(0, 1))), np.any(scan.weight, axis=0)
         self.fast_fraction = np.empty_like(self.root)
