@@ -123,7 +123,7 @@ def test_sky_that_changes_within_a_scan_is_kept(seed, shape, factors):
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(
     "factors",
-    [[0, 0, 0] + [1] * 13, [1] * 6 + [11] + [1] * 9, [1] * 13 + [4] * 3],
+    [[0, 0, 0] + [1] * 13, [1] * 6 + [6] + [1] * 9, [1] * 13 + [4] * 3],
     ids=["slew", "flare", "jump"],
 )
 def test_sky_that_jumps_is_kept_and_the_mast_over_it_removed(seed, factors):

@@ -185,6 +185,6 @@ def _cross_hand_fate(headers: list[Header]) -> str:
     if names := dict.fromkeys(pol for header in headers for pol in header.pols[header.polarisations :]):
         return (
             f"{' and '.join(names)} are projected with the filters of their two polarisations. "
-            "No sky model refills them, so their flux in the nulled dimensions is lost."
+            "No sky model refills them, so their flux is right only on average over the directions."
         )
     return "none were read, so none are filtered"
