@@ -13,7 +13,7 @@ from distimg.equation.filters.scan_fit import ScanFit
 from distimg.kernels.detection import highest_rank
 from distimg.kernels.matrices import live_antennas, ratio, squared
 from distimg.kernels.smeared import ladder
-from distimg.kernels.smeared.scan import Scan
+from distimg.kernels.smeared.scan import ROUNDING, Scan
 from distimg.kernels.smeared.search import Found
 
 # The ladder starts where the transmitters add this fraction to the noise power, or to the variance.
@@ -52,16 +52,25 @@ class Leftover:
     def filled(self) -> Array:
         return ladder.filled_fraction(self.model, self.powers)
 
-    def chosen(self, worth: Array) -> Array:
-        """The matrices with transmitters that are loud, or worth it anyway."""
-        return np.flatnonzero((worth | self.loud) & self.powers.any(axis=1) & self.weight.any(axis=1))
+    def chosen(self, gain: Array) -> Array:
+        """The matrices with transmitters that are loud, or whose noise may fall by a factor that is worth it.
+
+        Trials take time, so the most that they could save must count in the scan as a whole.
+        """
+        which = ((gain < ladder.WORTH) | self.loud) & self.powers.any(axis=1) & self.weight.any(axis=1)
+        variance, excess = (
+            self.variance / self.own**2,
+            1 - ratio(float(np.median(self.variance)), self.variance),
+        )
+        saved = (variance * np.maximum(1 - gain**2, excess))[which].sum()
+        return np.flatnonzero(which & (saved > (1 - ladder.WORTH) * variance.sum()))
 
 
 def nulled(fit: ScanFit, left: Leftover) -> tuple[ScanFit, Array]:
     """With more dimensions nulled where that lowers the noise. Also gives the variances (n,) then."""
     # Nulling can win back the transmitters' own noise, and costs the dimensions that they fill.
-    which = left.chosen(left.own < np.minimum(1 / (1 + STRONG), ladder.WORTH * (1 - left.filled)))
-    if not len(which):
+    gain = np.where(left.own < 1 / (1 + STRONG), left.own / (1 - left.filled).clip(ROUNDING), 1)
+    if not len(which := left.chosen(gain)):
         return fit, left.variance
     variance, parts = left.variance.copy(), (left.model, left.powers, left.values, left.weight)
     basis, variance[which] = ladder.noisy_dimensions(*(each[which] for each in parts))
@@ -74,11 +83,7 @@ def whitened(fit: ScanFit, left: Leftover, scan: Scan, natural: Array) -> tuple[
     # An entry of a sample covariance has the variance of the two powers' product over N.
     total = np.sqrt(_mean(squared(left.values), left.weight) * scan.samples)
     noise = np.where(known, ratio(rfi * left.own, 1 - left.own), (total - rfi).clip(LEAST_NOISE * rfi))
-    gain, variance = ladder.whitening_gain(ratio(rfi, noise), left.filled), left.variance / left.own**2
-    which = left.chosen(gain < ladder.WORTH)
-    # Trials take time, so the most that they could save must count in the scan as a whole.
-    saved = variance * np.maximum(1 - gain**2, 1 - ratio(float(np.median(left.variance)), left.variance))
-    if not saved[which].sum() > (1 - ladder.WORTH) * variance.sum():
+    if not len(which := left.chosen(ladder.whitening_gain(ratio(rfi, noise), left.filled))):
         return fit, left.variance
     trials = _Trials(fit, left, which, scan, fit.by_matrix(natural))
     highest = float(np.median(np.where(known, noise, total)[which]))

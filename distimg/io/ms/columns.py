@@ -32,7 +32,18 @@ def provide_weights(main: Any, anew: bool) -> None:
         # casacore writes three times as fast to a column of fixed shape.
         _add(main, SPECTRUM, "float", {}, tuple(main.getcoldesc("FLAG").get("shape", ())))
         anew = True
-    _fill(main, SPECTRUM, "FLAG", spread, anew)
+    if anew and len(shape := main.getcoldesc("FLAG").get("shape", ())):
+        step = max(CHUNK_ENTRIES // int(np.prod(shape)), 1)
+        for start in range(0, main.nrows(), step):
+            count = min(step, main.nrows() - start)
+            main.putcol(SPECTRUM, spread(main, start, count), start, count)
+    else:
+        _fill(main, SPECTRUM, "FLAG", spread, anew)
+
+
+def worth_writing(changed: Array) -> Array:
+    """The rows that have changed, or all if most have: casacore is twice as slow on rows that it picks."""
+    return changed | (changed.mean() > 0.5)
 
 
 def _add(main: Any, key: str, kind: str, keywords: dict[str, Any], shape: tuple[int, ...] = ()) -> None:
@@ -78,7 +89,7 @@ def follow_spectrum(main: Any, original: Any, table: MainTable, rows: Rows) -> N
     # casacore is slow to write cells that may differ in shape, so the others are left alone.
     if not (changed := (after != before).any(axis=(1, 2))).any():
         return
-    rows = numbered(rows)[changed]
+    rows = numbered(rows)[changed := worth_writing(changed)]
     with selected(main, rows) as (subset, start, count):
         for key, factor in factors.items():
             if key in main.colnames() and all(subset.iscelldefined(key, start + k) for k in (0, count - 1)):

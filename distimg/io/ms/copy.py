@@ -16,7 +16,7 @@ from distimg.equation.blocks import shifted
 from distimg.equation.sums import add
 from distimg.io.join import Place, baselines_of, exchanged, overlap
 from distimg.io.matrices import mirrored
-from distimg.io.ms.columns import follow_spectrum, provide_data, provide_weights
+from distimg.io.ms.columns import follow_spectrum, provide_data, provide_weights, worth_writing
 from distimg.io.ms.storage import duplicate, stored_in
 from distimg.io.ms.subtables import add_history
 from distimg.io.ms.tables import LOCK, SPECTRUM, MainTable, casacore, reading, selected
@@ -177,12 +177,13 @@ class Copy:
                 if not self._has_spectrum:
                     provide_weights(main, anew=not table.has_spectrum)
                     self._has_spectrum = True
-                changed = (new.weight_factor != 1).any(axis=(1, 2))[slots] & (slots >= 0)
+                changed = worth_writing((new.weight_factor != 1).any(axis=(1, 2))[slots] & (slots >= 0))
             # casacore holds the GIL, so rows that keep their weights are left alone.
             if len(reweighted := numbered(rows)[changed]):
                 assert new.weight_factor is not None
                 weights = read(SPECTRUM, np.float32, reweighted)
-                weights[at] *= by_row(new.weight_factor, changed)
+                factors = by_row(new.weight_factor, changed)
+                weights[at] *= factors if known.all() else np.where(known[changed], factors, 1)
                 _write(main, table, SPECTRUM, reweighted, shape.span, weights)
         return reweighted
 

@@ -72,7 +72,8 @@ def _unexplained(scan: Scan, found: Found) -> float:
 
 def _amounts(values: Array, sky: Array, weight: Array) -> Array:
     """How much of a sky each integration has; 1 where there is none."""
-    along = np.vecdot(np.vecdot(sky, values, axis=2).real, weight).sum(axis=1, dtype=float)
+    weighted = (sky * weight[:, :, None]).reshape(len(values), -1)
+    along = np.vecdot(weighted, values.reshape(weighted.shape)).real.astype(float)
     power = np.vecdot(squared(sky).sum(axis=2), weight).sum(axis=1, dtype=float)
     return 1 + ratio(along - power, power)
 
