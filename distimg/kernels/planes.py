@@ -7,7 +7,7 @@ is made and transformed in strips, each by one thread, so that their number does
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from math import ceil
 
 import numpy as np
@@ -118,6 +118,7 @@ class Planes:
         add_planes(_in_lanes(strip), squares, self.correction, screens, start, image)
 
 
+@lru_cache(16)
 def _w_term(largest: float, corner: float, accuracy: float) -> tuple[Array, Array] | None:
     """The `shares` and `screens` for w up to the `largest`, and l² + m² up to the `corner`."""
 

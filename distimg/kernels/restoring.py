@@ -14,12 +14,18 @@ SIGMA_PER_MAD = 1.4826
 REACH = 5.5
 
 
+def median(values: Array) -> float:
+    """Of finite values. NumPy's partitions at three places, for which it has no vector instructions."""
+    parted, middle = np.partition(values, values.size // 2, axis=None), values.size // 2
+    return float(parted[middle] if values.size % 2 else (parted[:middle].max() + parted[middle]) / 2)
+
+
 def robust_rms(image: Array, usable: Array | None = None) -> float:
     """σ from the median absolute deviation, which sources barely move."""
     stride = 1 + len(image) // 700
     values = image[::stride, ::stride]
     values = values[np.isfinite(values) if usable is None else usable[::stride, ::stride]]
-    return float(SIGMA_PER_MAD * np.median(np.abs(values - np.median(values)))) if values.size else np.nan
+    return SIGMA_PER_MAD * median(np.abs(values - median(values))) if values.size else np.nan
 
 
 def _main_lobe(psf: Array, level: float) -> tuple[Array, Array]:

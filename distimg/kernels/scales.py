@@ -24,9 +24,11 @@ def profiles(size: int, centres: Array, width: float) -> Any:
     offsets = np.arange(-reach, reach + 1)
     shape = np.exp(-((offsets * FWHM / width) ** 2) / 2)
     pixels = centres[:, None] + offsets
-    rows, taps = np.nonzero((pixels >= 0) & (pixels < size))
-    values = (shape / shape.sum()).astype(np.float32)[taps]
-    return csr_array((values, (rows, pixels[rows, taps])), (len(centres), size))
+    inside = (pixels >= 0) & (pixels < size)
+    values = np.broadcast_to((shape / shape.sum()).astype(np.float32), pixels.shape)[inside]
+    return csr_array(
+        (values, pixels[inside], np.append(0, inside.sum(axis=1).cumsum())), (len(centres), size)
+    )
 
 
 def lattice(size: int, width: float) -> Array:

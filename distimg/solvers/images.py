@@ -12,6 +12,7 @@ from distimg.equation.setup import COARSE
 from distimg.equation.solution import Solution
 from distimg.equation.statistics.images import ImageSum, Psf, ResidualImage
 from distimg.equation.statistics.loss import Loss
+from distimg.kernels.restoring import median
 
 # The response is sampled on a square of this many directions a side. Where the samples differ by
 # less than FLAT, they may stand for the whole image.
@@ -89,4 +90,4 @@ def response_image(data: Data, at: Solution, roughly: bool = False) -> Array:
 
 def usable_response(response: Array) -> Array:
     """The response, held up inside the nulls, where dividing by it would only raise what is left."""
-    return np.maximum(response, max(0.8 * float(np.median(response[::4, ::4])), 1e-3))
+    return np.maximum(response, max(0.8 * median(response[::4, ::4]), 1e-3))

@@ -69,10 +69,11 @@ def make_plane(data: Data, outcome: Outcome, options: ImageOptions) -> tuple[Pla
         )
     others = solve_stokes(outcome, parameters) if cleaned else {}
     responses = {stokes: _response(data, state.solution.of(stokes)) for stokes in "I" + parameters}
-    images = _dirty_and_psf(data, outcome, options, _correction(responses["I"]))
+    corrections = {stokes: 1.0 if r is None else 1 / usable_response(r) for stokes, r in responses.items()}
+    images = _dirty_and_psf(data, outcome, options, corrections["I"])
     for stokes in parameters:
         dirty = residual_image(data, without_sky(state.solution.of(stokes)), FINE).image
-        images[stokes_name("dirty", stokes)] = dirty * _correction(responses[stokes])
+        images[stokes_name("dirty", stokes)] = dirty * corrections[stokes]
     psf = unfiltered_psf(data, state, state.psf_weight or outcome.residual.gridded.weight)
     psf = restoring_psf(data, state.solution, psf, responses["I"])
     # The planes of a cube keep their places on its axis.
@@ -85,7 +86,7 @@ def make_plane(data: Data, outcome: Outcome, options: ImageOptions) -> tuple[Pla
             next((r for r in reasons if r != "threshold"), "threshold"),
             state.cycles,
         )
-        plane.sources, overstated = _deconvolved({"I": outcome} | others, responses, plane, psf, images)
+        plane.sources, overstated = _deconvolved({"I": outcome} | others, corrections, plane, psf, images)
     elif options.method == "dirty":
         images |= {stokes_name("image", stokes): images[stokes_name("dirty", stokes)] for stokes in responses}
     else:
@@ -113,10 +114,6 @@ def _response(data: Data, at: Solution) -> Array | None:
     return response_image(data, at) if at.filters.counts.rank else None
 
 
-def _correction(response: Array | None) -> Array | float:
-    return 1.0 if response is None else 1 / usable_response(response)
-
-
 def _dirty_and_psf(
     data: Data, outcome: Outcome, options: ImageOptions, correction: Array | float
 ) -> dict[str, Array]:
@@ -141,7 +138,7 @@ def _dirty_and_psf(
 
 def _deconvolved(
     outcomes: dict[str, Outcome],
-    responses: dict[str, Array | None],
+    corrections: dict[str, Array | float],
     plane: Plane,
     psf: Array,
     made: dict[str, Array],
@@ -155,9 +152,7 @@ def _deconvolved(
     beam, grid, skies = plane.beam, data.setup.grid, {}
     assert beam is not None
     for stokes, outcome in reversed(outcomes.items()):
-        residuals = outcome.residual.gridded.terms[: None if stokes == "I" else 1] * _correction(
-            responses[stokes]
-        )
+        residuals = outcome.residual.gridded.terms[: None if stokes == "I" else 1] * corrections[stokes]
         with data.stopwatch.timing("restore"):
             drawn = draw_model(outcome, total, len(residuals))
             skies[stokes] = [
@@ -171,7 +166,7 @@ def _deconvolved(
         }
         made |= {stokes_name(name, stokes): image for name, image in own.items()}
 
-    scale = float(np.sqrt(np.median(np.atleast_2d(_correction(responses["I"]))[::8, ::8])))
+    scale = float(np.sqrt(np.median(np.atleast_2d(corrections["I"])[::8, ::8])))
     rms, threshold = total.residual.rms * scale, total.residual.threshold * scale
     # A mask that is made deep into the noise is no reason to list its peaks.
     threshold = max(threshold, DEFAULT_SIGMAS * rms) if options.auto_mask else threshold

@@ -69,4 +69,4 @@ def format_bytes(count: float) -> str:
     for unit, size in (("TB", 1e12), ("GB", 1e9)):
         if count >= size:
             return f"{count / size:,.1f} {unit}"
-    return f"{count / 1e6:.0f} MB" if count >= 1e6 else f"{count / 1e3:.3g} kB"
+    return f"{count / 1e6:.0f} MB" if count >= 999_500 else f"{count / 1e3:.3g} kB"
