@@ -16,7 +16,6 @@ from distimg.kernels.matrices import (
     orthonormal,
     pack,
     ratio,
-    squared,
     unpack,
 )
 from distimg.kernels.projection import project_out
@@ -60,13 +59,12 @@ def null_basis(weight: Array, signatures: Array, noise_power: Array | None = Non
     return basis * (metric * np.sqrt(ratio(1.0, metric.sum(axis=-1, keepdims=True))))[..., None]
 
 
-def passed_by_nulls(basis: Array, antennas: Array | int) -> Array:
-    """The fraction (n,) of a source that a `null_basis` leaves on average, under equal weights.
+def passed_by_nulls(rank: Array, antennas: Array | int) -> Array:
+    """The fraction of a source that so many nulls leave on average, under equal weights; never quite 0.
 
     The unknown diagonal takes p of the (p − q)² numbers that are left.
     """
-    dimensions = antennas * (1 - squared(basis).sum(axis=(1, 2), dtype=float))
-    return (dimensions**2 - antennas).clip(1) / (antennas**2 - antennas)
+    return np.maximum((antennas - rank) ** 2 - antennas, 1) / np.maximum(antennas**2 - antennas, 1)
 
 
 def project_cross_hands(upper: Array, lower: Array, weight: Array, signatures: tuple[Array, Array]) -> Array:

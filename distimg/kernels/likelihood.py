@@ -36,6 +36,13 @@ def likelihood_weights(sky: Array, total: Array, signatures: Array, project: boo
     return inverse, logdet
 
 
+def rises(before: float, after: float, scores: Array, step: Array) -> bool:
+    """Whether a step raises an objective. If its values are NaN, the sum of the scores at both ends tells."""
+    if after == -np.inf or not np.isnan(after - before):
+        return after > before
+    return bool(scores @ step > 0)
+
+
 def _invert(covariance: Array, dtype: np.dtype) -> tuple[Array, Array]:
     # N log |C| is summed over every matrix, so it alone needs double precision.
     lower = np.linalg.cholesky(covariance)

@@ -11,6 +11,7 @@ from distimg.core.progress import log
 from distimg.equation.data import Data
 from distimg.equation.solution import Solution
 from distimg.equation.statistics.fitting import FitSums, LeastSquares, LogLikelihood
+from distimg.kernels.likelihood import rises
 from distimg.kernels.scales import FWHM
 
 MAX_SOURCES = 500
@@ -103,8 +104,8 @@ class Refiner:
             for length in (1, 0.3, 0.1, 0.03):
                 trial = Points(points.table + length * step)
                 anew = shape.outdated(trial, self.beam, self.objective)
-                better = self._sums(replace(model, points=trial), fraction * anew, ceiling, points)
-                if better.value + better.shift > sums.value:
+                better = self._sums(replace(model, points=trial), fraction * anew, ceiling)
+                if rises(sums.value, better.value, sums.score + better.score, step.T.ravel()):
                     break
             else:
                 break
@@ -116,12 +117,10 @@ class Refiner:
         """The step, in σ, at which to stop. Joint least squares still takes it, and ends far closer."""
         return {"joint": 1.0, "sequential": 0.03, "likelihood": 0.1}[self.objective]
 
-    def _sums(
-        self, model: SkyModel, fraction: float, ceiling: float, anchor: Points | None = None
-    ) -> FitSums:
+    def _sums(self, model: SkyModel, fraction: float, ceiling: float) -> FitSums:
         at = replace(self.at, sky=model)
         if self.objective == "likelihood":
-            return self.data.reduce(LogLikelihood(fraction, ceiling, anchor), at)
+            return self.data.reduce(LogLikelihood(fraction, ceiling), at)
         return self.data.reduce(LeastSquares(fraction), at)
 
     def _fraction(self, sources: int) -> float:

@@ -11,6 +11,7 @@ from distimg.equation.data import Data
 from distimg.equation.solution import Solution
 from distimg.equation.statistics.calibration import GainLikelihood, GainSums, GainTerms
 from distimg.kernels.gains import iterate_gains, rank_one_gains, refer_phases, relative_errors
+from distimg.kernels.likelihood import rises
 from distimg.kernels.matrices import conjugate_gradient, ratio, unpack
 
 # A gain with a larger relative error is not solved.
@@ -90,15 +91,17 @@ def refine_gains(data: Data, at: Solution, phase_only: bool, ceiling: float) -> 
     start = at.gains
     assert start is not None
     before, antennas = data.reduce(GainLikelihood(ceiling), at), start.values.shape[-1]
-    values = start.values.copy()
+    values, steps = start.values.copy(), {}
     for cell, sums in before.items():
         solved = ~start.flagged[cell]
         free, step = np.concatenate([solved & (not phase_only), solved]), np.zeros(2 * antennas)
         step[free] = np.linalg.lstsq(sums.information[np.ix_(free, free)], sums.score[free], 1e-5)[0]
-        values[cell] *= np.exp(step[:antennas].clip(-1, 1) + 1j * step[antennas:])
+        step[:antennas] = step[:antennas].clip(-1, 1)
+        values[cell] *= np.exp(step[:antennas] + 1j * step[antennas:])
+        steps[cell] = step
     trial = replace(at, gains=replace(start, values=values.copy()))
     for cell, sums in data.reduce(GainLikelihood(ceiling), trial).items():
-        if not sums.value > before[cell].value:
+        if not rises(before[cell].value, sums.value, before[cell].score + sums.score, steps[cell]):
             values[cell] = start.values[cell]
     level = _mean_amplitude(start.values, ~start.flagged)
     return _finished(replace(start, values=values), ~start.flagged, level)

@@ -11,7 +11,7 @@ from distimg.equation.statistics.fitting import LeastSquares, LogLikelihood
 from distimg.simulate import Scene, simulate
 from distimg.solvers.images import psf_image, residual_image, response_image
 from tests import oracles
-from tests.oracles import WIDE, form, h, local_data, pixel_steering
+from tests.oracles import WIDE, form, h, local_data, matched, pixel_steering, solved
 from tests.pipeline.masts import MAST, mast_scene
 
 
@@ -47,23 +47,22 @@ def test_the_dirty_image_and_the_space_varying_beam_on_a_wide_field():
     assert np.sqrt(np.mean((response_image(data, at) - peak / entries) ** 2)) < 0.03
 
 
-@pytest.mark.parametrize("by_likelihood", [False, True])
-@pytest.mark.parametrize("flagged", [0, 0.1])
-def test_the_summed_score_is_the_slope_of_the_summed_objective(by_likelihood, flagged):
+@pytest.mark.parametrize(
+    ("by_likelihood", "flagged", "kind"),
+    [(False, 0, "project"), (False, 0.1, "project"), (True, 0, "subtract")],
+)
+def test_the_summed_score_is_the_slope_of_the_summed_objective(by_likelihood, flagged, kind):
     observation = simulate(Scene.parse(WIDE | {"hands": 2, "flagged": flagged}))
-    data = local_data(observation, size=32, scale="0.04rad", rank=1)
+    data = local_data(observation, size=32, scale="0.04rad", rank=1, filter=kind)
     at, _ = data.search(Solution())
     start = Points(np.array([[0.04, 0.31, -0.21], [0.02, -0.1, 0.4]]))
-    what = LogLikelihood(0, 0.1, start) if by_likelihood else LeastSquares(0)
+    what = LogLikelihood(0, 0.1) if by_likelihood else LeastSquares(0)
 
     def sums(step):
         return data.reduce(what, replace(at, sky=SkyModel(points=Points(start.table + step))))
 
-    def value(step):
-        return (found := sums(step)).value + found.shift
-
     steps = 1e-5 * np.eye(6).reshape(6, 3, 2).swapaxes(1, 2)
-    numeric = np.array([(value(step) - value(-step)) / 2e-5 for step in steps])
+    numeric = np.array([(sums(step).value - sums(-step).value) / 2e-5 for step in steps])
     assert sums(0).score == pytest.approx(numeric, abs=1e-4 * np.abs(numeric).max())
 
 
@@ -118,3 +117,20 @@ def test_a_flux_s_error_is_the_scatter_of_an_empty_image_over_the_psf_s_peak(sce
     sums = data.reduce(LeastSquares(1), replace(at, sky=SkyModel(points=Points(np.array([[1e-9, l, m]])))))
     error = np.sqrt(sums.misfit / sums.freedom / sums.information[0, 0])
     assert error == pytest.approx(noise / psf_image(data, at, (l, m))[place], rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("scene", "pixel", "flux"),
+    [(PLAIN, 25, 0.01), (WHITENED.changed(interferers=[MAST | {"inr": 3}]), 5, 0.005)],
+    ids=["plain", "whitened"],
+)
+@pytest.mark.parametrize("flagged", [0, 0.25])
+@pytest.mark.parametrize("options", [{"method": "aml"}, {"refine": "likelihood"}], ids=str)
+def test_the_likelihood_gives_back_the_sky_that_a_fit_of_the_rfi_took(scene, pixel, flux, flagged, options):
+    """The signatures are fitted before there is a model, and under flags hold a third of a source."""
+    places = [(12, 0), (0, -16), (-20, 20)]
+    sources = [{"flux": flux, "east": f"{x * pixel}arcsec", "north": f"{y * pixel}arcsec"} for x, y in places]
+    observation = simulate(scene.changed(flagged=flagged, sources=sources))
+    rows = matched(solved(observation, size=64, scale=f"{pixel}arcsec", **options), observation)
+    assert rows[:, 3].max() < 0.05
+    assert abs(np.mean((rows[:, 0] - 1) / rows[:, 3])) < 3 / np.sqrt(len(rows))

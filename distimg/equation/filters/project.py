@@ -102,6 +102,9 @@ class Projection:
         return None
 
     def passed(self, weight: Array, by_baseline: bool = False) -> Array:
+        if self.complete and not (by_baseline or np.ptp(weight, axis=-1).any()):
+            return filters.passed_by_nulls(self.rfi.rank.astype(int), self.rfi.noise_power.shape[1])[:, None]
+
         def filtered(values: Array, weight: Array, some: Array) -> Array:
             return replace(self, rfi=self.rfi.take(some)).apply(values, weight)
 

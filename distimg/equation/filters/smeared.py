@@ -134,6 +134,10 @@ class Smeared:
         fits = [fit.scaled(_of(gains, self.shape, fit.where)) for fit in self.fits]
         return replace(self, plain=self.plain.scaled(gains), fits=fits, rfi=self.rfi.scaled(gains))
 
+    def unwhitened(self) -> Self:
+        """With those dimensions nulled instead."""
+        return replace(self, fits=[replace(fit, roots=None) for fit in self.fits])
+
     def weights(self, weight: Array) -> Array:
         weight = self.plain.weights(weight).copy() if self.trusts else self.plain.weights(weight)
         for where, trust in self.trusts:

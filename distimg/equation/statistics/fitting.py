@@ -22,10 +22,11 @@ from distimg.kernels.matrices import (
     antenna_weights,
     diagonal,
     ratio,
+    squared,
     unpack,
     weight_matrices,
 )
-from distimg.kernels.steering import point_visibilities, steering
+from distimg.kernels.steering import steering
 
 GOLDEN = (5**0.5 - 1) / 2
 
@@ -34,7 +35,7 @@ GOLDEN = (5**0.5 - 1) / 2
 class FitSums(Sum):
     """Parameters are ordered as every flux, then every l, then every m."""
 
-    value: float  # of the objective, which the fit raises
+    value: float  # of the objective, which the fit raises; NaN if only its score is known
     score: Array
     misfit: float = 0.0  # χ²
     freedom: float = 0.0  # the real numbers in the data that the filters leave
@@ -43,7 +44,6 @@ class FitSums(Sum):
     sampled: float = 0.0  # and of those in the two sums below
     curvature: Array | None = None  # of the objective
     information: Array | None = None
-    shift: float = 0.0  # to add to the value, to compare it with that at the anchor
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,8 @@ class LeastSquares:
         misfit = np.vecdot(residual.less_rfi(), weighted).real.sum(dtype=float)
         # This is the same under projection, and under any filter it has the freedom that the filter leaves.
         left = np.vecdot(filtered, weighted).real.sum(dtype=float)
-        mass, entries = residual.stack(weight.sum(axis=-1, dtype=float)), _entries(residual)
+        mass = residual.stack(weight.sum(axis=-1, dtype=float))
+        entries = residual.stack(2 * np.count_nonzero(weight, axis=-1))
         passed = residual.nulls.passed(weight)[:, 0] if residual.nulls else np.ones(len(mass))
         freedom = float(entries @ passed)
         kept = freedom / max(entries.sum(), 1)
@@ -82,7 +83,6 @@ class LogLikelihood:
 
     fraction: float
     ceiling: float  # the most power that the sky model adds to an antenna
-    anchor: Points | None = None  # the points whose value this one is compared with
     stage: ClassVar[str] = "fit"
 
     def map(self, blocks: Residuals) -> FitSums:
@@ -93,11 +93,9 @@ class LogLikelihood:
             terms = Likelihood(residual, self.ceiling)
         except np.linalg.LinAlgError:
             return FitSums(-np.inf, np.zeros(3 * len(points)))
-        vectors, freedom = _steering(residual, points), _freedom(residual)
+        vectors, freedom = _steering(residual, points), float(terms.freedom.sum())
         score = _score(residual, points, vectors, terms.summed_over_polarisations())
         sums = FitSums(terms.values().sum(), score, terms.misfit(), freedom, freedom, terms.mass.sum())
-        if self.anchor is not None and not terms.complete:
-            sums = replace(sums, shift=terms.shift(_difference(residual, self.anchor, points)))
         if not len(which := _sample(residual, self.fraction)):
             return sums
         derivatives = _derivatives(residual, points, vectors, which)
@@ -133,13 +131,6 @@ def _derivatives(residual: Residual, points: Points, vectors: Array, which: Arra
     return fisher.source_derivatives(vectors[integration, channel], uvw, frequency, lmn, points.flux)
 
 
-def _difference(residual: Residual, first: Points, second: Points) -> Array:
-    both, flux, block = first + second, np.concatenate([first.flux, -second.flux]), residual.block
-    return point_visibilities(
-        block.uvw, block.frequencies, lmn_from(both.l, both.m), flux, residual.data.dtype
-    )
-
-
 def _sample(residual: Residual, fraction: float) -> Array:
     """Matrices spread evenly over the whole band, whatever its chunks; the polarisations take turns."""
     block, count = residual.block, residual.polarisations
@@ -149,15 +140,6 @@ def _sample(residual: Residual, fraction: float) -> Array:
     numbers = (integrations[:, None, None] * residual.setup.channels + channels[:, None]) * count
     chosen = (numbers + np.arange(count)) * GOLDEN % 1 < fraction
     return np.flatnonzero(chosen & residual.natural.any(axis=-1, keepdims=True))
-
-
-def _entries(residual: Residual) -> Array:
-    """The real numbers in each matrix."""
-    return residual.stack(2 * np.count_nonzero(residual.natural, axis=-1))
-
-
-def _freedom(residual: Residual) -> float:
-    return float((_entries(residual) - (residual.nulls.freedom() if residual.nulls else 0)).clip(0).sum())
 
 
 def _separable(residual: Residual, which: Array, passed: Array) -> Array:
@@ -174,5 +156,6 @@ def _separable(residual: Residual, which: Array, passed: Array) -> Array:
     if nulls.rfi.signatures.size:
         basis = nulls.null_basis(weight, which)
         inverse -= metric.sum(axis=-1)[:, None, None] * basis @ adjoint(basis)
-        kept = passed_by_nulls(basis, np.count_nonzero(metric, axis=-1))
+        antennas = np.count_nonzero(metric, axis=-1)
+        kept = passed_by_nulls(antennas * squared(basis).sum(axis=(1, 2), dtype=float), antennas)
     return inverse * np.sqrt(passed[which] / kept).astype(metric.dtype)[:, None, None]

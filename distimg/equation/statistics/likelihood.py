@@ -6,12 +6,15 @@ from typing import ClassVar
 import numpy as np
 
 from distimg.core.arrays import Array
+from distimg.equation.filters.base import Nulls
+from distimg.equation.filters.smeared import Smeared
 from distimg.equation.passes import Residuals
 from distimg.equation.residual import Residual, cached
 from distimg.equation.setup import COARSE
 from distimg.equation.statistics.images import ImageSum, grid
+from distimg.kernels.filters import passed_by_nulls
 from distimg.kernels.likelihood import candidate_terms, likelihood_gain, likelihood_weights, power_sums
-from distimg.kernels.matrices import diagonal, inner, pack, ratio, unpack
+from distimg.kernels.matrices import diagonal, pack, ratio, unpack
 from distimg.kernels.noise import trusted_noise
 from distimg.kernels.steering import steering
 
@@ -20,7 +23,8 @@ class Likelihood:
     """W = C⁻¹ and the residual Δ of each matrix of a block.
 
     The diagonal of C is each antenna's measured power, so every matrix has its own noise powers.
-    Missing entries take the model's value. `ceiling` bounds the power of the sky model.
+    Missing entries take the model's value, and so does all that a fit of the RFI takes.
+    `ceiling` bounds the power of the sky model.
     """
 
     def __init__(self, residual: Residual, ceiling: float) -> None:
@@ -29,13 +33,26 @@ class Likelihood:
         alive = self.alive = self.present.max(axis=-1)
         self.samples = residual.stack(residual.block.samples).astype(residual.data.real.dtype)
         self.fraction = ratio(self.present.sum(axis=(1, 2)), alive.sum(-1) * (alive.sum(-1) - 1.0))
-        self.complete = bool(np.isin(self.fraction, (0, 1)).all())
+        # The signatures were fitted under an earlier model, and hold some of the sky that it lacked.
+        refit = _projection(nulls)
+        self._complete = bool(np.isin(self.fraction, (0, 1)).all()) and refit is None
+        self.freedom = residual.stack(2.0 * np.count_nonzero(residual.natural, axis=-1))
+        if refit is not None:
+            passed, nulled = (
+                refit.passed(residual.natural)[:, 0],
+                refit.rfi.signatures.any(axis=1).sum(axis=-1),
+            )
+            self.fraction *= passed / passed_by_nulls(nulled, alive.sum(axis=-1))
+            self.freedom *= passed
+        elif nulls:
+            self.freedom = (self.freedom - nulls.freedom()).clip(0)
 
         measured = np.isfinite(residual.power.reshape(alive.shape)).any(axis=-1, keepdims=True)
         lowest = ceiling * (1 + np.maximum(0.02, 4 / np.sqrt(self.samples)))[:, None]
         noise = trusted_noise(residual.noise_power)
         power = np.where(measured, np.maximum(noise, lowest), noise + ceiling) * alive
-        difference = residual.dense(residual.less_rfi())
+        left = refit.apply(residual.values, residual.natural, subtract=True) if refit else residual.less_rfi()
+        difference = residual.dense(left)
         difference *= self.present
         self.sky = np.zeros_like(difference) if residual.sky is None else residual.dense(residual.sky)
         signatures = nulls.rfi.signatures * alive[..., None] if nulls else self.sky[:, :, :0]
@@ -58,17 +75,14 @@ class Likelihood:
         return self.samples * self.fraction * (own.sum(axis=-1) ** 2 - (own**2).sum(axis=-1))
 
     def values(self) -> Array:
-        """−N (log |C| + tr C⁻¹R̂) of each matrix, up to a constant."""
+        """−N (log |C| + tr C⁻¹R̂) of each matrix, up to a constant. NaN if any of R̂ follows the model."""
+        if not self._complete:
+            return np.full(len(self.samples), np.nan)
         return -(self._logdet + diagonal(self._left).real.sum(axis=-1, dtype=float)) * self.samples
 
     def misfit(self) -> float:
         """χ²: Σ N tr(WΔWΔ)."""
         return float(self.samples @ np.einsum("nij,nji->n", self._left, self._left).real.astype(float))
-
-    def shift(self, difference: Array) -> float:
-        """What `values` gain when missing entries take another model, greater by `difference` (packed)."""
-        fill = self._residual.stack(unpack(difference)) * ~self.present
-        return -float(self.samples @ inner(self.inverse, fill).astype(float))
 
     def summed_over_polarisations(self) -> Array:
         """Σ N W Δ W as (integration, channel, p, p)."""
@@ -79,6 +93,13 @@ class Likelihood:
         """W √N for some matrices, less the fraction of their entries that is missing."""
         scale = np.sqrt(self.samples * self.fraction)[which].astype(self.samples.dtype)
         return self.inverse[which] * scale[:, None, None]
+
+
+def _projection(nulls: Nulls | None) -> Nulls | None:
+    """Those that keep nothing in the transmitters' dimensions, as C then has it; else None."""
+    if not (nulls and nulls.complete and nulls.rfi.rank.any()):
+        return None
+    return nulls.unwhitened() if isinstance(nulls, Smeared) else nulls
 
 
 @dataclass(frozen=True, eq=False)

@@ -88,7 +88,7 @@ def _even_loss(residual: Residual, basis: Array, pattern: Array | None, which: A
     if np.ptp(weight, axis=-1).any() or (isinstance(nulls, Smeared) and nulls.fits):
         passed = nulls.passed(weight)[which, 0]
     else:
-        passed = passed_by_nulls(basis, basis.shape[1])
+        passed = passed_by_nulls(shares.sum(axis=1) * basis.shape[1], basis.shape[1])
     if pattern is not None:
         passed = (passed - squared(pattern[which]).sum(axis=-1) / 2).clip(0)
     return 1 - np.sqrt(ratio(passed, left + variance))
