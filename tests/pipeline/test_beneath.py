@@ -28,17 +28,21 @@ def test_it_is_removed_and_listed(seed):
     assert any(abs(row["azimuth_deg"] - WEAK["azimuth"]) < 10 for row in found.summary["transmitters"])
 
 
-def test_a_copy_is_rid_of_it_in_all_hands(monkeypatch):
-    scene = scene_of(0, hands=4, channels=2)
+def left_in_a_copy(seed):
+    """The fraction of the weak one, in each correlation."""
+    masts = [STRONG, WEAK | {"polarisation": [0, 1, 0]}]
+    scene = scene_of(seed, hands=4, interferers=masts)
+    both, strong = (load(simulate(scene.changed(exact=True, interferers=masts[:n]))).data for n in (2, 1))
+    copy, weak = load(without_sky_model(simulate(scene), ImageOptions()).observation), both - strong
+    along, whole = ((weak.conj() * copy.weight * each).real.sum(axis=(0, 1, 3)) for each in (copy.data, weak))
+    return along / whole
 
-    def left():
-        copy = load(without_sky_model(simulate(scene), ImageOptions()).observation)
-        error = (copy.data - load(simulate(scene.twin().changed(exact=True))).data) * np.sqrt(copy.weight)
-        return np.sqrt(np.sum(np.abs(error) ** 2, axis=(0, 1, 3))) / np.sum(copy.weight, axis=(0, 1, 3))
 
-    with_search = left()
+def test_a_copy_loses_most_of_it_in_all_hands(monkeypatch):
+    """It is not found in every scan."""
+    with_search = np.mean([left_in_a_copy(seed) for seed in range(3)], axis=0)
     monkeypatch.setattr(layers, "search_beneath", lambda *_: None)
-    assert (with_search < 0.7 * left()).all()
+    assert (with_search < 0.5 * np.mean([left_in_a_copy(seed) for seed in range(3)], axis=0)).all()
 
 
 @pytest.mark.parametrize("seed", range(4))
