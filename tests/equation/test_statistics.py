@@ -134,3 +134,13 @@ def test_the_likelihood_gives_back_the_sky_that_a_fit_of_the_rfi_took(scene, pix
     rows = matched(solved(observation, size=64, scale=f"{pixel}arcsec", **options), observation)
     assert rows[:, 3].max() < 0.05
     assert abs(np.mean((rows[:, 0] - 1) / rows[:, 3])) < 3 / np.sqrt(len(rows))
+
+
+@pytest.mark.parametrize("kind", ["subtract", "whiten"])
+def test_a_filter_that_keeps_some_of_a_weak_transmitter_s_dimension_keeps_the_flux(kind):
+    """Under the first cycle's signatures, the fluxes are 7% low."""
+    sources = [{"flux": 0.01, "east": "300arcsec"}, {"flux": 0.01, "north": "-400arcsec"}]
+    weak = [{"inr": -12}, {"inr": -15}]
+    observation = simulate(PLAIN.changed(flagged=0.25, samples=100_000, sources=sources, interferers=weak))
+    rows = matched(solved(observation, size=64, scale="25arcsec", filter=kind), observation)
+    assert rows[:, 0] == pytest.approx(1, abs=0.02)

@@ -173,6 +173,9 @@ class Filter:
 
     def _nulls(self, rfi: Rfi, residual: Residual) -> Projection:
         measured = np.isfinite(residual.power).any(axis=-1).ravel()
+        if not self.nulls.complete:
+            # The fit took the sky that the model lacked, and what is kept of its dimensions would show that.
+            rfi.provisional |= rfi.rank > 0
         return self.nulls(rfi, _tracks(rfi, residual, self.rank is None), measured)
 
     def response(self, loss: Array, variance: float) -> Array:
