@@ -17,9 +17,9 @@ from distimg.equation.data import Data
 from distimg.equation.statistics.likelihood import Candidates, ScoreImage
 from distimg.kernels.peaks import distinct_peaks
 from distimg.kernels.restoring import fit_beam
-from distimg.solvers.clean import unfiltered_psf
 from distimg.solvers.cycles import DEFAULT_SIGMAS, Measured, measure
 from distimg.solvers.images import Gridded
+from distimg.solvers.psfs import unfiltered_psf
 from distimg.solvers.refine import MAX_SOURCES, Fit, Refiner, power_ceiling, separations
 from distimg.solvers.selfcal import refine_gains
 from distimg.solvers.state import State

@@ -13,9 +13,9 @@ from distimg.equation.data import Data
 from distimg.kernels.matrices import live_antennas
 from distimg.kernels.restoring import fit_beam
 from distimg.kernels.steering import chance_overlap
-from distimg.solvers.clean import unfiltered_psf
 from distimg.solvers.cycles import MajorCycles, Measured
 from distimg.solvers.images import residual_image
+from distimg.solvers.psfs import unfiltered_psf
 
 # For each source that raw gains have spoilt.
 FALSE_ALARM = 1e-4

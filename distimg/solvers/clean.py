@@ -4,7 +4,6 @@ The minor cycle takes B(s, s₀) as √(r(s) r(s₀)) B₀(s − s₀), with r t
 PSF or the filters' mean one. It so searches the residual over √r, and without a filter it is ordinary CLEAN.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,21 +13,19 @@ from distimg.core.model import Lines
 from distimg.core.options import ImageOptions
 from distimg.equation.data import Data
 from distimg.equation.setup import COARSE, CRUDE
-from distimg.equation.solution import Filters, Solution
-from distimg.equation.statistics.images import Psf, ResidualImage
+from distimg.equation.statistics.images import ResidualImage
 from distimg.kernels.restoring import fit_beam
 from distimg.solvers.cycles import DEFAULT_SIGMAS, LATE, Measured, measure, noise_shape, stopping_sigmas
 from distimg.solvers.deconvolvers import choose_deconvolver
 from distimg.solvers.deconvolvers.base import Images
-from distimg.solvers.images import Gridded, psf_image, response_image, without_sky
+from distimg.solvers.images import Gridded, response_image
 from distimg.solvers.lines import LineFit, outdates, stands_out
+from distimg.solvers.psfs import MinorPsfs, unfiltered_psf
 from distimg.solvers.refine import Refiner
 from distimg.solvers.skyline import above_skyline
 from distimg.solvers.spectra import Spectra
 from distimg.solvers.state import State
 
-# Up to this size, a PSF over twice the field costs little, and its far sidelobes matter most.
-WIDE_PSF_UP_TO = 1024
 DEEPEST, SHALLOW = 0.01, 0.2
 # The Earth's turning spreads a hidden transmitter over the image, to well under this fraction of the peak.
 SPREAD = 0.05
@@ -40,17 +37,10 @@ NEAR_DEEP = 2.0
 EARLY_CYCLES = 3
 # Nulls that stand still change a PSF's sidelobes by up to about twice the response that they take.
 STILL, SHALLOWEST = 2.0, 0.5
-# Filters that differ change the PSF by up to what they take, which counts once the response is under this.
-# Under the second it counts for any, as a smeared transmitter costs some baselines far more than others.
-UNEVEN_BELOW, HEAVY_BELOW = 0.9, 2 / 3
-# The mean PSF gives the restoring beam if that has so many times the area. On MeerKAT under a mast at +20 dB
-# it has 3.4 times, and the narrow beam still reads the truer fluxes.
-BLURRED = 9.0
 # Sidelobes are worth a cycle if they may make this fraction of the residual's variance.
 SIDELOBES = 0.05
-# The PSF is made anew when this fraction of the weight has changed, and the response when the mean rank
-# has changed by the second. With fewer matrices than the third, each null shows in it.
-NEW_PSF, NEW_RESPONSE, FEW_MATRICES = 0.01, 0.05, 50
+# The response is made anew when the mean rank has changed by this. With few matrices, each null shows in it.
+NEW_RESPONSE, FEW_MATRICES = 0.05, 50
 # A cycle aims a little under the threshold, and to end within this factor over it is as good.
 NEAR_THRESHOLD = 1.05
 
@@ -58,24 +48,6 @@ NEAR_THRESHOLD = 1.05
 def is_short(data: Data) -> bool:
     """Whether CLEAN could take a hidden transmitter for sources."""
     return bool(np.ptp(data.header.times) < SHORT_SECONDS)
-
-
-def unfiltered_psf(data: Data, state: State, weight: float) -> Array:
-    """The PSF without filters, made anew when the sum of the weights has moved."""
-    if state.psf is None or abs(weight / state.psf_weight - 1) > NEW_PSF:
-        state.psf, state.psf_weight = psf_image(data, state.solution), weight
-    return state.psf
-
-
-def restoring_psf(data: Data, at: Solution, unfiltered: Array, response: Array | None) -> Array:
-    """The unfiltered one, unless the filters have taken the baselines that give it its resolution."""
-    if response is None or response.mean() >= HEAVY_BELOW:
-        return unfiltered
-    mean = Gridded.of(data.reduce(Psf(mean=True), without_sky(at))).image
-    if not (peak := mean[len(mean) // 2, len(mean) // 2]) > 0:
-        return unfiltered
-    before, after = (fit_beam(each, 1.0) for each in (unfiltered, mean))
-    return mean / peak if after.major * after.minor > BLURRED * before.major * before.minor else unfiltered
 
 
 def update_response(data: Data, state: State) -> None:
@@ -98,7 +70,7 @@ class Clean:
     def __post_init__(self) -> None:
         self._deconvolver = choose_deconvolver(self.options)
         self._spectra = Spectra.of(self.data, self.options)
-        self._mean: tuple[Filters, Array] | None = None  # the mean PSF through some filters
+        self._psfs = MinorPsfs(self.data)
 
     def residual(self, state: State, search: bool) -> Measured:
         # The first may serve as the dirty image too.
@@ -172,7 +144,7 @@ class Clean:
     def _deconvolve(self, state: State, residual: Measured) -> str | None:
         psf = unfiltered_psf(self.data, state, residual.gridded.weight)
         # A plane that holds only noise never needs the wide one.
-        psf = self._psf(state) if state.sky.support else psf
+        psf = self._psfs.of(state) if state.sky.support else psf
         root = noise_shape(state)
         terms = residual.gridded.terms if root is None else residual.gridded.terms / root
         images = Images(
@@ -185,7 +157,7 @@ class Clean:
             residual.deep,
             terms,
         )
-        images = replace(images, term_psfs=[self._psfs_of(state, term) for term in range(1, len(terms))])
+        images = replace(images, term_psfs=[self._psfs.of(state, term) for term in range(1, len(terms))])
         with self.data.stopwatch.timing("minor"):
             peak, inside = self._deconvolver.peaks(images, state.sky)
         reached = peak <= residual.threshold * (NEAR_THRESHOLD if state.iterations else 1)
@@ -194,7 +166,7 @@ class Clean:
         if state.iterations >= self.options.niter:
             return "niter"
         floor = self._peak_left(state, residual) * (inside if reached and inside else peak)
-        images = images if state.sky.support else replace(images, psf=self._psf(state))
+        images = images if state.sky.support else replace(images, psf=self._psfs.of(state))
         with self.data.stopwatch.timing("minor"):
             step = self._deconvolver.step(images, state.sky, floor, self.options.niter - state.iterations)
         if not step.iterations and self._calibrated(state):
@@ -250,46 +222,3 @@ class Clean:
         if state.response is not None and is_short(self.data):
             return max(state.peak_left, min(STILL * (1 - float(state.response.mean())), SHALLOWEST))
         return max(state.peak_left, SPREAD if hidden else 0)
-
-    def _psf(self, state: State) -> Array:
-        """For the minor cycle."""
-        assert state.psf is not None
-        limit = UNEVEN_BELOW if state.counts.ranks_differ else HEAVY_BELOW
-        if state.response is not None and state.response.mean() < limit and len(state.sky.terms) == 1:
-            if self._mean is None or self._mean[0] is not state.solution.filters:
-                self._mean = state.solution.filters, self._widened(state, Psf(mean=True))
-            return self._mean[1]
-        if self.data.setup.grid.size > WIDE_PSF_UP_TO:
-            return state.psf
-        return _kept(state, 0, lambda: self._widened(state, Psf(), state.psf))
-
-    def _widened(self, state: State, what: Psf, psf: Array | None = None) -> Array:
-        """Over twice the field, if that costs little. `psf` is the same over the field, if it is known."""
-        grid = self.data.setup.grid
-
-        def make(wide: bool) -> Array:
-            image = Gridded.of(self.data.reduce(replace(what, wide=wide), without_sky(state.solution))).image
-            return image / image[len(image) // 2, len(image) // 2] if what.mean else image
-
-        if grid.size > WIDE_PSF_UP_TO:
-            return make(False)
-        wide, start = make(True), grid.size - grid.size // 2
-        # Over a very wide field the w term of the centre's PSF suits no other direction.
-        if grid.size * grid.scale <= 1:
-            wide[start : start + grid.size, start : start + grid.size] = make(False) if psf is None else psf
-        return wide
-
-    def _psfs_of(self, state: State, term: int) -> Array:
-        """Those between a spectral term and each up to it."""
-        what = Psf(wide=self.data.setup.grid.size <= WIDE_PSF_UP_TO, terms=(state.sky.terms, term))
-        return _kept(
-            state, term, lambda: Gridded.of(self.data.reduce(what, without_sky(state.solution))).terms
-        )
-
-
-def _kept(state: State, term: int, make: Callable[[], Array]) -> Array:
-    if (key := (state.psf_weight, term)) not in state.wide_psfs:
-        state.wide_psfs = {other: psf for other, psf in state.wide_psfs.items() if other[0] == key[0]} | {
-            key: make()
-        }
-    return state.wide_psfs[key]

@@ -21,7 +21,6 @@ from distimg.kernels.finder import Field
 from distimg.kernels.restoring import fit_beam, robust_rms
 from distimg.solvers.aml import MaximumLikelihood
 from distimg.solvers.catalogue import Restored, clean_sources, measured, point_region, unbiased
-from distimg.solvers.clean import restoring_psf, unfiltered_psf
 from distimg.solvers.cycles import DEFAULT_SIGMAS
 from distimg.solvers.drawn import draw_model
 from distimg.solvers.given import in_image
@@ -35,6 +34,7 @@ from distimg.solvers.images import (
 )
 from distimg.solvers.indices import PowerLaws
 from distimg.solvers.polarisation import solve_stokes
+from distimg.solvers.psfs import restoring_psf, unfiltered_psf
 from distimg.solvers.refine import Fit
 from distimg.solvers.solve import Outcome
 

@@ -67,7 +67,7 @@ def test_a_halo_keeps_its_flux_or_the_run_says_that_it_is_too_wide(written, core
 
 @pytest.mark.parametrize("wide_up_to", [1024, 0], ids=["whole PSF", "a large image's PSF"])
 def test_a_halo_gains_no_flux_that_the_baselines_do_not_see(written, monkeypatch, wide_up_to):
-    monkeypatch.setattr("distimg.solvers.clean.WIDE_PSF_UP_TO", wide_up_to)
+    monkeypatch.setattr("distimg.solvers.psfs.WIDE_PSF_UP_TO", wide_up_to)
     rows = [[450, 300, flux] for flux in (0.002, 0.0105, 0.024, 0.0135)]
 
     def halo(scenes):

@@ -4,7 +4,7 @@ from distimg.core.grid import Grid
 from distimg.core.options import ImageOptions, parse_scales
 from distimg.graph.plan import ClientNeeds
 from distimg.kernels.multiscale import TABLE_BYTES, WIDEST_TABLE
-from distimg.solvers.clean import WIDE_PSF_UP_TO
+from distimg.solvers.psfs import WIDE_PSF_UP_TO
 from distimg.solvers.spectra import MOST_AUTOMATIC
 
 # Measured bytes per pixel: of the dozen working images of Stokes I; and of a finished plane.
