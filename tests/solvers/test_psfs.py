@@ -18,3 +18,13 @@ def test_a_wide_source_keeps_its_flux_under_a_smeared_mast(seed, terms):
     products = solved(simulate(scene), spectral_terms=terms, **GRID)
     assert max(source.flux for source in products.sources) == pytest.approx(GALAXY["flux"], rel=0.02)
     assert len(products.planes[0].cycles) < 9
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_cross_hands_have_their_own(seed):
+    """A smeared transmitter takes almost nothing of them."""
+    sources = [GALAXY | {"polarisation": [0.3, -0.4, 0.2]}]
+    scene = mast_scene(seed=seed, array=ARRAY, epochs=48, scans=6, hands=4, sources=sources)
+    products = solved(simulate(scene), pol="IV", **GRID)
+    assert products.planes[0].stop_reason == "threshold"
+    assert products.planes[0].images["model_V"].sum() == pytest.approx(0.2 * GALAXY["flux"], rel=0.1)

@@ -11,7 +11,7 @@ from distimg.core.arrays import Array
 from distimg.core.geometry import lmn_from
 from distimg.core.grid import Grid
 from distimg.core.spectra import Terms
-from distimg.equation.cross import cross_residual
+from distimg.equation.cross import cross_hand_nulls, cross_residual
 from distimg.equation.groups import Rows
 from distimg.equation.passes import Residuals
 from distimg.equation.residual import Residual
@@ -153,7 +153,8 @@ class Psf:
         gridder = blocks.group.setup.gridder(COARSE)
         if self.wide:
             gridder = replace(gridder, grid=Grid(2 * gridder.grid.size, gridder.grid.scale), flat=True)
-        return grid(blocks, gridder, self._weighted, None if self.terms is None else self._products)
+        work = partial(_mean_passed, crossed=blocks.crossed) if self.mean else self._weighted
+        return grid(blocks, gridder, work, None if self.terms is None else self._products)
 
     def _products(self, frequencies: Array) -> Array:
         assert self.terms is not None
@@ -162,11 +163,16 @@ class Psf:
 
     def _weighted(self, residual: Residual) -> tuple[Array, ImageSum]:
         weight, block = residual.imaging, residual.block
-        if self.mean:
-            passed = passed_by(partial(residual.filtered, weight), residual.data.shape)
-            return _weighted(residual, passed, weight, np.ones(residual.polarisations))
         if self.source is None:
             return weight, ImageSum(_summed(weight))
         vectors = steering(block.uvw, block.frequencies, lmn_from(*self.source)[None], residual.data.dtype)
         values = residual.filtered(weight, baseline_product(vectors[..., 0])[:, :, None])
         return _weighted(residual, values, weight, np.ones(residual.polarisations))
+
+
+def _mean_passed(residual: Residual, crossed: bool) -> tuple[Array, ImageSum]:
+    weight, nulls = residual.imaging, residual.nulls
+    assert nulls is not None
+    nulls = cross_hand_nulls(nulls) if crossed else nulls
+    passed = passed_by(partial(nulls.apply, weight=weight), residual.data.shape)
+    return _weighted(residual, passed, weight, np.ones(residual.polarisations))
