@@ -9,15 +9,7 @@ W Δ W for W = LᴴL, where L is the paper's filter. The RFI is signatures · si
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.kernels.matrices import (
-    adjoint,
-    antenna_weights,
-    diagonal,
-    orthonormal,
-    pack,
-    ratio,
-    unpack,
-)
+from distimg.kernels.matrices import adjoint, antenna_weights, diagonal, orthonormal, pack, ratio, unpack
 from distimg.kernels.projection import project_out
 from distimg.kernels.subspace import fit_core, fit_tangent
 

@@ -58,10 +58,8 @@ class Leftover:
         Trials take time, so the most that they could save must count in the scan as a whole.
         """
         which = ((gain < ladder.WORTH) | self.loud) & self.powers.any(axis=1) & self.weight.any(axis=1)
-        variance, excess = (
-            self.variance / self.own**2,
-            1 - ratio(float(np.median(self.variance)), self.variance),
-        )
+        variance = self.variance / self.own**2
+        excess = 1 - ratio(float(np.median(self.variance)), self.variance)
         saved = (variance * np.maximum(1 - gain**2, excess))[which].sum()
         return np.flatnonzero(which & (saved > (1 - ladder.WORTH) * variance.sum()))
 

@@ -35,10 +35,8 @@ def passed_by_kind(operator: Operator, weight: Array, kinds: Array, by_baseline:
     """
     weight = weight.reshape(-1, weight.shape[-1])
     mass = weight.sum(axis=-1, dtype=float).repeat(run := len(kinds) // len(weight))
-    passed, kinds = (
-        np.ones((len(kinds), weight.shape[1] if by_baseline else 1), np.float32),
-        kinds * (mass > 0),
-    )
+    passed = np.ones((len(kinds), weight.shape[1] if by_baseline else 1), np.float32)
+    kinds = kinds * (mass > 0)
     if not (members := [np.flatnonzero(kinds == kind) for kind in np.unique(kinds[kinds > 0])]):
         return passed
     draws = max(PROBED_ENTRIES / weight.shape[1], PROBED_MATRICES * by_baseline) / mass[kinds > 0].sum()

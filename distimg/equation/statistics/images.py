@@ -19,10 +19,7 @@ from distimg.equation.setup import COARSE, FINE
 from distimg.equation.stokes import cross_hands_of, stokes_factors
 from distimg.equation.sums import Sum
 from distimg.kernels.gridding import Gridder
-from distimg.kernels.matrices import (
-    baseline_product,
-    unpack,
-)
+from distimg.kernels.matrices import baseline_product, unpack
 from distimg.kernels.steering import passed_by, steering
 
 

@@ -44,9 +44,8 @@ def search_through_jumps(scan: Scan) -> tuple[Scan, Found]:
     assert trial.brightness is not None
     # A slow transmitter that is sometimes off passes for sky that dims, and a flare for a burst.
     margin = TIE if trial.brightness.max() > 1 else 1 / TIE
-    return (
-        (trial, again) if _unexplained(trial, again) < margin * _unexplained(scan, found) else (scan, found)
-    )
+    better = _unexplained(trial, again) < margin * _unexplained(scan, found)
+    return (trial, again) if better else (scan, found)
 
 
 def _trials(scan: Scan, odd: Array) -> Iterator[tuple[Scan, Found]]:
