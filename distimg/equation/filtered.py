@@ -77,7 +77,7 @@ def _filter(chunk: Chunk, within: tuple[slice, slice], setup: Setup, at: Solutio
     usable = int(np.count_nonzero(piece.weight)) if piece.weight[:, :, : len(setup.pols)].any() else 0
     counted = PieceSums(replace(contents, usable=usable), sums, int((arrays[1][piece.weight > 0] == 0).sum()))
     data, weight, power = (array[within] for array in arrays)
-    factor = _weight_factor(weight, piece.weight[within])
+    factor = weight_factor(weight, piece.weight[within])
     return Visibilities(data, weight, power, piece.invalid, piece.flagged, factor, counted)
 
 
@@ -89,7 +89,8 @@ def _place(block: Block, chunk: Chunk) -> tuple[slice, slice]:
     return shifted(block.integrations, -chunk.runs[0].start), shifted(block.channels, -chunk.spans[0].start)
 
 
-def _weight_factor(new: Array, old: Array) -> Array | None:
+def weight_factor(new: Array, old: Array) -> Array | None:
+    """As `Visibilities` has it."""
     changed = (new > 0) & (new != old)
     return np.divide(new, old, out=np.ones_like(new), where=changed) if changed.any() else None
 

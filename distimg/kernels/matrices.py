@@ -100,7 +100,8 @@ def column_products(first: Array, second: Array) -> Array:
 
 def ratio(top: Array | float, bottom: Array) -> Array:
     """top / bottom where bottom is positive, and 0 elsewhere."""
-    usable = bottom > 0
+    if (usable := bottom > 0).all():
+        return top / bottom
     return top * usable.astype(bottom.dtype) / np.where(usable, bottom, 1)
 
 

@@ -9,7 +9,16 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.observation import CHUNK_ENTRIES
 from distimg.io.ms.storage import tiled
-from distimg.io.ms.tables import CLIPPED, SPECTRUM, MainTable, casacore, column, is_clipped, selected
+from distimg.io.ms.tables import (
+    CLIPPED,
+    SPECTRUM,
+    MainTable,
+    casacore,
+    column,
+    in_every_channel,
+    is_clipped,
+    selected,
+)
 from distimg.io.rows.table import BLOCK_ROWS, Rows, numbered
 
 
@@ -26,7 +35,7 @@ def provide_weights(main: Any, anew: bool) -> None:
     """Create WEIGHT_SPECTRUM if it is absent, and fill its empty cells from WEIGHT; or `anew`, all."""
 
     def spread(rows: Any, start: int, count: int) -> Array:
-        return np.repeat(rows.getcol("WEIGHT", start, count)[:, None], len(rows.getcell("FLAG", 0)), axis=1)
+        return in_every_channel(rows.getcol("WEIGHT", start, count), len(rows.getcell("FLAG", 0)))
 
     if SPECTRUM not in main.colnames():
         # casacore writes three times as fast to a column of fixed shape.
@@ -94,7 +103,9 @@ def follow_spectrum(main: Any, original: Any, table: MainTable, rows: Rows) -> N
         for key, factor in factors.items():
             if key in main.colnames() and all(subset.iscelldefined(key, start + k) for k in (0, count - 1)):
                 scaled = column(original, key, rows) * factor[changed]
-                subset.putcol(key, scaled.astype(np.float32), start, count)
+                # `putcol` would set the shape of every cell anew, which takes longer than the writing.
+                last = [length - 1 for length in scaled.shape[1:]]
+                subset.putcolslice(key, scaled.astype(np.float32), [0] * len(last), last, [], start, count)
 
 
 def _ratio(after: Array, before: Array) -> Array:

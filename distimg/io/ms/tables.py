@@ -98,6 +98,11 @@ def column(table: Any, key: str, rows: Rows) -> Array:
         return source.getcol(key, start, count)
 
 
+def in_every_channel(values: Array, channels: int) -> Array:
+    """(row, channel, correlation) from (row, correlation). `repeat` would hold the GIL."""
+    return values[:, None].take(np.zeros(channels, int), axis=1)
+
+
 @dataclass(frozen=True)
 class MainTable:
     """The rows of one data description."""
@@ -156,10 +161,7 @@ class MainTable:
                 return self.spectra(table, key, rows, channels, single)
             except RuntimeError:  # undefined cells; or damage, which the second reading reports
                 defined = self._defined(table, key, rows)
-        # `repeat` would hold the GIL.
-        weight = column(table, "WEIGHT", rows)[:, None].take(
-            np.zeros(channels.stop - channels.start, int), axis=1
-        )
+        weight = in_every_channel(column(table, "WEIGHT", rows), channels.stop - channels.start)
         if defined.any():
             weight[defined] = self.spectra(table, key, numbered(rows)[defined], channels, single)
         return weight

@@ -18,6 +18,8 @@ from distimg.kernels.loops import LANES
 
 _FLAGS = ("contract",)
 _INDEX = ir.IntType(32)
+# Entries. From two to four sets of lanes do alike.
+AHEAD = 4 * LANES
 
 # The real part of a value, and its imaginary part if it has one.
 Parts = list[Any]
@@ -254,6 +256,20 @@ load, store = _access("load")
 load_pair, store_pair = _access("load_pair", pairs=True)
 # These stop at the end of the last axis, beyond which `read` gives 0. The start must lie within it.
 read, write = _access("read", within=True)
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to fetch what lies AHEAD of an entry. A processor follows only a few rows at once by itself."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        entry = builder.gep(_address(context, builder, signature, values)[0], [_INDEX(AHEAD)])
+        # To read, into every cache, as data. An address beyond the array does no harm.
+        arguments = builder.bitcast(entry, cgutils.voidptr_t), _INDEX(0), _INDEX(3), _INDEX(1)
+        _call(builder, "llvm.prefetch", ir.VoidType(), *arguments)
+        return context.get_dummy_value()
+
+    return types.none(array, index), emit
 
 
 @intrinsic

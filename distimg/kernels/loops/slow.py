@@ -14,6 +14,7 @@ from distimg.kernels.loops.lanes import (
     join,
     load,
     load_pair,
+    prefetch,
     read,
     root,
     spread,
@@ -127,7 +128,11 @@ def take_slow(
         for b in range(0, baselines, LANES):
             count, loud = counts[f, b // LANES], read(loudness, (b,))
             for k in range(integrations):
+                prefetch(roots, (k, f, b))
+                prefetch(kept, (k, f, b))
                 for h in range(polarisations):
+                    prefetch(values, (k, f, h, b))
+                    prefetch(fast, (k, f, h, b))
                     store_pair(series, (k, h, 0), read(values, (k, f, h, b)) * read(roots, (k, f, b)))
             at = take_modes(series, vectors, at, count, integrations)
             for n in range(count):

@@ -242,8 +242,8 @@ def _pruned(rest: Remainder) -> Remainder:
     scan = rest.scan
     while len(rest.transmitters) > 1:
         root = np.sqrt(scan.weight)[:, :, None]
-        models = np.array([(each.visibilities(scan) * root).ravel() for each in rest.transmitters])
-        gram = (models @ models.conj().T).real
+        models = [each.visibilities(scan) * root for each in rest.transmitters]
+        gram = np.array([[np.vdot(first, second).real for second in models] for first in models])
         likeness = np.triu(ratio(gram, np.sqrt(np.outer(np.diag(gram), np.diag(gram)))), 1)
         if likeness.max() < ALIKE:
             break

@@ -50,7 +50,8 @@ class _Run:
         runtime = replace(self.runtime, checkpoints=self.checkpoints)
         filtering = plan_filtering(observation, self.options, runtime, name=name, **self.known)
         store = self.checkpoints if self.saves_pieces else None
-        return filtering, saving_pieces(filtering.observation, store, name + filtering.model_name, copied)
+        name += filtering.model_name
+        return filtering, saving_pieces(filtering.observation, observation, store, name, copied)
 
     def conclude(self, summary: dict[str, Any]) -> None:
         """This comes before the output appears, as no later run would make up for it."""
