@@ -84,8 +84,17 @@ class Fluxes:
 
     @property
     def best(self) -> tuple[Array, int, Array]:
-        """The index of the first place's better views."""
-        filtered = self.rms[FILTERED, 0] < QUIETER * self.rms[PLAIN, 0]
+        """The index of the first place's better views.
+
+        Filters have taken some of a flare if they change it by more than RFI's sidelobes could.
+        """
+        flux, rms = self.flux[:, 0], self.rms[:, 0]
+        sidelobes = _by_chance(FALSE_ALARM, self.antennas) * np.hypot(
+            flux[PLAIN] - flux[FILTERED], rms[PLAIN]
+        )
+        filtered = (rms[FILTERED] < QUIETER * rms[PLAIN]) & (
+            np.abs(flux[PLAIN] - flux[FILTERED]) <= sidelobes
+        )
         return np.where(filtered, FILTERED, PLAIN), 0, np.arange(len(self.rank))
 
     def high(self) -> Array:

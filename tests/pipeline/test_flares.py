@@ -6,8 +6,10 @@ import pytest
 from distimg.core.model import Flares, SkyModel
 from distimg.core.options import ImageOptions
 from distimg.equation.solution import Solution
+from distimg.equation.statistics.flares import FILTERED, PLAIN
 from distimg.pipeline.convert.filtering import plan_filtering
 from distimg.simulate import Scene, simulate
+from distimg.solvers.flares import Fluxes
 from distimg.solvers.state import State
 from tests.oracles import solved
 from tests.pipeline.masts import GRID, MAST, mast_scene
@@ -56,6 +58,13 @@ def test_what_gain_errors_leave_of_it_costs_no_flux(method):
     products = solved(flaring(1, gains={"phase": 10}), method=method, **GRID)
     kept = np.exp(-(np.radians(10) ** 2))
     assert products.planes[0].images["image"][PIXEL] == pytest.approx(kept / 24, rel=0.05)
+
+
+@pytest.mark.parametrize(("plain", "filtered", "view"), [(1.0, 0.7, PLAIN), (1.0, 0.95, FILTERED)])
+def test_a_quiet_view_through_filters_that_took_some_of_it_is_not_believed(plain, filtered, view):
+    """RFI of an rms of 0.25 on 27 antennas cannot put 0.3 at one place."""
+    flux, rms = (np.reshape(each, (2, 1, 1)) for each in ([plain, filtered], [0.25, 0.1]))
+    assert Fluxes(flux, rms, rms**0, 0 * rms, np.array([27]), np.ones(1)).best[0] == view
 
 
 def test_a_pulsar_keeps_all_its_pulses():

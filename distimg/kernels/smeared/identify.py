@@ -225,6 +225,9 @@ def could_be_sky(
     unsteady = (
         GAIN_MARGIN * min(map(scatter, proven)) * power(slow if scan.model is None else slow + scan.model)
     )
+    if scan.model is not None:
+        # A model that flares is fast itself, and so is what even steady gain errors leave of it.
+        unsteady += power(SlowSky(scan).fast(np.broadcast_to(scan.model, scan.values.shape)))
     # Setting a source apart from q of p dimensions changes 2 q / p of it.
     fraction = NEVER_SO_FAST + 2 * len(proven) / live_antennas(scan.weight).sum(axis=-1).max()
     return power(SlowSky(scan, 0).fast(values)) <= np.maximum(fraction * power(values), unsteady)
