@@ -46,6 +46,14 @@ def test_a_faint_mast_is_one_row_as_far_as_its_errors_allow():
     assert np.degrees(row.azimuth) == pytest.approx(130, abs=0.05)
 
 
+def test_a_poor_direction_does_not_pull_a_good_one_and_is_not_given_alone():
+    good, poor = (
+        replace(track(scan, 0, at), error=np.radians(e)) for scan, at, e in ((0, 250, 1), (1, 220, 15))
+    )
+    assert [np.degrees(row.azimuth) for row in merge_tracks([good, poor], TIMES)] == pytest.approx([250])
+    assert np.isnan(merge_tracks([poor], TIMES)[0].azimuth)
+
+
 def test_two_masts_that_are_heard_together_are_two_rows_whatever_their_errors():
     tracks = [
         replace(track(0, 0, azimuth), error=np.radians(error)) for azimuth, error in [(100, 0.1), (115, 4)]

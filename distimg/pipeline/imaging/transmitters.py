@@ -13,6 +13,9 @@ from distimg.core.products import Track
 # Directions within this, or within so many of their errors, are one. A scan mostly gives a mast's azimuth to
 # under a degree, and a navigation satellite moves this far in six minutes.
 SAME_DIRECTION, SIGMAS = radians(3), 4
+# A direction with a larger error is not given. Fits that mix a weak transmitter with a strong one's noise
+# have 7° or more, and are off by tens of degrees.
+WORST_ERROR = radians(5)
 # A stretch ends when its transmitter is silent for this fraction of the integrations, so that a pulsed one
 # gets four rows at most.
 SILENCE = 0.25
@@ -102,9 +105,17 @@ def _together(first: Track, second: Track) -> bool:
     return seconds > ROUNDING * (first.end - first.start) and hertz > ROUNDING * (first.high - first.low)
 
 
+def _well_placed(tracks: list[Track]) -> list[Track]:
+    """Those whose directions are about as good as the best; none if they do not tell it even together."""
+    placed = [track for track in tracks if _placed(track)]
+    least = min((track.error for track in placed), default=inf)
+    placed = [track for track in placed if track.error <= max(SIGMAS * least, SAME_DIRECTION / SIGMAS)]
+    return placed if least <= WORST_ERROR * len(placed) ** 0.5 else []
+
+
 def _merged(stretch: _Stretch) -> Track:
     tracks, azimuth, elevation, distance = stretch.tracks, np.nan, np.nan, np.nan
-    if placed := [track for track in tracks if _placed(track)]:
+    if placed := _well_placed(tracks):
         east, north, up = np.median([_vector(track) for track in placed], axis=0)
         azimuth, elevation = np.arctan2(east, north) % (2 * np.pi), np.arctan2(up, np.hypot(east, north))
         # A distance that few of the scans give is one that passed its test by chance.
