@@ -10,6 +10,7 @@ from distimg.core.arrays import Array
 from distimg.core.model import Points
 from distimg.equation.cross import cross_hand_nulls, filter_cross_hands
 from distimg.equation.filters.base import Nulls
+from distimg.equation.filters.probing import LEAST_PASSED
 from distimg.equation.filters.scans import make_scan, scans_of
 from distimg.equation.filters.smeared import Smeared
 from distimg.equation.residual import Residual
@@ -18,8 +19,6 @@ from distimg.kernels.smeared.scan import SlowSky
 
 # Each round returns about 1 − 2q / p of the sky that is still missing.
 ROUNDS = 5
-# What a baseline keeps is measured no closer than this, and under it the baseline hardly counts.
-LEAST_PASSED = 0.03
 
 
 def refill(residual: Residual, protected: Points, data: Array, weight: Array, power: Array) -> None:

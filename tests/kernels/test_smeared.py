@@ -18,6 +18,7 @@ from distimg.kernels.smeared.roughness import Course
 from distimg.kernels.smeared.scan import Scan, SlowSky
 from distimg.kernels.smeared.search import search
 from distimg.kernels.smeared.start import Starter
+from distimg.kernels.smeared.steps import ghosts
 from distimg.kernels.smeared.surfaces import Freedom
 from distimg.kernels.smeared.wavefront import best_plane, best_sphere, neighbour_sums, spherical_path
 from tests.oracles import normal
@@ -315,6 +316,19 @@ def test_two_fits_that_mix_could_be_sky_only_if_their_sum_is_slow(speed):
     assert could_be_sky(others, [proven], scan, scan.values).item() == (speed == 0)
 
 
+@pytest.mark.parametrize("modelled", [False, True])
+def test_what_gain_errors_leave_of_a_modelled_flare_could_be_sky(modelled):
+    random = np.random.default_rng(11)
+    scan = ground_scan(random, lambda turns, seconds: np.zeros((12, 190)))
+    mast, on = normal(random, 20) * np.exp(2j * np.pi * scan.uvw[..., 2] / 0.214), np.arange(12)[:, None] == 5
+    proven, left = (
+        Transmitter(each[:, None, None], np.zeros((4, 20)), np.ones(1), np.zeros(20), None)
+        for each in (mast, 0.3 * normal(random, 20) * on)
+    )
+    scan = replace(scan, model=np.ones_like(scan.values) * on[..., None, None] * modelled)
+    assert could_be_sky([left], [proven], scan, 0 * scan.values).item() == modelled
+
+
 def test_the_leverage_is_the_diagonal_of_the_hat_matrix():
     strength = 10 ** np.random.default_rng(0).uniform(-2, 3, len(FIRST))
     first, second = np.eye(ANTENNAS)[[FIRST, SECOND]] * np.sqrt(strength)[:, None]
@@ -340,3 +354,15 @@ def test_the_nearest_smooth_smearing_keeps_a_plane_whatever_a_dead_antenna_has()
     uvw, alive = np.random.default_rng(0).normal(size=(12, 3)), np.arange(12) > 0
     planes = np.random.default_rng(1).normal(size=(4, 3)) @ uvw.T
     assert Freedom.smooth(uvw).nearest(planes + 5 * ~alive, alive) == pytest.approx(planes)
+
+
+@pytest.mark.parametrize(
+    ("power", "alike", "ghost"), [(1e-3, True, True), (1e-2, True, False), (1e-3, False, False)]
+)
+def test_a_ghost_is_like_a_stronger_fit_and_no_louder_than_its_noise(power, alike, ghost):
+    """Of a million samples, a transmitter's own noise is a thousandth of its power."""
+    random = np.random.default_rng(0)
+    scan = noise_scan(random, samples=1e6)
+    strong, other = (replace(transmitter(random), smearing=np.zeros((4, ANTENNAS))) for _ in range(2))
+    weak = (strong if alike else other).scaled(power**0.5)
+    assert ghosts([weak, strong], scan) == [ghost, False]

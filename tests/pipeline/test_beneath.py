@@ -52,3 +52,17 @@ def test_a_bright_source_that_the_filter_bends_is_no_transmitter(seed):
     scene = scene_of(seed, sources=sources, interferers=[MAST | {"inr": 6}], **changes)
     found = solved(simulate(scene), **GRID).sources
     assert [source.flux for source in found[:2]] == pytest.approx([0.1, 0.07], rel=0.01)
+
+
+def test_once_proven_it_stays_removed_under_any_sky_model(monkeypatch):
+    """A model that has taken some of it leaves too little to prove it again."""
+    outcomes, search = [], layers.search_beneath
+
+    def recorded(scan, passed, known):
+        outcomes.append((bool(known), (outcome := search(scan, passed, known)) is not None))
+        return outcome
+
+    monkeypatch.setattr(layers, "search_beneath", recorded)
+    for seed in range(2, 4):
+        solved(simulate(scene_of(seed)), **GRID)
+    assert {found for known, found in outcomes if known} == {True}

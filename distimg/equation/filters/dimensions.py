@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.equation.filters.probing import passed_by_each
+from distimg.equation.filters.probing import LEAST_PASSED, passed_by_each
 from distimg.equation.filters.scan_fit import ScanFit
 from distimg.kernels.detection import highest_rank
 from distimg.kernels.matrices import live_antennas, ratio, squared
@@ -71,8 +71,15 @@ def nulled(fit: ScanFit, left: Leftover) -> tuple[ScanFit, Array]:
     if not len(which := left.chosen(gain)):
         return fit, left.variance
     variance, parts = left.variance.copy(), (left.model, left.powers, left.values, left.weight)
-    basis, variance[which] = ladder.noisy_dimensions(*(each[which] for each in parts))
-    return replace(fit, basis=_in_all(basis, which, len(variance))), variance
+    basis = ladder.noisy_dimensions(*(each[which] for each in parts))
+    fit = replace(fit, basis=_in_all(basis, which, len(variance)))
+    # Their own noise also pulls the signatures, and only the whole filter takes the error that this leaves.
+    some = which[basis.any(axis=(1, 2))]
+    if len(some):
+        weight = left.weight[some]
+        power = _mean(squared(fit.filtered(left.values[some], weight, some=some)) * weight, weight)
+        variance[some] = power / passed_by_each(fit.filtered, weight, some).clip(LEAST_PASSED)
+    return fit, variance
 
 
 def whitened(fit: ScanFit, left: Leftover, scan: Scan, natural: Array) -> tuple[ScanFit, Array]:

@@ -1,5 +1,6 @@
 """From a scan of a block to its smeared transmitters."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,7 +21,7 @@ from distimg.equation.residual import Residual
 from distimg.kernels.matrices import squared
 from distimg.kernels.smeared.bursts import is_smeared
 from distimg.kernels.smeared.jumps import search_through_jumps
-from distimg.kernels.smeared.model import Proof
+from distimg.kernels.smeared.model import Proof, Transmitter
 from distimg.kernels.smeared.scan import Scan
 from distimg.kernels.smeared.search import Found, polish, search, search_under_model
 
@@ -37,9 +38,14 @@ def fit_under_model(residual: Residual, raw: ScanFit) -> ScanFit:
     """Fit the residual, with the help of the transmitters that are known from the `raw` data."""
     scan, unit = _scan_of(residual, raw.where, False)
     gains = 1 if residual.gains is None else residual.gains.reshape(residual.power.shape)[raw.where]
-    known = [] if raw.doubtful else raw.fitted
-    start = [replace(each, signatures=each.signatures / gains / np.sqrt(unit)) for each in known]
-    return _as_filter(search_under_model(scan, start), scan, unit, residual, raw.where, False)[0]
+    strong, weak = (
+        [each.scaled(1 / (gains * np.sqrt(unit))) for each in known]
+        for known in ([] if raw.doubtful else raw.fitted, raw.beneath.fitted if raw.beneath else [])
+    )
+    found = search_under_model(scan, strong)
+    # One more in the plain fit may be the weak one itself.
+    weak = weak if len(found.transmitters) == len(raw.fitted) else []
+    return _as_filter(found, scan, unit, residual, raw.where, False, weak)[0]
 
 
 def with_loud_candidates(fit: ScanFit, residual: Residual, limit: Array) -> ScanFit:
@@ -81,20 +87,28 @@ def _scan_of(residual: Residual, where: Where, raw: bool) -> tuple[Scan, float]:
 
 
 def _as_filter(
-    found: Found, scan: Scan, unit: float, residual: Residual, where: Where, raw: bool
+    found: Found,
+    scan: Scan,
+    unit: float,
+    residual: Residual,
+    where: Where,
+    raw: bool,
+    beneath: Sequence[Transmitter] = (),
 ) -> tuple[ScanFit, Array | None]:
     block = residual.block
     weight, power = (block.weight, block.power) if raw else (residual.weight, residual.power)
-    fitted = [replace(each, signatures=each.signatures * np.sqrt(unit)) for each in found.transmitters if raw]
     power = power[where].astype(float) / unit
     transmitters, tracks, sky = to_remove(found, scan, residual, where, power)
-    fit = ScanFit.of(where, scan, found, transmitters, tracks, power, fitted)
+    fit = ScanFit.of(where, scan, found, transmitters, tracks, power, found.transmitters)
+    if sky is not None and not scan.only_field and scan.power(sky).mean() < fit.own_variance(scan):
+        # That may be the slow part of their own noise, so it goes through the filter as faint sky does.
+        sky = np.zeros_like(sky)
     if found.transmitters or found.doubtful:
         steady = steady_power(scan, sky)
         stated = stated_variance(scan, power, block.samples[where])
         if sky is not None and transmitters:
-            layers = Layers(scan, found, residual, power, weight[where])
-            quiet, (fit, variance) = layers.quiet(fit, sky), layers.quietest(fit, sky)
+            layers = Layers(scan, found, residual, power, weight[where], beneath)
+            quiet, (fit, variance) = layers.quiet(fit, sky, unit), layers.quietest(fit, sky)
             fit = weight_down(fit, scan, quiet, variance, steady, stated)
         if not fit.takes_dimensions:
             fit = flag_the_rest(fit, scan, found, steady, stated)
@@ -103,4 +117,10 @@ def _as_filter(
     fit = replace(
         fit.scaled(np.full(fit.noise_power.shape, np.sqrt(unit), scan.weight.dtype)), basis=fit.basis
     )
-    return fit, sky * unit if sky is not None and transmitters else None
+    return _with_fitted(fit, unit, raw), sky * unit if sky is not None and transmitters else None
+
+
+def _with_fitted(fit: ScanFit, unit: float, raw: bool) -> ScanFit:
+    """In the data's unit. Only those of the raw data are started from, so no others are kept."""
+    fitted = [each.scaled(np.sqrt(unit)) for each in fit.fitted if raw]
+    return replace(fit, fitted=fitted, beneath=fit.beneath and _with_fitted(fit.beneath, unit, raw))

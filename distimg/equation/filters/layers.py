@@ -1,6 +1,8 @@
 """A scan's strong transmitters, whose own noise the ladder takes, and the weak ones beneath that noise."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -9,14 +11,16 @@ from distimg.equation.filters.dimensions import STRONG, Leftover, nulled, whiten
 from distimg.equation.filters.scan_fit import ScanFit
 from distimg.equation.filters.tracks import to_remove
 from distimg.equation.residual import Residual
-from distimg.kernels.matrices import baseline_product, squared
 from distimg.kernels.smeared.beneath import search_beneath
 from distimg.kernels.smeared.ladder import variance_beside
+from distimg.kernels.smeared.model import Transmitter
 from distimg.kernels.smeared.scan import NOTHING, ROUNDING, Scan
 from distimg.kernels.smeared.search import Found
 
 # Transmitters whose own noise is under this fraction of the variance that they leave hide no other.
 HIDES = 0.25
+# If it is over this fraction of the variance in the dimensions that they fill least, it may be all of that.
+FILLS = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +32,7 @@ class Layers:
     residual: Residual
     power: Array  # the scan's autocorrelations
     weight: Array  # the file's
+    known: Sequence[Transmitter]  # to be beneath the strong ones
 
     def quietest(self, plain: ScanFit, sky: Array) -> tuple[ScanFit, Array]:
         """A fit after the ladder, with any transmitters beneath it; and the variances (n,) left."""
@@ -39,8 +44,8 @@ class Layers:
         fit, variance = self._ladder(plain, _without(self.scan, weak), sky)
         return replace(fit, beneath=weak, tracks=[*plain.tracks, *weak.tracks]), variance
 
-    def quiet(self, fit: ScanFit, sky: Array) -> float:
-        """The variance that the file's weights stand for.
+    def quiet(self, fit: ScanFit, sky: Array, unit: float) -> float:
+        """The variance that the file's weights stand for, given the `unit` of the scan's visibilities.
 
         Only autocorrelations give that apart from the transmitters' own noise. An image's whitening needs
         none, but a copy's weights do.
@@ -54,7 +59,11 @@ class Layers:
         lefts = left.values, scan.values.reshape(left.model.shape) - left.model
         fast, whole = variance_beside(left.model, left.powers, lefts, left.weight)
         # Taking the slow part out takes noise too, and leaving it in counts sky.
-        return min(found.variance, whole, fast / max(found.fast_fraction[scan.weight > 0].mean(), ROUNDING))
+        least = min(found.variance, whole, fast / max(found.fast_fraction[scan.weight > 0].mean(), ROUNDING))
+        if fit.own_variance(scan) < FILLS * least:
+            return least
+        per_weight = np.median(scan.weight[scan.weight > 0] / self.weight[scan.weight > 0])
+        return min(least, self.residual.setup.quiet * float(per_weight) / unit**2)
 
     def _ladder(self, fit: ScanFit, scan: Scan, sky: Array) -> tuple[ScanFit, Array]:
         left = Leftover.of(fit, scan, self.found, sky, self.power)
@@ -63,9 +72,8 @@ class Layers:
         return fit, variance / left.own**2
 
     def _own_noise(self, fit: ScanFit) -> float:
-        """The variance that the transmitters would have by themselves, over that which they leave."""
-        powers = baseline_product(squared(fit.signatures).sum(axis=1)) * fit.by_matrix(self.scan.weight)
-        return float(powers.mean()) / self.scan.samples / max(self.found.quiet, NOTHING)
+        """Over the variance that they leave."""
+        return fit.own_variance(self.scan) / max(self.found.quiet, NOTHING)
 
     def _passed(self, fit: ScanFit, values: Array) -> Array:
         weight = self.scan.weight
@@ -75,7 +83,7 @@ class Layers:
 
     def _beneath(self, fit: ScanFit) -> tuple[ScanFit, Array] | None:
         """The transmitters that show through a fit, and the sky under them."""
-        outcome = search_beneath(_without(self.scan, fit), lambda values: self._passed(fit, values))
+        outcome = search_beneath(_without(self.scan, fit), partial(self._passed, fit), self.known)
         if outcome is None:
             return None
         found, filled, unit = outcome
@@ -83,7 +91,8 @@ class Layers:
         transmitters, tracks, sky = to_remove(found, filled, self.residual, fit.where, power)
         if not transmitters or sky is None:
             return None
-        weak = ScanFit.of(fit.where, filled, found, transmitters, tracks, power, [])
+        fitted = [each.scaled(np.sqrt(unit)) for each in found.transmitters]
+        weak = ScanFit.of(fit.where, filled, found, transmitters, tracks, power, fitted)
         return weak.scaled(np.full(weak.noise_power.shape, np.sqrt(unit), filled.weight.dtype)), sky * unit
 
 

@@ -16,6 +16,8 @@ from distimg.kernels.steering import passed_by, random_phases
 PROBED_ENTRIES = 2**14
 # And so many matrices give each baseline's to a quarter of itself.
 PROBED_MATRICES = 16
+# What a baseline keeps is measured no closer than this, and under it the baseline hardly counts.
+LEAST_PASSED = 0.03
 
 # Filters the visibilities (n, baseline) of `some` matrices, under their `weight` (n, baseline).
 Operator = Callable[..., Array]

@@ -32,7 +32,8 @@ class ScanFit:
     noise_power: Array  # (n, antenna) NaN without autocorrelations
     tracks: list[Track]
     doubtful: bool  # something that could be sky was left
-    outshone: bool  # as in `Found`
+    restless: bool  # as in `Found`
+    outshone: bool  # likewise
     fitted: list[Transmitter]  # as in the uncorrected data, to start from under a sky model
     candidates: list[Transmitter]  # all that was fitted, proven or not, if it is doubtful
     jumps: bool  # its sky dims or brightens at once, which explains all that is left
@@ -74,6 +75,7 @@ class ScanFit:
             noise,
             tracks,
             found.doubtful,
+            found.restless,
             found.outshone,
             fitted,
             found.candidates,
@@ -107,6 +109,11 @@ class ScanFit:
     def by_matrix(self, weight: Array) -> Array:
         """(n, baseline), of the scan's weights (integration, channel, baseline)."""
         return np.repeat(weight.reshape(-1, weight.shape[-1]), self.shape[2], axis=0)
+
+    def own_variance(self, scan: Scan) -> float:
+        """That which the transmitters would give a visibility of unit weight by themselves."""
+        powers = baseline_product(squared(self.signatures).sum(axis=1)) * self.by_matrix(scan.weight)
+        return float(powers.mean()) / scan.samples
 
     def tilted(self) -> Array:
         """The part of that which the tilts give."""

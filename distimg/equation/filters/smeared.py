@@ -86,7 +86,7 @@ class Smeared:
     rfi: Rfi
     shape: tuple[int, ...]  # integrations, channels and polarisations
     slow_sky: Array | None  # the sky outside the model under the transmitters, for a filtered copy
-    fast_doubts: int  # matrices whose fit is doubtful
+    fast_doubts: int  # matrices whose fit is doubtful, or leaves some baselines loud
     complete: ClassVar[bool] = True
 
     @classmethod
@@ -118,7 +118,9 @@ class Smeared:
             # The fit leaves a strong transmitter's power too uncertain to subtract.
             known = (noise > 0) & (rfi.noise_power[own] > 0)
             rfi.noise_power[own] = np.where(known, noise, rfi.noise_power[own])
-        doubts = sum(len(fit.signatures) for fit in fits if fit.doubtful)
+        doubts = sum(
+            len(fit.signatures) for fit in fits if fit.doubtful or (fit.restless and not fit.takes_dimensions)
+        )
         removing, tracks = [fit for fit in fits if fit.signatures.size], [t for f in fits for t in f.tracks]
         return cls(plain, removing, tracks, trusts, raw, rfi, shape, sky, doubts)
 

@@ -15,7 +15,7 @@ from distimg.kernels.smeared.identify import held_power
 from distimg.kernels.smeared.model import Proof, Transmitter
 from distimg.kernels.smeared.scan import Scan
 from distimg.kernels.smeared.search import Found
-from distimg.kernels.smeared.steps import NOISE_FIT
+from distimg.kernels.smeared.steps import NOISE_FIT, ghosts
 
 # A signature with this fraction of the power of fitted noise has shrunk to nothing, and has no direction.
 VANISHED = 1e-6
@@ -29,9 +29,10 @@ def to_remove(
     """The transmitters where they are heard, all tracks, and the sky with what a copy keeps as celestial."""
     transmitters, tracks, sky = [], [], found.sky
     noise = power - sum(squared(each.signatures) for each in found.transmitters)
-    for each in (where_heard(each, scan, found.variance) for each in found.transmitters):
+    for whole, ghost in zip(found.transmitters, ghosts(found.transmitters, scan), strict=True):
+        each = where_heard(whole, scan, found.variance)
         track = track_of(each, scan, found, residual.block, where, noise)
-        if track and each.evidence in (Proof.TRACK, Proof.BURST):
+        if track and not ghost and each.evidence in (Proof.TRACK, Proof.BURST):
             tracks.append(track)
         if track and (track.kind != "celestial" or residual.setup.field.wanted is not None):
             transmitters.append(each)

@@ -68,24 +68,22 @@ def quietest_level(noise_at: Callable[[float], float], highest: float) -> float:
     return level if best < WORTH * plain else np.inf
 
 
-def noisy_dimensions(model: Array, powers: Array, left: Array, weight: Array) -> tuple[Array, Array]:
-    """The dimensions (n, p, q) whose removal gives the least noise, and the variance (n,) that is left.
+def noisy_dimensions(model: Array, powers: Array, left: Array, weight: Array) -> Array:
+    """The dimensions (n, p, q) whose removal gives the least noise.
 
     Takes the transmitters' visibilities (n, baseline) and powers (n, p), and what they and the sky leave
     of the data, with its weights (n, baseline). The dimensions are eigenvectors of
     the transmitters' model and not of the data, so they can never be sky.
     """
     root, vectors = np.sqrt(weight), model_dimensions(model.astype(np.complex64), powers, weight)[1]
-    count, entries = live_antennas(weight).sum(axis=-1), np.maximum(2 * np.count_nonzero(weight, axis=-1), 1)
+    count = live_antennas(weight).sum(axis=-1)
     energy = squared(adjoint(vectors) @ unpack((left * root).astype(np.complex64)) @ vectors).astype(float)
     kept = diagonal(energy[:, ::-1, ::-1].cumsum(axis=1).cumsum(axis=2))[:, ::-1]  # by dimensions nulled
     spare = (count[:, None] - np.arange(kept.shape[1])).clip(0)
     numbers = np.where(4 * spare >= count[:, None], (spare**2 - count[:, None]).clip(0), 0).astype(float)
     noise = np.where(numbers > 0, ratio(np.sqrt(kept), numbers), np.inf)
     rank = noise.argmin(axis=1) * (noise.min(axis=1) < WORTH * noise[:, 0])
-    chosen = np.arange(len(rank)), rank
-    variance = ratio(kept[chosen] * numbers[:, 0], numbers[chosen] * entries)
-    return vectors[:, :, : rank.max()] * (np.arange(rank.max()) < rank[:, None])[:, None, :], variance
+    return vectors[:, :, : rank.max()] * (np.arange(rank.max()) < rank[:, None])[:, None, :]
 
 
 def variance_beside(model: Array, powers: Array, lefts: Sequence[Array], weight: Array) -> list[float]:

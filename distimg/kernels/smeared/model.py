@@ -63,6 +63,10 @@ class Transmitter:
         """What it adds to the scan."""
         return _visibilities(self, scan)
 
+    def scaled(self, factors: Array | float) -> "Transmitter":
+        """With its signatures times those."""
+        return replace(self, signatures=self.signatures * factors)
+
     def silenced(self, series: Array) -> "Transmitter":
         """With no signature in some series (channel, polarisation), from which no fit can grow one."""
         return replace(self, signatures=self.signatures * ~series[..., None]) if series.any() else self

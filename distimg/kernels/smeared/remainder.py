@@ -28,6 +28,8 @@ ROUNDING = 1e-13
 # A fit takes some hundredths of the noise, and more on some baselines than on others. After one, uneven
 # baselines count only if they raise the mean variance so far over the median.
 UNEVEN = 1.05
+# Raw gains that differ between the feeds, or that no autocorrelations measure, raise it by up to 1.1.
+RESTLESS = 1.25
 # Sidelobes make antennas loud as raw gains do. With so many integrations and antennas, other tests tell.
 FEWEST_TO_LEVEL = 8
 # A slow part counts if it raises the power so far over that of the fast part.
@@ -134,6 +136,10 @@ class Remainder:
                 or (self.scan.only_field and far_delayed(self.left, root))
             )
         return self._noise
+
+    def is_restless(self) -> bool:
+        """Whether some baselines hold much more than noise and slow sky."""
+        return self.unexplained > RESTLESS * self.variance and not self.is_noise()
 
     def _is_uneven(self) -> bool:
         """Whether some baselines are louder than others, and by more than raw gains could make them."""

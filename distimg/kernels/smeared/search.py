@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.kernels.matrices import ratio
+from distimg.kernels.matrices import ratio, squared
 from distimg.kernels.smeared.hidden import with_hidden
 from distimg.kernels.smeared.identify import Verdict, held_power, identify
 from distimg.kernels.smeared.model import Proof, Transmitter
@@ -22,6 +22,7 @@ from distimg.kernels.smeared.steps import (
     NOISE_FIT,
     additions,
     converge,
+    ghosts,
     is_their_noise,
     set_free,
     start_again,
@@ -47,6 +48,7 @@ class Found:
     variance: float  # of a visibility of unit weight on the median baseline, after they are gone
     quiet: float  # the variance's lower quartile over the baselines
     doubtful: bool  # something that is not noise is left, and it could be sky
+    restless: bool  # some baselines are left loud in the fast part, whether or not a fit could take that
     outshone: bool  # the sky is brighter than they are, or may be the fit's own error
     left: Array  # all that is not proven to be them
     fast: Array  # its fast part
@@ -118,7 +120,7 @@ def _as_it_is(rest: Remainder) -> Found:
 
 def _judged(rest: Remainder, starter: Starter) -> Found:
     """With only those of its transmitters that sky cannot be."""
-    rest = restarted(_pruned(rest), starter)
+    rest = restarted(_without_ghosts(_pruned(rest)), starter)
     rest, left_some = _without_strays(with_hidden(rest, starter))
     identified = verdicts_of(rest, starter)
     candidates = [
@@ -171,7 +173,19 @@ def _found(rest: Remainder, proven: list[Transmitter], doubtful: bool) -> Found:
         rfi, under = (scan.power(each).sum() for each in (scan.values - rest.left, sky))
         outshone = bool(under > rfi) or rest.may_hide_misfit()
     fraction = rest.slow.fast_fraction
-    return Found(proven, rest.variance, rest.quiet, doubtful, outshone, left, fast, fraction, sky, [])
+    return Found(
+        proven,
+        rest.variance,
+        rest.quiet,
+        doubtful,
+        rest.is_restless(),
+        outshone,
+        left,
+        fast,
+        fraction,
+        sky,
+        [],
+    )
 
 
 def _grown_quickly(rest: Remainder, starter: Starter) -> Remainder | None:
@@ -254,3 +268,10 @@ def _pruned(rest: Remainder) -> Remainder:
             break
         rest = fewer
     return rest
+
+
+def _without_ghosts(rest: Remainder) -> Remainder:
+    """A fit of the others' noise helps to fit weaker ones. If there are none, it hides those `beneath`."""
+    order = sorted(rest.transmitters, key=lambda each: -float(squared(each.signatures).sum()))
+    count = len(np.trim_zeros(~np.array(ghosts(order, rest.scan), bool), "b"))
+    return rest if count == len(order) else converge(rest.of(order[:count]))

@@ -1,6 +1,6 @@
 """The steps of a search: a transmitter more, and the ways out of a poor fit."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +9,7 @@ from distimg.kernels.matrices import baseline_product, ratio, squared
 from distimg.kernels.smeared.fit import refine
 from distimg.kernels.smeared.model import Transmitter
 from distimg.kernels.smeared.remainder import CLOSELY, FULLY, ROUGHLY, TRIAL, Remainder
-from distimg.kernels.smeared.scan import NOTHING
+from distimg.kernels.smeared.scan import NOTHING, Scan
 from distimg.kernels.smeared.start import Starter
 from distimg.kernels.smeared.surfaces import Freedom
 from distimg.kernels.smeared.tilt import tilted
@@ -28,6 +28,8 @@ LOUDEST = 5.0
 TILT_ROUNDS = 3
 # The visibilities of two transmitters correlate by about 1 / p, and those of two halves of one by far more.
 ALIKE, OVER_CHANCE = 0.15, 2.5
+# A fit of a transmitter's own noise trades with it as it converges, and ends up to 3 times as strong as that.
+GHOST = 5.0
 
 
 def additions(rest: Remainder, starter: Starter) -> Iterator[Remainder]:
@@ -55,14 +57,29 @@ def _explained(rest: Remainder, guess: Transmitter) -> float:
 
 def is_their_noise(rest: Remainder) -> bool:
     """Whether the last transmitter is like the others, and no stronger than the noise that they bring."""
-    scan, (*others, last) = rest.scan, rest.transmitters
+    return _is_noise_of(rest.transmitters[-1], rest.transmitters[:-1], rest.scan, 1)
+
+
+def ghosts(transmitters: Sequence[Transmitter], scan: Scan) -> list[bool]:
+    """The same for each of some finished fits, against the stronger ones."""
+    powers = [float(squared(each.signatures).sum()) for each in transmitters]
+    stronger = (
+        [each for each, power in zip(transmitters, powers, strict=True) if power > own] for own in powers
+    )
+    return [_is_noise_of(*each, scan, GHOST) for each in zip(transmitters, stronger, strict=True)]
+
+
+def _is_noise_of(fit: Transmitter, others: Sequence[Transmitter], scan: Scan, margin: float) -> bool:
     if not others:
         return False
-    root, powers = np.sqrt(scan.weight)[:, :, None], squared(np.array([t.signatures for t in others])).sum(0)
-    own, theirs = last.visibilities(scan) * root, sum(each.visibilities(scan) for each in others) * root
+    powers, own = squared(np.array([each.signatures for each in others])).sum(axis=0), fit.visibilities(scan)
+    noise = np.vdot(baseline_product(powers).mean(axis=2), scan.weight) / scan.samples
+    if not scan.power(own).sum() < margin * noise:
+        return False
+    root = np.sqrt(scan.weight)[:, :, None]
+    own, theirs = own * root, sum(each.visibilities(scan) for each in others) * root
     likeness = np.vdot(own, theirs).real / (np.linalg.norm(own) * np.linalg.norm(theirs) + NOTHING)
-    noise = (baseline_product(powers) * root**2).sum() / scan.samples
-    return bool(likeness > max(ALIKE, OVER_CHANCE / powers.shape[-1]) and squared(own).sum() < noise)
+    return bool(likeness > max(ALIKE, OVER_CHANCE / powers.shape[-1]))
 
 
 def set_free(rest: Remainder, starter: Starter) -> Remainder:

@@ -25,6 +25,7 @@ from distimg.io.pieces import Blocked, tiles_of
 from distimg.io.rephase import rephased
 from distimg.io.streaming import in_order
 from distimg.kernels.matrices import live_antennas
+from distimg.pipeline.convert.level import quiet_variance
 from distimg.pipeline.imaging.diagnostics import Findings, RunDiagnostics
 from distimg.pipeline.imaging.framing import field_of, make_setup, scans_suffice, size_of_beam
 from distimg.pipeline.imaging.products import Mask, load_bands, plan_bands, prepare, require_data
@@ -147,7 +148,11 @@ def plan_filtering(
 def without_sky_model(observation: Observation, options: ImageOptions) -> Filtering:
     """For scans that suffice. It needs no cluster."""
     header = observation.header
-    setup = replace(make_setup(header, _UNUSED_GRID, options), field=field_of(header, None))
+    setup = replace(
+        make_setup(header, _UNUSED_GRID, options),
+        field=field_of(header, None),
+        quiet=quiet_variance(observation),
+    )
     diagnostics = RunDiagnostics(header, setup.references, [*header.warnings])
     diagnostics.note_antennas()
     filtered = Filtered(observation, setup, Solution())
@@ -181,7 +186,11 @@ def _with_sky_model(
             Progress(runtime.checkpoints, name).discard()
     diagnostics.add(model.findings, slice(None))
     diagnostics.seconds = model.seconds
-    return Filtered(imaged, setup, model.solution), diagnostics, model.deconvolution
+    return (
+        Filtered(imaged, replace(setup, quiet=quiet_variance(observation)), model.solution),
+        diagnostics,
+        model.deconvolution,
+    )
 
 
 def _model_name(setup: Setup) -> str:

@@ -64,3 +64,16 @@ def test_the_weights_allow_for_a_strong_mast_s_own_noise(autocorrelations, inr):
     )
     ratios = variances(copy_of(simulate(scene))) / variances(load(simulate(scene.twin())))
     assert 0.5 < ratios.mean() < 2
+
+
+@pytest.mark.parametrize(("seconds", "inr"), [(2, 15), (8, 15), (8, 25)])
+def test_without_autocorrelations_a_quiet_scan_gives_the_noise_under_a_strong_mast(seconds, inr):
+    """By itself such a scan gives weights 4 to 1000 times too high. At 2 s and +25 dB, 10 may be left."""
+    scene = mast_scene(
+        sources=[], interferers=[MAST | {"inr": inr}], autocorrelations=False, integration_time=seconds
+    )
+    twin, piece = load(simulate(scene.twin())), load(observation := simulate(scene))
+    piece.data[:8] = twin.data[:8]
+    copy = copy_of(InMemory(observation.header, piece))
+    data, weight = copy.data[8:], copy.weight[8:]
+    assert 0.5 < np.sum(np.abs(data * weight) ** 2) / weight.sum() / variances(twin).mean() < 2
