@@ -4,6 +4,7 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.equation.residual import Residual
+from distimg.kernels.evidence import BURST
 from distimg.kernels.matrices import ratio, squared
 from distimg.kernels.noise import masked_median
 
@@ -23,7 +24,7 @@ def outstanding(residual: Residual) -> dict[int, float]:
     """By their numbers in the observation, with the logarithm of the factor by which each stands out."""
     nulls, block = residual.nulls, residual.block
     assert nulls is not None
-    if not (nulls.rfi.rank.any() or nulls.reweights):
+    if not (nulls.rfi.rank.any() or nulls.reweights or nulls.rfi.undecided.any()):
         return {}
     stated, trusted = (each.sum(axis=(1, 2), dtype=float) for each in (residual.weight, residual.natural))
     rank = nulls.rfi.rank.reshape(len(stated), -1).mean(axis=1)
@@ -33,7 +34,9 @@ def outstanding(residual: Residual) -> dict[int, float]:
     levels = np.array([power, variance, 2**rank])
     factors = ratio(levels, masked_median(levels[:, None], others[None])[..., 0])
     factor = np.maximum(factors[0] * even, factors[1:].max(axis=0))
-    chosen = np.flatnonzero((factor > OUTSTANDING) & ((rank > 0) | (variance > OUTSTANDING)))
+    # A flare that is kept in doubt can still hide RFI.
+    kept = nulls.rfi.undecided.reshape(len(stated), -1).any(axis=1) & (factor > BURST)
+    chosen = np.flatnonzero((factor > OUTSTANDING) & ((rank > 0) | (variance > OUTSTANDING) | kept))
     return {block.integrations.start + int(k): float(np.log(factor[k])) for k in chosen}
 
 

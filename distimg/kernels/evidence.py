@@ -108,7 +108,7 @@ class Evidence:
         counts = still + np.maximum(found | wandering & (still == 0), low)
         circumstantial = (counts > still) | ((still > 0) & self._holds_the_cap())
         counts = np.where(
-            (counts == 0) & np.isin(numbers, judged) & _crowded(spectra, numbers), CROWD, counts
+            (counts == 0) & np.isin(numbers, judged) & self._crowded(spectra, numbers), CROWD, counts
         )
         return counts.ravel()[active], circumstantial.ravel()[active]
 
@@ -136,7 +136,7 @@ class Evidence:
                 tracked = scaled_sum(spectra.remainder, own, scale)
                 more *= top_held(vectors[:, rest], summed) > top_held(spectra.vectors[own], tracked)
             # A crowd recurs too, but cannot be counted to its end one by one.
-            again = recurring(found.take(rest), thermal[:, rest]) & ~_crowded(spectra, own)
+            again = recurring(found.take(rest), thermal[:, rest]) & ~self._crowded(spectra, own)
             still[:, rest] = np.maximum(still[:, rest], np.maximum(more, again))
         return still * asked
 
@@ -176,6 +176,24 @@ class Evidence:
                 quiet, lower_quartile(sliding_window_view(padded, 2 * NEIGHBOURS + 1, axis=0), -1)
             )
         return level > BURST * quiet.ravel()
+
+    def _crowded(self, spectra: Spectra, numbers: Array) -> Array:
+        """By time: the autocorrelations burst, and neither the model nor one dimension holds that."""
+        top, power = spectra.values[numbers, 0], spectra.power[numbers]
+        loudest = BURST * lower_quartile(power, 0)
+        found = (
+            (power > loudest) & (top > spectra.thermal[numbers]) & (top < CLEAR * spectra.ceiling[numbers])
+        )
+        if not found.any():
+            return found
+        # On few antennas a flare is not clear of the ceiling. It adds its part of the power on each baseline.
+        some, excess = numbers[found], (power - loudest)[found]
+        antennas, baselines = (
+            np.count_nonzero(each[some], axis=-1) for each in (spectra.scale, spectra.remainder)
+        )
+        flux = 0 if self.model is None else np.sqrt(squared(self._model_of(spectra, some)).mean(axis=-1))
+        found[found] = (top[found] < (1 - 1 / BURST) * EVEN * 2 * baselines / antennas) & (excess > flux)
+        return found
 
     def _too_loud(self, spectra: Spectra, matrices: Array) -> Array:
         """By time: far above what is left of the matrices in which a transmitter is proven."""
@@ -235,13 +253,16 @@ class Evidence:
             found[n] = peak < np.clip(chance, *FORMLESS)
         return found
 
+    def _model_of(self, spectra: Spectra, matrices: Array) -> Array:
+        assert self.model is not None
+        per_channel = len(spectra.values) // len(self.uvw) // len(self.frequencies)
+        return self.model[(*self._place(spectra, matrices), matrices % per_channel % self.model.shape[2])]
+
     def _like_the_model(self, spectra: Spectra, matrices: Array) -> Array:
         """Which candidates point at the sky model, as what a gain error or a flare leaves of it does."""
         if self.model is None or not len(matrices):
             return np.zeros(len(matrices), bool)
-        per_channel = len(spectra.values) // len(self.uvw) // len(self.frequencies)
-        model = self.model[(*self._place(spectra, matrices), matrices % per_channel % self.model.shape[2])]
-        model = model * baseline_product(spectra.scale[matrices])
+        model = self._model_of(spectra, matrices) * baseline_product(spectra.scale[matrices])
         overlap = np.vecdot(baseline_product(spectra.vectors[matrices, :, 0]), model).real
         return np.sqrt(2) * overlap > LIKE_SOURCE * np.linalg.norm(model, axis=-1)
 
@@ -266,16 +287,6 @@ class Evidence:
             ]
             alike[alike] = overlap[alike] > low * antennas[alike]
         return alike
-
-
-def _crowded(spectra: Spectra, numbers: Array) -> Array:
-    """By time: the autocorrelations burst, and no one dimension holds that, as it would a flare."""
-    top, power = spectra.values[numbers, 0], spectra.power[numbers]
-    return (
-        (power > BURST * lower_quartile(power, 0))
-        & (top > spectra.thermal[numbers])
-        & (top < CLEAR * spectra.ceiling[numbers])
-    )
 
 
 def _evenly_received(spectra: Spectra, matrices: Array) -> Array:

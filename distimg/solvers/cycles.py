@@ -214,6 +214,8 @@ class MajorCycles:
         state, chosen = self.state, self.data.setup.filter
         if chosen is None or chosen.rank is not None or state.solution.stokes != "I":
             return False
+        if state.settled is not None and not state.counts.take_some:  # it can neither be lost nor hide RFI
+            return False
         if (found := with_flare(self.data, state.solution, residual.peak)) is None:
             return False
         state.solution, state.settled, state.expected, state.nulled = found, None, 0.0, True

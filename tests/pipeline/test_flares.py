@@ -110,3 +110,17 @@ def test_on_a_line_a_flare_is_kept_if_it_outshines_the_rfi():
     mast = PLAIN_MAST | {"inr": -20}
     observation = flaring(1, **SPARSE, array={"positions": LINE, "latitude": -30}, interferers=[mast])
     assert solved(observation, **GRID).summary["audit"]["outcome"] == "sky put back"
+
+
+@pytest.mark.parametrize("antennas", [4, 13])
+@pytest.mark.parametrize("seed", range(2))
+def test_behind_raw_gains_it_costs_no_weight(antennas, seed):
+    """No audit can find it, as it forms no source. In one integration alone it would be nulled as a burst."""
+    array = {"antennas": antennas, "radius": "100m", "longitude": 21.44, "latitude": -30.71}
+    raw = {"raw": True, "amplitude": 0.15}
+    observation = flaring(5, slice(12, 14), interferers=[], gains=raw, array=array, seed=seed)
+    default, plain = (
+        solved(observation, method="dirty", filter=name, **GRID) for name in ("project", "none")
+    )
+    found, expected = (each.planes[0].images["image"] for each in (default, plain))
+    assert np.abs(found - expected).max() < 1e-3 * expected.max()

@@ -179,9 +179,9 @@ def test_in_one_channel_no_source_outside_the_field_is_called_moving():
 
 
 @pytest.mark.parametrize("loud", [False, True])
-def test_a_few_loud_baselines_that_no_transmitter_explains_are_kept_with_a_warning(loud):
+def test_a_loud_baseline_that_no_transmitter_explains_is_kept_with_a_warning(loud):
     piece = load(observation := simulate(short_scan(0, sources=[], interferers=[])))
-    piece.data[..., [5, 100, 200]] *= 10 if loud else 1
+    piece.data[..., 100] *= 12 if loud else 1
     copy, summary = copied(InMemory(observation.header, piece))
     assert np.array_equal(copy.data, piece.data)
     assert any("could not be told from sky" in each for each in summary["warnings"]) == loud

@@ -21,6 +21,11 @@ SMEARED = 0.8
 BRIEF = 0.9
 # A burst holds so many times more than fitted noise can.
 OVER_NOISE = 4.0
+# The squared mean amplitude over the mean power is π / 4 for noise, less through sidelobes, and this for a
+# point under gains that differ by 30%.
+EVEN = 0.85
+# The fringes of steady sky change its power over all baselines by less than this factor within a scan.
+FLARING = 2.0
 
 
 def is_smeared(transmitter: Transmitter, scan: Scan) -> Array:
@@ -49,6 +54,20 @@ def is_burst(transmitter: Transmitter, rest: Remainder, starter: Starter) -> boo
     brief, heard = brief_series(transmitter, rest), _gain(transmitter, rest).mean(axis=0) > NOISE_FIT
     is_brief = bool(brief.any() and brief[heard].all())
     return is_brief and Phases(transmitter, rest.scan).are_outside_field(starter)
+
+
+def could_be_flare(scan: Scan) -> bool:
+    """Whether the scan's loudest integration differs from its quietest by a point in the main beams.
+
+    That has the same amplitude on all baselines, whatever the phases of the gains.
+    """
+    values, live = scan.values if scan.model is None else scan.values + scan.model, scan.weight > 0
+    power, count = np.vecdot(squared(values).sum(axis=2), live).sum(axis=1), live.sum(axis=(1, 2))
+    power = np.where(count > 0, power / count.clip(1), np.nan)
+    loud, quiet = np.nanargmax(power), np.nanargmin(power)
+    amplitudes = np.abs(values[loud] - values[quiet]).swapaxes(1, 2)[live[loud] & live[quiet]]
+    even = amplitudes.sum() ** 2 > EVEN * amplitudes.size * squared(amplitudes).sum()
+    return bool(even and power[loud] > FLARING * power[quiet])
 
 
 def _gain(transmitter: Transmitter, rest: Remainder) -> Array:
