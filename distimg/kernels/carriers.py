@@ -9,12 +9,15 @@ from distimg.core.geometry import LIGHT_SPEED, lmn_from
 from distimg.kernels.detection import Spectra
 from distimg.kernels.matrices import baseline_antennas, baseline_product
 from distimg.kernels.sighting import peak_of
-from distimg.kernels.steering import phasors
+from distimg.kernels.steering import chance_overlap, phasors
+from distimg.kernels.stillness import MOST
 
 # Sources that show in a spectrum number under p / 3, so each carries over 3 / p of its top to the next
 # integration. A candidate must carry less than CARRIED / p, and than MAX_CARRIED, in every direction.
 CARRIED, MAX_CARRIED = 2, 0.15
 SAMPLED_ENTRIES = 2**14
+# That bursts of random phases pass for the pulses of a source.
+FALSE_PULSES = 1e-3
 
 
 class Carriers:
@@ -44,8 +47,30 @@ class Carriers:
             carried = partial(self._carried, spectra, numbers[:, series], frequencies[series], radius)
             if len(few) < len(pairs) and carried(few, 2 * limit) > 2 * limit:
                 continue
-            found[:, series] = asked[:, series] & (carried(pairs, limit) < limit)
+            if carried(pairs, limit) < limit:
+                pulses = self._are_pulses(spectra, numbers[:, series], frequencies[series], radius, own[::2])
+                found[:, series] = asked[:, series] & (not pulses)
         return found
+
+    def _are_pulses(
+        self, spectra: Spectra, series: Array, frequency: float, radius: float, own: Array
+    ) -> bool:
+        """Whether a direction carries the candidates of some integrations to each other, as a pulsar's does.
+
+        Each goes with the first later one by which the ground's fringes have turned apart from the sky's.
+        """
+        waves = self.uvw[own] * (frequency / LIGHT_SPEED)
+        apart = np.triu(np.ptp(waves[:, None, :, 2] - waves[..., 2], axis=-1) > 1)
+        if not len(first := np.flatnonzero(apart.any(axis=1))):
+            return False
+        second = apart[first].argmax(axis=1)
+        beams = (
+            max(2 * min(radius, 1) * np.ptp((waves[second] - waves[first])[..., :2], axis=1).max(), 1) ** 2
+        )
+        phases = (np.count_nonzero(spectra.scale[series[own[0]]]) - 1) * len(set(second))
+        limit = max(MOST, float(chance_overlap(FALSE_PULSES / beams, 1.0 + phases)))
+        pairs = own[np.column_stack([first, second])]
+        return limit < self._carried(spectra, series, frequency, radius, pairs, limit) < np.inf
 
     def _carried(
         self, spectra: Spectra, series: Array, frequency: float, radius: float, pairs: Array, enough: float

@@ -82,6 +82,7 @@ class Spectra:
     scale: Array  # (n, p)
     values: Array  # (n, candidate) the highest eigenvalues, falling
     vectors: Array  # (n, p, candidate)
+    depth: Array  # (n,) minus the lowest eigenvalue
     ceiling: Array  # (n,) of noise, gain errors and a crowd of faint sources
     thermal: Array  # (n,) of noise alone, where that is lower
     power: Array  # (n,) the antennas' mean autocorrelation less the RFI, or NaN
@@ -123,6 +124,7 @@ def find_rfi(stack: Matrices, rank: int | Judge) -> Rfi:
         np.zeros((count, size), real),
         np.zeros((count, width), real),
         np.zeros((count, size, width), stack.residual.dtype),
+        depth=np.zeros(count, real),
         ceiling=np.zeros(count, real),
         thermal=np.zeros(count, real),
         power=np.full(count, np.nan),
@@ -158,7 +160,7 @@ def _measure(spectra: Spectra, stack: Matrices, found: Rfi, active: Array) -> No
     ceiling = noise_ceiling(lowest, dimensions, samples)
     thermal = noise_ceiling(-2 * np.sqrt(dimensions / samples), dimensions, samples)
     spectra.scale[active], spectra.values[active], spectra.vectors[active] = scale, highest, vectors
-    spectra.ceiling[active] = ceiling + rounding
+    spectra.depth[active], spectra.ceiling[active] = -lowest, ceiling + rounding
     spectra.power[active] = np.where(measured, noise_power.sum(axis=-1) / (dimensions + have), np.nan)
     # Without autocorrelations the scale follows the scatter, so even RFI alone comes out at the edge.
     spectra.thermal[active] = np.minimum(ceiling, np.where(measured, thermal, thermal / 2)) + rounding

@@ -175,7 +175,8 @@ class Evidence:
             quiet = np.fmin(
                 quiet, lower_quartile(sliding_window_view(padded, 2 * NEIGHBOURS + 1, axis=0), -1)
             )
-        return level > BURST * quiet.ravel()
+        # A source that is fainter than its model raises the top too, but lowers the other end far more.
+        return (level > BURST * quiet.ravel()) & (top > spectra.depth)[numbers]
 
     def _crowded(self, spectra: Spectra, numbers: Array) -> Array:
         """By time: the autocorrelations burst, and neither the model nor one dimension holds that."""

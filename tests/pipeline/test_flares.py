@@ -124,3 +124,37 @@ def test_behind_raw_gains_it_costs_no_weight(antennas, seed):
     )
     found, expected = (each.planes[0].images["image"] for each in (default, plain))
     assert np.abs(found - expected).max() < 1e-3 * expected.max()
+
+
+def varying(factors, **changes):
+    """One bright point, with its flux times those factors, and no RFI."""
+    scene = mast_scene(**{"channels": 1, "interferers": [], "sources": [FLARE | {"flux": 1}]} | changes)
+    piece, none = load(made := simulate(scene)), load(simulate(scene.changed(sources=[], exact=True)))
+    sky, more = load(simulate(scene.changed(exact=True))), (factors - 1)[:, None, None, None]
+    piece.data[:] += more * sky.data
+    piece.power[:] += more * (sky.power - none.power)
+    return InMemory(made.header, piece)
+
+
+def assert_as_unfiltered(observation):
+    default, plain = (solved(observation, filter=name, **GRID) for name in ("project", "none"))
+    found, expected = (each.planes[0].images["image"] for each in (default, plain))
+    assert default.summary["mean_rank"] == 0 and np.abs(found - expected).max() < 1e-2 * expected.max()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_nothing_is_nulled_where_a_scintillating_source_is_fainter_than_its_model(seed):
+    factors = np.random.default_rng(seed).lognormal(0, 0.7, 48)
+    assert_as_unfiltered(varying(factors, epochs=48, flagged=0.1, seed=seed, **SPARSE))
+
+
+@pytest.mark.parametrize("period", [3, 5])
+def test_a_pulsar_behind_raw_gains_is_no_burst(period):
+    raw = {"raw": True, "amplitude": 0.1}
+    assert_as_unfiltered(varying(1.0 * (np.arange(24) % period == 0), gains=raw, **SPARSE))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_source_that_changes_within_scans_of_two_follows_no_track(seed):
+    scans = {"epochs": 16, "scans": 8, "integration_time": "2s"}
+    assert_as_unfiltered(varying(np.random.default_rng(seed).exponential(1, 16), seed=seed, **scans))

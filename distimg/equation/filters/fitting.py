@@ -19,7 +19,7 @@ from distimg.equation.filters.scans import make_scan
 from distimg.equation.filters.tracks import Where, to_remove
 from distimg.equation.residual import Residual
 from distimg.kernels.matrices import squared
-from distimg.kernels.smeared.bursts import is_smeared
+from distimg.kernels.smeared.bursts import could_be_flare, is_smeared
 from distimg.kernels.smeared.jumps import search_through_jumps
 from distimg.kernels.smeared.model import Proof, Transmitter
 from distimg.kernels.smeared.scan import Scan
@@ -103,7 +103,7 @@ def _as_filter(
     if sky is not None and not scan.only_field and scan.power(sky).mean() < fit.own_variance(scan):
         # That may be the slow part of their own noise, so it goes through the filter as faint sky does.
         sky = np.zeros_like(sky)
-    if found.transmitters or found.doubtful:
+    if found.transmitters or (found.doubtful and not could_be_flare(scan)):
         steady = steady_power(scan, sky)
         stated = stated_variance(scan, power, block.samples[where])
         if sky is not None and transmitters:

@@ -8,7 +8,7 @@ from distimg.core.arrays import Array
 from distimg.equation.filters.scan_fit import ScanFit
 from distimg.kernels.matrices import baseline_product, ratio, squared
 from distimg.kernels.smeared import ladder
-from distimg.kernels.smeared.bursts import could_be_flare, is_fast, is_smeared
+from distimg.kernels.smeared.bursts import is_fast, is_smeared
 from distimg.kernels.smeared.model import Proof
 from distimg.kernels.smeared.scan import Scan
 from distimg.kernels.smeared.search import Found
@@ -50,7 +50,7 @@ def weight_down(
 
 
 def flag_the_rest(fit: ScanFit, scan: Scan, found: Found, steady: Array, stated: Array) -> ScanFit:
-    """Weight down what is loud in the fast part, unless a flare or unsteady gains could do that."""
+    """Weight down what is loud in the fast part, unless unsteady gains on a steady sky could do that."""
     loudness, fraction = scan.power(found.fast), found.fast_fraction
     if not found.transmitters and steady.mean() > loudness.mean():
         return fit
@@ -60,7 +60,7 @@ def flag_the_rest(fit: ScanFit, scan: Scan, found: Found, steady: Array, stated:
         usual = np.nanmedian(stated)
         quiet = min(quiet, OVERSTATED * usual) if usual > 0 else quiet
     excess = ladder.loud_parts(loudness / (quiet + UNSTEADY * steady), fraction, scan.values.shape[2])
-    if not (excess > 1).any() or (not found.transmitters and could_be_flare(scan)):
+    if not (excess > 1).any():
         return fit
     # Where most baselines are loud, RFI may be slow on the rest, from where it goes straight into the image.
     usual = np.ma.median(np.ma.masked_where(scan.weight == 0, excess), axis=-1, keepdims=True).filled(1)

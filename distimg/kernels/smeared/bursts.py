@@ -26,6 +26,8 @@ OVER_NOISE = 4.0
 EVEN = 0.85
 # The fringes of steady sky change its power over all baselines by less than this factor within a scan.
 FLARING = 2.0
+# Beside a flare, a track counts if the fit's power is spread over more integrations than the two of any line.
+FEWEST_FOR_TRACK = 2.5
 
 
 def is_smeared(transmitter: Transmitter, scan: Scan) -> Array:
@@ -57,17 +59,24 @@ def is_burst(transmitter: Transmitter, rest: Remainder, starter: Starter) -> boo
 
 
 def could_be_flare(scan: Scan) -> bool:
-    """Whether the scan's loudest integration differs from its quietest by a point in the main beams.
+    """Whether the scan's power changes, and its greatest step in time is that of a point in the main beams.
 
     That has the same amplitude on all baselines, whatever the phases of the gains.
     """
     values, live = scan.values if scan.model is None else scan.values + scan.model, scan.weight > 0
-    power, count = np.vecdot(squared(values).sum(axis=2), live).sum(axis=1), live.sum(axis=(1, 2))
-    power = np.where(count > 0, power / count.clip(1), np.nan)
-    loud, quiet = np.nanargmax(power), np.nanargmin(power)
-    amplitudes = np.abs(values[loud] - values[quiet]).swapaxes(1, 2)[live[loud] & live[quiet]]
-    even = amplitudes.sum() ** 2 > EVEN * amplitudes.size * squared(amplitudes).sum()
-    return bool(even and power[loud] > FLARING * power[quiet])
+    steps, both = squared(np.diff(values[:, :, 0], axis=0)), live[1:] & live[:-1]
+    k, f = np.unravel_index(np.vecdot(steps, both).argmax(), steps.shape[:2])
+    step, count = steps[k, f, both[k, f]], live[:, f].sum(axis=-1)
+    power = (np.vecdot(squared(values[:, f]).sum(axis=1), live[:, f]) / count.clip(1))[count > 0]
+    return bool(
+        np.sqrt(step).sum() ** 2 > EVEN * step.size * step.sum() and power.max() > FLARING * power.min()
+    )
+
+
+def could_be_that_flare(transmitter: Transmitter, scan: Scan) -> bool:
+    """A fit of one can follow any track, through the integrations in which it holds next to nothing."""
+    power = held_power(transmitter, scan).sum(axis=(1, 2), dtype=float)
+    return bool(power.sum() ** 2 < FEWEST_FOR_TRACK * (power**2).sum()) and could_be_flare(scan)
 
 
 def _gain(transmitter: Transmitter, rest: Remainder) -> Array:

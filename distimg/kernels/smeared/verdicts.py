@@ -6,7 +6,7 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.kernels.matrices import ratio
-from distimg.kernels.smeared.bursts import brief_series, is_burst, is_smeared
+from distimg.kernels.smeared.bursts import brief_series, could_be_that_flare, is_burst, is_smeared
 from distimg.kernels.smeared.identify import FALSE_ALARM, Verdict, could_be_sky, held_power, identify, strays
 from distimg.kernels.smeared.model import Proof, Transmitter
 from distimg.kernels.smeared.remainder import Remainder
@@ -34,7 +34,7 @@ def verdicts_of(rest: Remainder, starter: Starter) -> list[tuple[Transmitter, Ve
         model = each.visibilities(rest.scan)
         slow = power(rest.slow.fast(model)) < MOSTLY_SLOW * power(model)
         each, verdict = identify(each, rest.scan, starter, 2 * sky / power(model) if slow else 0)
-        if verdict == Verdict.RFI and _points_at_sky(each, rest):
+        if verdict == Verdict.RFI and (_points_at_sky(each, rest) or could_be_that_flare(each, rest.scan)):
             verdict = Verdict.SKY
         elif verdict != Verdict.RFI and is_burst(each, rest, starter):
             each, verdict = replace(each, evidence=Proof.BURST), Verdict.RFI
