@@ -88,13 +88,9 @@ class Fluxes:
 
         Filters have taken some of a flare if they change it by more than RFI's sidelobes could.
         """
-        flux, rms = self.flux[:, 0], self.rms[:, 0]
-        sidelobes = _by_chance(FALSE_ALARM, self.antennas) * np.hypot(
-            flux[PLAIN] - flux[FILTERED], rms[PLAIN]
-        )
-        filtered = (rms[FILTERED] < QUIETER * rms[PLAIN]) & (
-            np.abs(flux[PLAIN] - flux[FILTERED]) <= sidelobes
-        )
+        change, rms = np.abs(self.flux[PLAIN, 0] - self.flux[FILTERED, 0]), self.rms[:, 0]
+        sidelobes = _by_chance(FALSE_ALARM, self.antennas) * np.hypot(change, rms[PLAIN])
+        filtered = (rms[FILTERED] < QUIETER * rms[PLAIN]) & (change <= sidelobes)
         return np.where(filtered, FILTERED, PLAIN), 0, np.arange(len(self.rank))
 
     def high(self) -> Array:

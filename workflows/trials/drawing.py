@@ -26,6 +26,7 @@ class Trial:
     options: dict[str, Any]
     directions: list[tuple[float, float]]
     flaring: tuple[int, ...] = ()  # if any, the last source is on in these integrations alone
+    factors: tuple[float, ...] = ()  # if any, on the first source's flux in each integration
 
     @property
     def twin(self):
@@ -112,6 +113,21 @@ def with_flare(trial):
         scene=scene | {"sources": [*scene["sources"], flare]},
         directions=[*trial.directions, (l, m)],
         flaring=tuple(range(first, min(first + dice.pick(1, 2, 3), scene["epochs"]))),
+    )
+
+
+def with_variable(trial):
+    """The same trial with no RFI, and a point that scintillates, swings or pulses for its first source."""
+    dice, (first, *others) = Dice((trial.seed, 2)), trial.scene["sources"]
+    steps, period = np.arange(trial.scene["epochs"]), dice.count(2, 6)
+    factors = dice.pick(
+        dice.rng.lognormal(0, dice.uniform(0.1, 1), len(steps)),
+        1 + np.sin(steps / dice.uniform(1, 10) + dice.uniform(0, 6)),
+        period * (steps % period == 0),
+    )
+    point = {key: value for key, value in first.items() if key not in ("major", "minor", "angle")}
+    return replace(
+        trial, scene=trial.twin | {"sources": [point, *others]}, factors=tuple(map(rounded, factors))
     )
 
 

@@ -17,6 +17,7 @@ import time
 from collections import defaultdict
 
 import numpy as np
+import xarray as xr
 from scipy.ndimage import map_coordinates
 
 import distimg
@@ -86,11 +87,18 @@ def _facts(trial):
     }
 
 
-def _simulated(scene, flaring):
+def _simulated(scene, trial):
     cube = distimg.simulate(scene).load()
-    if flaring:
+    if trial.factors:
+        own, none = (
+            distimg.simulate(scene | {"sources": each, "exact": True, "flagged": 0}).covariance
+            for each in (scene["sources"][:1], [])
+        )
+        more = (own - none).fillna(0) * (xr.DataArray(np.array(trial.factors), dims=own.dims[1]) - 1)
+        cube.covariance.values[...] += more.values * (cube.covariance.values != 0)
+    if trial.flaring:
         quiet = distimg.simulate(scene | {"sources": scene["sources"][:-1]}).covariance.values
-        off = np.setdiff1d(np.arange(scene["epochs"]), flaring)
+        off = np.setdiff1d(np.arange(scene["epochs"]), trial.flaring)
         cube.covariance.values[:, off] = quiet[:, off]
     return cube
 
@@ -103,10 +111,10 @@ def _steadied(trial):
 
 
 def _measure(trial):
-    cube = twin = _simulated(trial.twin, trial.flaring)
+    cube = twin = _simulated(trial.twin, trial)
     reference, unfiltered = distimg.image(twin, filter="none", **trial.options), None
     if trial.scene["interferers"]:
-        cube = _simulated(trial.scene, trial.flaring)
+        cube = _simulated(trial.scene, trial)
         unfiltered = read_fluxes(distimg.image(cube, filter="none", **trial.options), trial.directions)
     result = distimg.image(cube, **trial.options)
 

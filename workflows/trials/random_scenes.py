@@ -1,10 +1,10 @@
 """Judge the default filter on seeded random scenes. The rules are in judging.py.
 
-python workflows/trials/random_scenes.py [--first 0] [--count 300] [--processes 1] [--results FILE] [--flares]
-python workflows/trials/random_scenes.py --show SEED [--flares]
+python workflows/trials/random_scenes.py [--first 0] [--count 300] [--processes 1] [--results FILE]
+python workflows/trials/random_scenes.py --show SEED
 
-Seeds that are in the results file are not run again, so give a new file after a change to distimg, and
-for --flares.
+Either takes --flares or --variable. Seeds that are in the results file are not run again, so give a new
+file for those, and after a change to distimg.
 The exit status is 1 if the scenes do not pass.
 """
 
@@ -16,7 +16,7 @@ from multiprocessing import get_context
 from pathlib import Path
 from pprint import pprint
 
-from drawing import draw, with_flare
+from drawing import draw, with_flare, with_variable
 from judging import describe, judge, passes, table
 
 from distimg.core.options import Resources
@@ -71,12 +71,16 @@ def main():
     parser.add_argument("--processes", type=int, default=1)
     parser.add_argument("--results", type=Path, default=Path("random-scenes.jsonl"), metavar="FILE")
     parser.add_argument("--show", type=int, metavar="SEED", help="print one scene and its result in full")
-    parser.add_argument("--flares", action="store_true", help="add a flaring point to each scene")
+    kinds = parser.add_mutually_exclusive_group()
+    kinds.add_argument("--flares", action="store_true", help="add a flaring point to each scene")
+    kinds.add_argument("--variable", action="store_true", help="let a source vary, and leave out the RFI")
     args = parser.parse_args()
     if args.first < 0 or min(args.count, args.processes) < 1:
         parser.error("--first must be at least 0, and --count and --processes at least 1")
     seeds = range(args.first, args.first + args.count) if args.show is None else [args.show]
-    trials = [with_flare(draw(seed)) if args.flares else draw(seed) for seed in seeds]
+    trials = [draw(seed) for seed in seeds]
+    if args.flares or args.variable:
+        trials = list(map(with_flare if args.flares else with_variable, trials))
     if args.show is not None:
         show(trials[0])
         return 0
