@@ -181,19 +181,16 @@ class Evidence:
     def _crowded(self, spectra: Spectra, numbers: Array) -> Array:
         """By time: the autocorrelations burst, and neither the model nor one dimension holds that."""
         top, power = spectra.values[numbers, 0], spectra.power[numbers]
-        loudest = BURST * lower_quartile(power, 0)
-        found = (
-            (power > loudest) & (top > spectra.thermal[numbers]) & (top < CLEAR * spectra.ceiling[numbers])
-        )
-        if not found.any():
-            return found
-        # On few antennas a flare is not clear of the ceiling. It adds its part of the power on each baseline.
-        some, excess = numbers[found], (power - loudest)[found]
-        antennas, baselines = (
-            np.count_nonzero(each[some], axis=-1) for each in (spectra.scale, spectra.remainder)
-        )
-        flux = 0 if self.model is None else np.sqrt(squared(self._model_of(spectra, some)).mean(axis=-1))
-        found[found] = (top[found] < (1 - 1 / BURST) * EVEN * 2 * baselines / antennas) & (excess > flux)
+        excess = power - BURST * lower_quartile(power, 0)
+        found = (excess > 0) & (top > spectra.thermal[numbers]) & (top < CLEAR * spectra.ceiling[numbers])
+        if len(some := numbers[found]):
+            # On few antennas a flare is not clear of the ceiling, but its top is near the p − 1 baselines.
+            live = [np.count_nonzero(each[some], axis=-1) for each in (spectra.remainder, spectra.scale)]
+            as_flare = (1 - 1 / BURST) * EVEN * 2 * live[0] / live[1]
+            found[found] = top[found] < as_flare
+        if self.model is not None and found.any():
+            flux = np.sqrt(squared(self._model_of(spectra, numbers)).mean(axis=-1))
+            found &= flux - lower_quartile(flux, 0) < MOST * excess
         return found
 
     def _too_loud(self, spectra: Spectra, matrices: Array) -> Array:
