@@ -145,6 +145,12 @@ def test_high_band_defaults_and_subsets(tmp_path):
     assert np.linalg.norm(tiles - DB.phase_centres["RS509HBA"], axis=1).max() < 14
 
 
+@pytest.mark.parametrize(("field", "frequency"), [("HBA", 150e6), ("LBA", 50e6), ("", 50e6)])
+def test_a_field_after_the_station_in_a_name_gives_the_band(tmp_path, field, frequency):
+    header = opened(write(tmp_path, f"{STAMP}_RS509{field}_sb256_xst.dat", np.eye(96))).header
+    assert (header.telescope, header.frequencies.tolist()) == ("LOFAR RS509", [frequency])
+
+
 def test_a_caltable_corrects_the_gains_and_names_the_station(tmp_path, inner):
     gains = np.random.default_rng(0).uniform(0.5, 2, 96) * np.exp(1j * np.arange(96) ** 2)
     path = write(tmp_path, f"{STAMP}_sb300_xst.dat", inner / np.outer(gains, gains.conj()))

@@ -84,7 +84,7 @@ def _from_name(name: str) -> Settings:
     short = None if is_high_band(mode or 0) else _first(word("(inner|outer|sparse_even|sparse_odd)"), name)
     integration = _first(word(r"int(\d{1,6}(?:\.\d{1,6})?)"), name)
     return Settings(
-        station=_first(word(f"({'|'.join(station_names())})(?:[LH]BA)?"), name),
+        station=_first(word(f"((?:{'|'.join(station_names())})(?:[LH]BA)?)"), name),
         antenna_set=_first(word(f"({sets})"), name) or short,
         mode=mode,
         subband=_integer(word(r"(?:sb|subband)_?(\d{1,4})"), name),
