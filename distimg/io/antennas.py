@@ -46,8 +46,8 @@ def with_common_names(headers: Sequence[Header]) -> tuple[list[Header], list[str
 
 
 def _antennas(header: Header) -> list[_Antenna]:
-    half = header.durations / 2
-    span = float(header.times[0] - half[0] / 2), float(header.times[-1] + half[-1] / 2)
+    reach = header.durations / 4  # less than half, so that files which only abut do not overlap
+    span = float(header.times[0] - reach[0]), float(header.times[-1] + reach[-1])
     return [
         _Antenna(name, None if name.rpartition("#")[2] == str(number) else name, position, *span)
         for name, number, position in zip(header.antennas, header.numbers, header.positions, strict=True)

@@ -62,7 +62,7 @@ def in_order(
 ) -> Iterator[T]:
     """The result of each tile's task, computed a few ahead on the current workers if there are any.
 
-    `meanwhile` is called while the first ones run.
+    `meanwhile` is called while the first ones run, and so not at all without workers.
     """
     workers = _current_workers()
     calls = (task(*tile) for tile in tiles)

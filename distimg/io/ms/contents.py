@@ -28,10 +28,10 @@ def data_column(main: Any, wanted: str | None, name: str, row: int) -> tuple[str
         raise InputError(f"{name}: there is no column {wanted or 'DATA'}{others}")
     field = f"FIELD_ID == {main.getcell('FIELD_ID', row)}"
     if len(filled) > 1 and not _has_values(main, keys[0], row, field):
-        others = ", ".join(key for key in filled if _has_values(main, key, row, field))
-        if not wanted and "DATA" in others.split(", "):
+        usable = [key for key in filled if _has_values(main, key, row, field)]
+        if not wanted and "DATA" in usable:
             return "DATA", ["CORRECTED_DATA holds only zeros, so DATA is read, which may be uncalibrated"]
-        if others:
+        if others := ", ".join(usable):
             raise NoData(f"{name}: {keys[0]} holds only zeros; --data-column can choose from {others}")
     return keys[0], []
 

@@ -19,7 +19,7 @@ from distimg.io.frames import Field, drift_field, sky_field
 from distimg.io.parts import chosen_windows
 from distimg.io.rows.layout import Window, find_layout
 from distimg.io.rows.observation import RowObservation, observe
-from distimg.io.rows.table import Antennas, Cells, Rows, scan
+from distimg.io.rows.table import Antennas, Cells, Rows, numbered, scan
 from distimg.io.selection import check_one_direction, choose_fields
 from distimg.io.uv.common import pol_names, quietly, reading, unit_of
 
@@ -66,7 +66,7 @@ class _Table:
             times = file["Header/integration_time"]
             if times.ndim:
                 return _rows(times, rows)
-            return np.full(rows.stop - rows.start if isinstance(rows, slice) else len(rows), times[()])
+            return np.full(len(numbered(rows)), times[()])
 
     def cells(self, rows: Rows, channels: slice) -> Cells:
         wanted = self.channels[channels]
