@@ -56,7 +56,7 @@ def staged_folder(
     `names` is everything that the block may write, and `copies` are files whose content is kept elsewhere.
     All refusals come before the block runs.
     """
-    _protect(inputs, folder, [folder / name for name in names])
+    protect(inputs, folder, [folder / name for name in names])
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder}: the output must be a folder, and this is a file")
     with _made(folder), _scratch(folder) as stage:
@@ -76,7 +76,7 @@ def staged_folder(
 
 def check_dataset(target: Path, *, overwrite: bool, inputs: Iterable[str | Path] = ()) -> None:
     """Refuse, before any work, a place where a Measurement Set or cube must not or cannot be written."""
-    _protect(inputs, target, [target])
+    protect(inputs, target, [target])
     if target.exists():
         check_replaceable(target, overwrite, is_dataset_or_empty(target))
     with _made(target.parent), writing(target):
@@ -103,12 +103,14 @@ def _holding(hidden: Path, target: Path) -> Iterator[None]:
         yield
 
 
-def _protect(inputs: Iterable[str | Path], output: Path, replaced: list[Path]) -> None:
+def protect(inputs: Iterable[str | Path], output: Path, replaced: list[Path]) -> None:
+    """Refuse an output that lies inside an input, or of which a part that is `replaced` holds one."""
+    place, targets = output.resolve(), [target.resolve() for target in replaced]
     for name in inputs:
         path = Path(name).resolve()
-        if output.resolve().is_relative_to(path):
+        if place.is_relative_to(path):
             raise InputError(f"{output}: the output would change the input {name}; choose another place")
-        if any(path.is_relative_to(target.resolve()) for target in replaced):
+        if any(path.is_relative_to(target) for target in targets):
             raise InputError(f"{output}: the output would replace the input {name}; choose another place")
 
 

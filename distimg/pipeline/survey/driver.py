@@ -15,8 +15,8 @@ from distimg.core.progress import log
 from distimg.core.runtime import Runtime
 from distimg.graph.tree import task_key
 from distimg.pipeline.cluster.budget import tidy_memory
-from distimg.pipeline.imaging.run import prior_knowledge
-from distimg.pipeline.output.staging import SUMMARY, holding_folder, writing
+from distimg.pipeline.imaging.run import files_read, prior_knowledge
+from distimg.pipeline.output.staging import SUMMARY, holding_folder, protect, writing
 from distimg.pipeline.resume.checkpoints import Paused
 from distimg.pipeline.resume.fingerprint import difference, fingerprint, settings_of
 from distimg.pipeline.survey import plan
@@ -81,7 +81,9 @@ def subbands_of(workflow: Workflow) -> list[Subband]:
 
 
 def check_output(workflow: Workflow, overwrite: bool) -> None:
-    """Refuse a folder whose files a survey would replace but did not write."""
+    """Refuse a folder whose files a survey would replace, but reads or did not write."""
+    read = files_read(list(workflow.subbands.values()), workflow.image)
+    protect(read, workflow.output, [workflow.output / name for name in FILES])
     ours = (workflow.state / "claimed").exists() or (workflow.output / SUMMARY).exists()
     if overwrite or (ours and not is_foreign(workflow.output)):
         return

@@ -76,6 +76,21 @@ def test_a_refused_run_leaves_nothing(write, tmp_path, capsys):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("sources.csv", START + "[image]\nsky_model = 'out/sources.csv'"),
+        ("cube.fits", 'inputs = ["out/cube.fits"]\noutput = "out"'),
+    ],
+)
+def test_a_survey_never_removes_a_file_that_it_reads(write, tmp_path, capsys, name, text):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "sky.csv").rename(tmp_path / "out" / name)
+    assert main(["run", str(write(text)), "--overwrite", "--no-dashboard"]) == 2
+    assert (tmp_path / "out" / name).exists()
+    assert "would replace the input" in capsys.readouterr().err
+
+
 def test_a_pattern_does_not_match_the_products_of_an_earlier_run(write, tmp_path):
     path = write('inputs = ["other/**/*.zarr", "other/**/*.fits"]\noutput = "other"')
     (tmp_path / "other/night.fits").touch()
