@@ -9,7 +9,7 @@ from distimg.report import charts, facts, transmitters
 from distimg.report.canvas import drawing
 from distimg.report.images import SkyImages
 from distimg.report.levels import extremes
-from distimg.report.page import Chart, render
+from distimg.report.page import Cell, Chart, render
 from distimg.report.sky import SkyView
 from distimg.report.sources import MAX_ROWS, source_table
 from distimg.report.verdict import verdict
@@ -86,7 +86,8 @@ def _interference(products: Products) -> list[Chart]:
     rank = np.fmax.reduce(np.where(seen.rank >= 0, seen.rank, np.nan), axis=2)
     eigenvalue = np.fmax.reduce(seen.eigenvalue, axis=2)
     polarisations = " The greater of the two polarisations is shown." if seen.rank.shape[2] > 1 else ""
-    gaps = " Grey cells have no data." if np.isnan(rank).any() else ""
+    blanks = "Grey cells" if min(rank.shape) > 1 else "Gaps"  # one row or column is drawn as a curve
+    gaps = f" {blanks} have no data." if np.isnan(rank).any() else ""
     figures = []
     if np.isfinite(eigenvalue).any():
         caption = (
@@ -114,12 +115,12 @@ def _convergence(products: Products) -> list[Chart]:
     return [Chart("Convergence", caption, charts.convergence_plot(plane.cycles, unit))]
 
 
-def _plane_rows(products: Products) -> list[list[str]]:
+def _plane_rows(products: Products) -> list[list[Cell | str]]:
     return [
         [
             f"{plane.frequency / 1e6:.7g}",
-            facts.beam_text(plane.beam) if plane.beam else "no data",
-            facts.flux_text(plane.rms, products.header.unit, "/beam"),
+            Cell(facts.beam_text(plane.beam), plane.beam.major) if plane.beam else "no data",
+            Cell(facts.flux_text(plane.rms, products.header.unit, "/beam"), np.nan_to_num(plane.rms)),
             plane.stop_reason,
         ]
         for plane in products.planes

@@ -28,7 +28,7 @@ def verdict(products: Products) -> Verdict:
     rms, thermal = summary["residual_rms"], summary.get("thermal_rms")
     noise = f"{flux_text(rms, unit, '/beam')}, where thermal noise alone would give "
     noise += flux_text(thermal, unit, "/beam") if thermal else "an unknown amount"
-    facts = [("RFI", _rfi(products)), *_removed(products), ("Noise", noise)]
+    facts = [("RFI", _rfi(products)), *_removed(products), ("Noise", f"{noise}.")]
     if (
         products.diagnostics is not None
         and "audit" in summary

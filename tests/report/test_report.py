@@ -143,6 +143,18 @@ def test_a_heading_sorts_the_sources_by_value(page, browser):
     assert [order("S/N"), order("S/N"), order("Dec")] == [["3", "2", "1"], ["1", "2", "3"], ["2", "3", "1"]]
 
 
+def test_planes_are_sorted_by_value_whatever_their_units(tmp_path, browser):
+    products = made_up_products(frequencies=[1.3e9, 1.4e9])
+    for plane, rms, arcsec in zip(products.planes, (2e-3, 9e-4), (180, 100), strict=True):
+        plane.rms, plane.beam = rms, replace(plane.beam, major=arcsec * ARCSEC)
+    (tmp_path / "report.html").write_text(render_report(products), encoding="utf-8")
+    for heading in ("Residual rms", "Restoring beam"):
+        browser.get((tmp_path / "report.html").as_uri())
+        button = browser.find_element("xpath", f"//th/button[. = '{heading}']")
+        button.click()
+        assert button.find_element("xpath", "ancestor::table/tbody//td").text == "1400"
+
+
 def test_a_cut_out_zooms_every_image_to_its_source(page, browser):
     browser.get(page[0])
     browser.find_element("css selector", "#sources a").click()
@@ -236,6 +248,13 @@ def test_odd_shapes_and_empty_planes_draw_in_threads():
     ]
     with ThreadPoolExecutor(3) as pool:
         assert not re.search(r"\b(nan|inf)\b", "".join(pool.map(text, shapes)))
+
+
+@pytest.mark.parametrize(("channels", "said"), [(1, "Gaps have no data"), (2, "Grey cells have no data")])
+def test_only_a_waterfall_is_said_to_have_grey_cells(channels, said):
+    products = made_up_products(channels=channels)
+    products.diagnostics.rank[0] = -1
+    assert said in render_report(products)
 
 
 def test_a_blank_image_without_filter_or_sources_draws():
