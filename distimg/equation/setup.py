@@ -67,9 +67,7 @@ class Setup:
     stretches: tuple[int, ...] = (0,)  # the integrations that follow a long gap, which no interval spans
     taper: float = 0.0  # the width at half maximum of the Gaussian that the image is smoothed with
     uv_range: UvRange | None = None  # baselines outside it count as flagged
-    quiet: float = (
-        np.inf
-    )  # for a copy: the variance of unit weight in the observation's quiet parts, if known
+    quiet: float = np.inf  # for a copy: the variance of unit weight in the observation's quiet parts
 
     def intervals(self, solint: int, integrations: int) -> Array:
         """The solution interval of each of the first so many integrations."""

@@ -9,7 +9,7 @@ from distimg.core.products import Track
 from distimg.equation.filters.tracks import Where
 from distimg.kernels.matrices import baseline_product, live_antennas, ratio, squared
 from distimg.kernels.projection import project_out
-from distimg.kernels.smeared.model import Transmitter, smearing_of, tilt_factors
+from distimg.kernels.smeared.model import Transmitter, own_variance, smearing_of, tilt_factors
 from distimg.kernels.smeared.scan import Scan
 from distimg.kernels.smeared.search import Found
 from distimg.kernels.smeared.whitening import whiten
@@ -111,12 +111,11 @@ class ScanFit:
         return np.repeat(weight.reshape(-1, weight.shape[-1]), self.shape[2], axis=0)
 
     def own_variance(self, scan: Scan) -> float:
-        """That which the transmitters would give a visibility of unit weight by themselves."""
-        powers = baseline_product(squared(self.signatures).sum(axis=1)) * self.by_matrix(scan.weight)
-        return float(powers.mean()) / scan.samples
+        """See the function."""
+        return own_variance(squared(self.signatures).sum(axis=1).reshape(*self.shape, -1), scan)
 
     def tilted(self) -> Array:
-        """The part of that which the tilts give."""
+        """The part of `smear` that the tilts give."""
         assert self.tilts is not None
         factors = tilt_factors(
             self.turns[:, None], self.tilts.reshape(len(self.turns), -1, *self.tilts.shape[1:])

@@ -44,7 +44,7 @@ def is_fast(transmitter: Transmitter, scan: Scan) -> Array:
 
 def brief_series(transmitter: Transmitter, rest: Remainder) -> Array:
     """The series (channel, polarisation) in which it is strong and brief."""
-    gain = np.sort(_gain(transmitter, rest), axis=0)[::-1]
+    gain = np.sort(over_noise(transmitter, rest), axis=0)[::-1]
     half = np.arange(len(gain))[:, None] < np.count_nonzero(rest.scan.weight.any(axis=-1), axis=0) // 2
     excess = (gain - 1).clip(0)
     brief = (excess * half[..., None]).sum(axis=0) > BRIEF * excess.sum(axis=0)
@@ -53,7 +53,7 @@ def brief_series(transmitter: Transmitter, rest: Remainder) -> Array:
 
 def is_burst(transmitter: Transmitter, rest: Remainder, starter: Starter) -> bool:
     """Whether it is that wherever it holds more than noise, and comes from outside the field."""
-    brief, heard = brief_series(transmitter, rest), _gain(transmitter, rest).mean(axis=0) > NOISE_FIT
+    brief, heard = brief_series(transmitter, rest), over_noise(transmitter, rest).mean(axis=0) > NOISE_FIT
     is_brief = bool(brief.any() and brief[heard].all())
     return is_brief and Phases(transmitter, rest.scan).are_outside_field(starter)
 
@@ -79,6 +79,6 @@ def could_be_that_flare(transmitter: Transmitter, scan: Scan) -> bool:
     return bool(power.sum() ** 2 < FEWEST_FOR_TRACK * (power**2).sum()) and could_be_flare(scan)
 
 
-def _gain(transmitter: Transmitter, rest: Remainder) -> Array:
+def over_noise(transmitter: Transmitter, rest: Remainder) -> Array:
     """Its power (integration, channel, polarisation) over that of fitted noise."""
     return held_power(transmitter, rest.scan) / (rest.variance * rest.scan.alive.sum())

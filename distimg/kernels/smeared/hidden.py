@@ -6,8 +6,8 @@ every transmitter in it is proven by its track.
 """
 
 from distimg.kernels.detection import highest_rank
-from distimg.kernels.matrices import squared
 from distimg.kernels.smeared.identify import Verdict, apart_from
+from distimg.kernels.smeared.model import strongest_first
 from distimg.kernels.smeared.remainder import SLOW_EXCESS, Remainder
 from distimg.kernels.smeared.start import Starter
 from distimg.kernels.smeared.steps import DEPARTS, MAX_TRANSMITTERS, is_their_noise, start_again, without_sky
@@ -55,5 +55,5 @@ def _unmixed(rest: Remainder, starter: Starter) -> tuple[Remainder, list[Verdict
 
 def _apart(rest: Remainder) -> Remainder:
     """Each without its part along the stronger ones, which would lend a source their track."""
-    order = sorted(rest.transmitters, key=lambda each: -float(squared(each.signatures).sum()))
+    order = strongest_first(rest.transmitters)
     return rest.of([apart_from(each, order[:n]) if n else each for n, each in enumerate(order)])

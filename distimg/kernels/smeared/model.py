@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 
 from distimg.core.arrays import Array
 from distimg.kernels.loops import LANES
-from distimg.kernels.matrices import baseline_product
+from distimg.kernels.matrices import baseline_product, squared
 from distimg.kernels.smeared.scan import Scan
 
 # Each is as large as the scan, and few scans have more transmitters.
@@ -67,9 +67,21 @@ class Transmitter:
         """With its signatures times those."""
         return replace(self, signatures=self.signatures * factors)
 
-    def silenced(self, series: Array) -> "Transmitter":
-        """With no signature in some series (channel, polarisation), from which no fit can grow one."""
-        return replace(self, signatures=self.signatures * ~series[..., None]) if series.any() else self
+    def silenced(self, where: Array) -> "Transmitter":
+        """With no signature in some series (channel, polarisation) or matrices, where no fit can grow one."""
+        return replace(self, signatures=self.signatures * ~where[..., None]) if where.any() else self
+
+
+def strongest_first(transmitters: Sequence[Transmitter]) -> list[Transmitter]:
+    return sorted(transmitters, key=lambda each: -float(squared(each.signatures).sum()))
+
+
+def own_variance(powers: Array, scan: Scan) -> float:
+    """That which transmitters would give a visibility of unit weight by themselves.
+
+    `powers` (integration, channel, polarisation, antenna) are their autocorrelations.
+    """
+    return float(np.mean(baseline_product(powers).mean(axis=2) * scan.weight)) / scan.samples
 
 
 @remembered

@@ -8,7 +8,7 @@ import numpy as np
 
 from distimg.core.arrays import Array
 from distimg.core.geometry import LIGHT_SPEED
-from distimg.kernels.matrices import adjoint, ratio, squared
+from distimg.kernels.matrices import adjoint, diagonal, ratio, squared
 from distimg.kernels.smeared.fit import signature_curvature
 from distimg.kernels.smeared.model import Transmitter
 from distimg.kernels.smeared.scan import Scan
@@ -18,13 +18,27 @@ from distimg.kernels.steering import phasors
 TERMS = 3
 
 
+def _track(transmitter: Transmitter, scan: Scan) -> Array:
+    """The phasors (integration, channel, 1, antenna) by which its signatures turn."""
+    own = np.multiply.outer(scan.seconds - scan.seconds.mean(), transmitter.rate)
+    turns = (scan.uvw[..., 2] + own)[:, None, None] * (scan.frequencies / LIGHT_SPEED)[:, None, None]
+    return phasors(-turns, scan.values.dtype)
+
+
+def steady_share(transmitter: Transmitter, scan: Scan) -> Array:
+    """How much of each signature (integration, channel, polarisation) is along the main one of its series."""
+    held = np.sqrt(signature_curvature(transmitter, scan).mean(axis=0)) * transmitter.signatures
+    series = np.moveaxis(held * _track(transmitter, scan).conj(), 0, 2).astype(complex)
+    gram = series @ adjoint(series)
+    values, vectors = np.linalg.eigh(gram)
+    return np.moveaxis(ratio(values[..., -1:] * squared(vectors[..., -1]), diagonal(gram).real), 2, 0)
+
+
 class Course:
     """The signatures near a transmitter's that are smooth: its track, its power, and polynomials in time."""
 
     def __init__(self, transmitter: Transmitter, scan: Scan) -> None:
-        own = np.multiply.outer(scan.seconds - scan.seconds.mean(), transmitter.rate)
-        turns = (scan.uvw[..., 2] + own)[:, None, None] * (scan.frequencies / LIGHT_SPEED)[:, None, None]
-        self._track = phasors(-turns, scan.values.dtype)
+        self._track = _track(transmitter, scan)
         self.curvature = signature_curvature(transmitter, scan)
         held = self.curvature.mean(axis=0)
         # No few antennas may decide the power, or theirs would look smooth.

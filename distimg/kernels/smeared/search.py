@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distimg.core.arrays import Array
-from distimg.kernels.matrices import ratio, squared
+from distimg.kernels.matrices import ratio
 from distimg.kernels.smeared.hidden import with_hidden
 from distimg.kernels.smeared.identify import Verdict, held_power, identify
-from distimg.kernels.smeared.model import Proof, Transmitter
+from distimg.kernels.smeared.model import Proof, Transmitter, strongest_first
+from distimg.kernels.smeared.pauses import with_pauses
 from distimg.kernels.smeared.remainder import CLOSELY, ROUGHLY, Remainder
 from distimg.kernels.smeared.restarts import held_down, may_hide_one, restarted
 from distimg.kernels.smeared.scan import Scan, SlowSky
@@ -114,7 +115,7 @@ def _polished(scan: Scan, known: Sequence[Transmitter]) -> Remainder:
 
 
 def _as_it_is(rest: Remainder) -> Found:
-    rest, left_some = _without_strays(rest)
+    rest, left_some = _without_strays(with_pauses(rest, rest.transmitters))
     return _found(rest, rest.transmitters, left_some)
 
 
@@ -134,14 +135,16 @@ def _judged(rest: Remainder, starter: Starter) -> Found:
         sky = those(identified, Verdict.SKY) if doubtful else []
         if doubtful and (others := untraced(identified, rest)):
             rest, doubtful = rest.of([*others, *sky]), bool(sky)
-            identified = [(each, Verdict.RFI) for each in others]
+            identified = [(each, Verdict.RFI) for each in others] + [(each, Verdict.SKY) for each in sky]
         else:
             rest = converge(rest.of([*fewer.transmitters, *sky])) if sky else fewer
             identified = verdicts_of(rest, starter)
             doubtful |= any(verdict != Verdict.RFI for _, verdict in identified)
-    proven = [
-        replace(each, delay=starter.own_delay(each)) for each, verdict in identified if verdict == Verdict.RFI
-    ]
+    proven = [replace(each, delay=starter.own_delay(each)) for each in those(identified, Verdict.RFI)]
+    others = [each for each, verdict in identified if verdict != Verdict.RFI]
+    # Only after the verdicts, as a fit that kept the matrices that suit it could follow any track.
+    if (paused := with_pauses(rest, proven, others)) is not rest:
+        rest, proven = paused, paused.transmitters[: len(proven)]
     # Its rate and delay are now better known.
     stray = stray_series(proven, rest)
     proven = [each.silenced(where) for each, where in zip(proven, stray, strict=True)]
@@ -272,6 +275,6 @@ def _pruned(rest: Remainder) -> Remainder:
 
 def _without_ghosts(rest: Remainder) -> Remainder:
     """A fit of the others' noise helps to fit weaker ones. If there are none, it hides those `beneath`."""
-    order = sorted(rest.transmitters, key=lambda each: -float(squared(each.signatures).sum()))
+    order = strongest_first(rest.transmitters)
     count = len(np.trim_zeros(~np.array(ghosts(order, rest.scan), bool), "b"))
     return rest if count == len(order) else converge(rest.of(order[:count]))

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from distimg.kernels.matrices import baseline_product, ratio, squared
+from distimg.kernels.matrices import ratio, squared
 from distimg.kernels.smeared.fit import refine
-from distimg.kernels.smeared.model import Transmitter
+from distimg.kernels.smeared.model import Transmitter, own_variance
 from distimg.kernels.smeared.remainder import CLOSELY, FULLY, ROUGHLY, TRIAL, Remainder
 from distimg.kernels.smeared.scan import NOTHING, Scan
 from distimg.kernels.smeared.start import Starter
@@ -73,8 +73,7 @@ def _is_noise_of(fit: Transmitter, others: Sequence[Transmitter], scan: Scan, ma
     if not others:
         return False
     powers, own = squared(np.array([each.signatures for each in others])).sum(axis=0), fit.visibilities(scan)
-    noise = np.vdot(baseline_product(powers).mean(axis=2), scan.weight) / scan.samples
-    if not scan.power(own).sum() < margin * noise:
+    if not scan.power(own).mean() < margin * own_variance(powers, scan):
         return False
     root = np.sqrt(scan.weight)[:, :, None]
     own, theirs = own * root, sum(each.visibilities(scan) for each in others) * root
