@@ -82,7 +82,7 @@ class Phases:
 
     def followed(self, track: Array) -> Array:
         """A track, bent to the signatures' own phases. A rate shows only turns of over a hundredth."""
-        steady = self._held * phasors(track[:, None, None] * self._stretch[:, None, None], complex)
+        steady = self._steady(track)
         steps = steady[1:] * steady[:-1].conj()
         steps = (steps * steps.sum(axis=-1, keepdims=True).conj()).sum(axis=(1, 2))
         return track + np.cumsum([0 * track[0], *np.angle(steps) / (2 * np.pi)], axis=0)
@@ -96,7 +96,7 @@ class Phases:
         """The ground's, at the times within the integrations at which a pulse fits the signatures best."""
         track = self.track(np.zeros(len(self._weights)))
         turns = (track[-1] - track[0]) * self._scan.duration / np.ptp(self._scan.seconds)
-        steady = self._held * phasors(track[:, None, None] * self._stretch[:, None, None], complex)
+        steady = self._steady(track)
         shifts = np.linspace(-1, 1, 2 * min(int(16 * np.ptp(turns)), 200) + 3)
         scores = squared(steady[1:] * steady[:-1].conj() @ phasors(np.outer(turns, shifts), complex))
         return track + np.outer(np.cumsum([0, *shifts[scores.sum(axis=(1, 2)).argmax(axis=1)]]), turns)
@@ -133,10 +133,16 @@ class Phases:
     def to_neighbours(self, track: Array) -> Array:
         """The variance (channel − 1, polarisation) about a track in frequency, between adjacent channels."""
         steady = self._held * phasors(track[:, None], complex)
-        products = steady[:, 1:] * steady[:, :-1].conj()
-        own = squared(products).sum(axis=-1)
-        top, bottom = ((squared(x.sum(axis=-1)) - own).sum(axis=0) for x in (products, np.abs(products)))
-        return _variance(ratio(top, bottom))
+        return _of_products(steady[:, 1:] * steady[:, :-1].conj())
+
+    def to_next(self, track: Array) -> float:
+        """The variance about a track in time, between adjacent integrations."""
+        steady = self._steady(track)
+        return float(_of_products((steady[1:] * steady[:-1].conj()).reshape(-1, steady.shape[-1])))
+
+    def _steady(self, track: Array) -> Array:
+        """The signatures, with a track in time taken out."""
+        return self._held * phasors(track[:, None, None] * self._stretch[:, None, None], complex)
 
     def unwrapped(self, measured: float, apart: Array) -> float:
         """A scatter that has lost all coherence, as far as two tracks (integration, antenna) draw apart."""
@@ -150,6 +156,13 @@ def _scatter(signatures: Array, phases: Array, pooled: bool) -> Array:
     shape = len(signatures), -1, signatures.shape[-1]
     phases = np.broadcast_to(phases, signatures.shape)
     return _variance(coherence(signatures.reshape(shape), phases.reshape(shape), pooled))
+
+
+def _of_products(products: Array) -> Array:
+    """The variance of the phases of products (n, ..., antenna) of signatures, pooled over the first axis."""
+    own = squared(products).sum(axis=-1)
+    top, bottom = ((squared(x.sum(axis=-1)) - own).sum(axis=0) for x in (products, np.abs(products)))
+    return _variance(ratio(top, bottom))
 
 
 def _variance(coherent: Array) -> Array:
@@ -186,8 +199,13 @@ def identify(
         pulsed, as_any_sky = phases.as_pulse()
         if fits_better(float(pulsed) + doubt, min(float(as_any_sky), as_sky), antennas - 2):
             return transmitter, Verdict.RFI
-    if scan.only_field and own < INCOHERENT and phases.are_outside_field(starter, doubt):
-        return transmitter, Verdict.RFI
+    rate, removable = transmitter.rate, scan.only_field
+    if own >= INCOHERENT:
+        # It fades too fast for a track. A copy then needs its rate, to tell whether it is celestial.
+        rate = starter.rate(transmitter.visibilities(scan))[0]
+        removable |= phases.to_next(phases.track(rate)) < INCOHERENT / 2
+    if removable and phases.are_outside_field(starter, doubt):
+        return replace(transmitter, rate=rate), Verdict.RFI
     return transmitter, Verdict.SKY if min(own, as_sky) < INCOHERENT else Verdict.NOISE
 
 
