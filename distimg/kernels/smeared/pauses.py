@@ -23,6 +23,8 @@ from distimg.kernels.stillness import MOST
 ROUNDS = 2
 # A pause holds this many times less than the strongest matrix, as a faint transmitter strays by chance.
 FAINTER = 16.0
+# A fit that crosses sidelobes has less of its power along one signature, so no matrix can be unlike it.
+STEADY = 0.75
 # The other integrations predict one that keeps over this fraction of its noise in the fast part.
 PREDICTED = 1e-3
 
@@ -41,16 +43,15 @@ def with_pauses(
 
 def pauses(transmitter: Transmitter, rest: Remainder) -> Array:
     """(integration, channel, polarisation) where it is unlike itself, and is either noise or like the sky."""
-    scan, gain = rest.scan, over_noise(transmitter, rest)
-    itself = steady_share(transmitter, scan)
-    if not (odd := (itself < MOST) & (gain > 0)).any():
-        return odd
-    noise = gain < np.minimum(OVER_NOISE * NOISE_FIT, gain.max(axis=0) / FAINTER)
-    if not (odd & ~noise & (gain > NOISE_FIT)).any():
+    gain, itself = over_noise(transmitter, rest), steady_share(transmitter, rest.scan)
+    chance, most = chance_overlap(CHANNEL_FALSE_ALARM, int(rest.scan.alive.sum())), gain.max(axis=0)
+    # A source that is as strong as the transmitter holds so much of it by chance.
+    odd = (itself < MOST) & (itself * np.sqrt(ratio(gain, most)) < chance) & (gain > 0)
+    odd &= np.vecdot(itself, gain, axis=0) > STEADY * gain.sum(axis=0)
+    noise = gain < np.minimum(OVER_NOISE * NOISE_FIT, most / FAINTER)
+    if not (loud := odd & ~noise & (gain > NOISE_FIT)).any():
         return odd & noise
-    chance = chance_overlap(CHANNEL_FALSE_ALARM, int(scan.alive.sum()))
-    like_sky = _likeness(transmitter, rest, odd) > np.maximum(itself, chance)
-    return odd & (noise | like_sky & (gain > NOISE_FIT))
+    return odd & noise | loud & (_likeness(transmitter, rest, odd) > np.maximum(itself, chance))
 
 
 def _likeness(transmitter: Transmitter, rest: Remainder, odd: Array) -> Array:
