@@ -29,15 +29,23 @@ def outstanding(residual: Residual) -> dict[int, float]:
     stated, trusted = (each.sum(axis=(1, 2), dtype=float) for each in (residual.weight, residual.natural))
     rank = nulls.rfi.rank.reshape(len(stated), -1).mean(axis=1)
     variance = ratio(stated, np.maximum(trusted, LEAST_WEIGHT * stated))
-    (power, even), same = _power(residual), block.scans[:, None] == block.scans
-    others = (same | (same.sum(axis=1, keepdims=True) < FEWEST_IN_SCAN)) & (stated > 0)
+    power, even = _power(residual)
     levels = np.array([power, variance, 2**rank])
-    factors = ratio(levels, masked_median(levels[:, None], others[None])[..., 0])
+    factors = ratio(levels, _usual(levels, stated > 0, block.scans))
     factor = np.maximum(factors[0] * even, factors[1:].max(axis=0))
     # A flare that is kept in doubt can still hide RFI.
     kept = nulls.rfi.undecided.reshape(len(stated), -1).any(axis=1) & (factor > BURST)
     chosen = np.flatnonzero((factor > OUTSTANDING) & ((rank > 0) | (variance > OUTSTANDING) | kept))
     return {block.integrations.start + int(k): float(np.log(factor[k])) for k in chosen}
+
+
+def _usual(levels: Array, live: Array, scans: Array) -> Array:
+    """The medians of levels (n, integration) over the `live` integrations that each is compared with."""
+    usual = masked_median(levels, live[None]).repeat(len(scans), axis=1)
+    for scan in np.flatnonzero(np.bincount(scans) >= FEWEST_IN_SCAN):
+        own = slice(*scans.searchsorted([scan, scan + 1]))
+        usual[:, own] = masked_median(levels[:, own], live[None, own])
+    return usual
 
 
 def _power(residual: Residual) -> tuple[Array, Array]:

@@ -13,8 +13,8 @@ from distimg.core.grid import Grid
 from distimg.kernels.gridding import SINGLE_LIMIT, Gridder
 from distimg.kernels.matrices import (
     adjoint,
-    baseline_antennas,
     baseline_product,
+    baseline_vectors,
     column_products,
     diagonal,
     pack,
@@ -95,8 +95,7 @@ class Snapshot:
 
     def _fast_sums(self, packed: Array) -> Iterator[tuple[float, Callable[[], Array]]]:
         """Ways to image the entries off the diagonal, quickest first, with bounds on their errors."""
-        first, second = baseline_antennas(len(self.uvw))
-        baselines = self.uvw[second] - self.uvw[first]
+        baselines = baseline_vectors(self.uvw)
         if len(self.uvw) <= SEPARABLE_UP_TO:
             slopes = 2 * np.pi * self.frequency / LIGHT_SPEED * baselines[:, 2]
             for dtype in (np.complex64, np.complex128):

@@ -7,7 +7,7 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.geometry import LIGHT_SPEED, lmn_from
 from distimg.kernels.detection import Spectra
-from distimg.kernels.matrices import baseline_antennas, baseline_product
+from distimg.kernels.matrices import baseline_product, baseline_vectors
 from distimg.kernels.sighting import peak_of
 from distimg.kernels.steering import chance_overlap, phasors
 from distimg.kernels.stillness import MOST
@@ -18,6 +18,8 @@ CARRIED, MAX_CARRIED = 2, 0.15
 SAMPLED_ENTRIES = 2**14
 # That bursts of random phases pass for the pulses of a source.
 FALSE_PULSES = 1e-3
+# Each is compared with all the others, so of more than this a sample is taken.
+MOST_PULSES = 128
 
 
 class Carriers:
@@ -59,6 +61,7 @@ class Carriers:
 
         Each goes with the first later one by which the ground's fringes have turned apart from the sky's.
         """
+        own = own[:: 1 + len(own) // MOST_PULSES]
         waves = self.uvw[own] * (frequency / LIGHT_SPEED)
         apart = np.triu(np.ptp(waves[:, None, :, 2] - waves[..., 2], axis=-1) > 1)
         if not len(first := np.flatnonzero(apart.any(axis=1))):
@@ -76,12 +79,12 @@ class Carriers:
         self, spectra: Spectra, series: Array, frequency: float, radius: float, pairs: Array, enough: float
     ) -> float:
         """The peak of the image of the pairs' products, or a value in it that is `enough`."""
-        (here, there), (first, second) = series[pairs.T], baseline_antennas(self.uvw.shape[1])
+        here, there = series[pairs.T]
         candidates = baseline_product(spectra.vectors[here, :, 0])
         sizes = np.maximum(spectra.values[here, 0], spectra.values[there, 0]) * len(pairs) / 2
         products = (spectra.scaled(there) * candidates.conj() / sizes[:, None]).ravel()
         moves = self.uvw[pairs[:, 1]] - self.uvw[pairs[:, 0]]
-        baselines = (moves[:, second] - moves[:, first]).reshape(-1, 3)
+        baselines = baseline_vectors(moves).reshape(-1, 3)
         waves, radius = baselines * (frequency / LIGHT_SPEED), min(radius, 1)
         # The sky of one channel is most often that of the last.
         for l, m in reversed(self._known[-4:]):

@@ -18,8 +18,8 @@ from distimg.kernels.fringes import POLAR_CAP, ground_phases, holds_polar_cap, n
 from distimg.kernels.horizon import Horizon
 from distimg.kernels.matrices import (
     adjoint,
-    baseline_antennas,
     baseline_product,
+    baseline_vectors,
     ratio,
     squared,
 )
@@ -239,10 +239,10 @@ class Evidence:
 
     def _formless(self, spectra: Spectra, matrices: Array) -> Array:
         """Against calibrated gains: the candidate's image has no higher peak than random phases give."""
-        found, (first, second) = np.zeros(len(matrices), bool), baseline_antennas(self.uvw.shape[1])
+        found = np.zeros(len(matrices), bool)
         radius = min(self.radius if self.zenith is not None or self.wanted is None else self.wanted, 1)
         for n, (matrix, k, f) in enumerate(zip(matrices, *self._place(spectra, matrices), strict=True)):
-            vector, baselines = spectra.vectors[matrix, :, 0], self.uvw[k, second] - self.uvw[k, first]
+            vector, baselines = spectra.vectors[matrix, :, 0], baseline_vectors(self.uvw[k])
             longest = np.hypot(*baselines[:, :2].T).max() * self.frequencies[f] / LIGHT_SPEED
             beams, antennas = max((2 * radius * longest) ** 2, 1), np.abs(vector).sum() ** 2
             chance = chance_overlap(MISSED / beams, antennas)

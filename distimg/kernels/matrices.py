@@ -20,6 +20,12 @@ def baseline_antennas(antennas: int) -> tuple[Array, Array]:
     return first, second
 
 
+def baseline_vectors(places: Array) -> Array:
+    """(..., baseline, axis) from the first antenna to the second, of places (..., antenna, axis)."""
+    first, second = baseline_antennas(places.shape[-2])
+    return places[..., second, :] - places[..., first, :]
+
+
 @cache
 def _sources(antennas: int) -> Array:
     """For each matrix entry, its place in [packed, conjugates, 0]."""

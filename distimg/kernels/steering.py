@@ -8,7 +8,13 @@ from numpy.typing import DTypeLike
 from distimg.core.arrays import Array
 from distimg.core.geometry import LIGHT_SPEED
 from distimg.kernels.loops import LANES
-from distimg.kernels.matrices import COMPILED_FROM, adjoint, baseline_antennas, baseline_product, pack
+from distimg.kernels.matrices import (
+    COMPILED_FROM,
+    adjoint,
+    baseline_product,
+    baseline_vectors,
+    pack,
+)
 
 # Rounding grows along a run of channels made by repeated multiplication.
 LONGEST_RUN = 8
@@ -90,8 +96,7 @@ def gaussian_envelope(uvw: Array, frequencies: Array, spread: Array) -> Array:
 
     `spread` (3, 3) is the covariance of its brightness over unit vectors, in the uvw axes.
     """
-    first, second = baseline_antennas(uvw.shape[1])
-    baselines = uvw[:, second] - uvw[:, first]
+    baselines = baseline_vectors(uvw)
     variance = np.vecdot(baselines @ spread, baselines)
     return np.exp(-2 * (np.pi * frequencies[:, None] / LIGHT_SPEED) ** 2 * variance[:, None, :])
 

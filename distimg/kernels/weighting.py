@@ -5,7 +5,7 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.geometry import LIGHT_SPEED
 from distimg.core.grid import Grid
-from distimg.kernels.matrices import baseline_antennas, ratio
+from distimg.kernels.matrices import baseline_vectors, ratio
 
 
 def uv_cells(uvw: Array, frequencies: Array, grid: Grid) -> Array:
@@ -13,8 +13,7 @@ def uv_cells(uvw: Array, frequencies: Array, grid: Grid) -> Array:
 
     A cell is one over the field of view wide. Samples that the pixels cannot hold share the rim.
     """
-    first, second = baseline_antennas(uvw.shape[1])
-    u, v = np.moveaxis(uvw[:, second, :2] - uvw[:, first, :2], -1, 0)[:, :, None, :]
+    u, v = np.moveaxis(baseline_vectors(uvw[..., :2]), -1, 0)[:, :, None, :]
     cells_per_metre = frequencies[:, None] / LIGHT_SPEED * grid.size * grid.scale
     half = grid.size // 2
     column = np.rint(np.where(v < 0, -u, u) * cells_per_metre).clip(-half, half)
@@ -24,8 +23,7 @@ def uv_cells(uvw: Array, frequencies: Array, grid: Grid) -> Array:
 
 def uv_lengths(uvw: Array) -> Array:
     """The projected lengths (integration, baseline) in metres."""
-    first, second = baseline_antennas(uvw.shape[1])
-    return np.linalg.norm(uvw[:, second, :2] - uvw[:, first, :2], axis=-1)
+    return np.linalg.norm(baseline_vectors(uvw[..., :2]), axis=-1)
 
 
 def gaussian_taper(uvw: Array, frequencies: Array, width: float) -> Array:

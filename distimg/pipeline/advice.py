@@ -10,14 +10,13 @@ from distimg.core.errors import NoData
 from distimg.core.observation import Observation, Selection
 from distimg.core.options import ImageOptions
 from distimg.core.progress import step
+from distimg.kernels.evidence import BURST, QUIET
 from distimg.pipeline.convert.filtering import without_sky_model
 from distimg.pipeline.imaging.framing import FEWEST_IN_SCAN, field_of, scans_suffice
 from distimg.report.facts import transmitters_text
 
 # An eigenvalue's excess over 1 counts from this many times that of noise: files state their samples roughly.
 ABOVE_NOISE = 2.0
-# A matrix stands out from this many times the lower quartile's excess, as a burst does for the filter.
-STANDS_OUT = 4.0
 # The trial takes so many channels, and matrix entries of each polarisation: seconds of work at most.
 _TRIAL_CHANNELS, _TRIAL_ENTRIES = 2, 2**18
 
@@ -76,7 +75,7 @@ def _from_eigenvalues(summary: dict[str, Any], excess: Array, tried: bool) -> Ad
             "unknown", "Without autocorrelations, this quick look cannot tell whether there is RFI."
         )
     noise = ABOVE_NOISE * (summary["eigenvalues"]["noise_edge"] - 1)
-    if outstanding := np.mean(excess > max(STANDS_OUT * np.quantile(excess, 0.25), noise)):
+    if outstanding := np.mean(excess > max(BURST * np.quantile(excess, QUIET), noise)):
         share = f"{100 * outstanding:.2g}% of the sample stands far above the rest"
         return Advice(
             "likely", f"There is probably RFI: {share}. A bright line or a flare would do the same."

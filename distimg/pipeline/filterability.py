@@ -9,7 +9,7 @@ from distimg.core.arrays import Array
 from distimg.core.geometry import EARTH_RATE, LIGHT_SPEED, Direction, local_axes
 from distimg.core.observation import Header
 from distimg.equation.filters.scans import FEWEST_ANTENNAS, SLOW_CYCLES
-from distimg.kernels.matrices import baseline_antennas
+from distimg.kernels.matrices import baseline_vectors
 from distimg.pipeline.imaging.framing import (
     cycles_per_step,
     field_of,
@@ -76,11 +76,10 @@ def _ground_turns(header: Header) -> tuple[Array, Array]:
 
     Fringe stopping turns it at ω u cos δ. Its delay is at most the baseline's level length plus w.
     """
-    first, second = baseline_antennas(len(header.antennas))
     uvw = header.uvw[np.linspace(0, len(header.uvw) - 1, 16).astype(int)]
-    u, _, w = np.abs(uvw[:, second] - uvw[:, first]).max(axis=0).T / LIGHT_SPEED
+    u, _, w = np.abs(baseline_vectors(uvw)).max(axis=0).T / LIGHT_SPEED
     east_and_north = local_axes(header.positions.mean(axis=0))[:2]
-    level = (header.positions[second] - header.positions[first]) @ east_and_north.T
+    level = baseline_vectors(header.positions) @ east_and_north.T
     rate = EARTH_RATE * u * np.cos(header.centre.dec) * header.frequencies[-1]
     delay = np.linalg.norm(level, axis=1) / LIGHT_SPEED + w
     return rate * np.median(header.durations), delay * np.median(header.widths)

@@ -26,7 +26,7 @@ from distimg.equation.statistics.flares import (
 )
 from distimg.kernels.aliases import has_aliases
 from distimg.kernels.evidence import BURST
-from distimg.kernels.matrices import baseline_antennas, live_antennas, ratio, squared
+from distimg.kernels.matrices import baseline_vectors, live_antennas, ratio, squared
 from distimg.kernels.peaks import between_pixels, first_of_each, local_maxima
 from distimg.kernels.smeared.identify import RANDOM
 from distimg.kernels.steering import chance_overlap
@@ -236,8 +236,9 @@ class Trial:
     def _centred(self, flux: Array, pull: Array, unit: Array) -> Points:
         """After one Newton step, from the slope of the phases that are left."""
         header, pixel = self.data.header, self.data.setup.grid.scale
-        uv, (first, second) = header.uvw[self.integrations, :, :2], baseline_antennas(len(header.antennas))
-        waves = (uv[:, second] - uv[:, first]) * (header.frequencies.mean() / LIGHT_SPEED)
+        waves = baseline_vectors(header.uvw[self.integrations, :, :2]) * (
+            header.frequencies.mean() / LIGHT_SPEED
+        )
         slopes = (2 * np.pi * waves * flux[:, None, None]).reshape(-1, 2)
         curvature = slopes.T * unit.real.clip(0).ravel() @ slopes
         # A line of antennas leaves one direction open.

@@ -1,5 +1,6 @@
 """Transmitters that come and go, in integrations too far apart for a scan's fit."""
 
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
@@ -103,3 +104,21 @@ def test_a_source_that_the_audit_has_found_shields_no_moving_transmitter(seed):
     on = load(observation).power.mean(axis=(1, 2, 3)) > 1.7
     counts = data.search(Solution(protected=source))[0].filters.counts
     assert on.any() and counts.mean_rank == pytest.approx(on.mean())
+
+
+def test_the_memory_of_a_long_block_grows_as_its_integrations():
+    """With few antennas and one channel, a block has thousands, and RFI makes bursts of many."""
+
+    def peak(integrations):
+        masts = [{"inr": 5, "duty": 0.3, "azimuth": 50}]
+        scene = scene_of(0, 0.05, masts, epochs=integrations, array={"antennas": 6, "radius": 500})
+        data = local_data(simulate(scene), **GRID)
+        tracemalloc.start()
+        try:
+            assert data.search(Solution())[0].filters.counts.mean_rank == pytest.approx(0.3, abs=0.02)
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    peak(50)  # which loads the compiled loops
+    assert peak(2000) < 5 * peak(500)

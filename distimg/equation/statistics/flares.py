@@ -16,7 +16,13 @@ from distimg.equation.residual import Residual
 from distimg.equation.setup import CRUDE
 from distimg.equation.sums import Sum
 from distimg.kernels.gridding import Gridder
-from distimg.kernels.matrices import adjoint, baseline_antennas, baseline_product, pack, squared
+from distimg.kernels.matrices import (
+    adjoint,
+    baseline_product,
+    baseline_vectors,
+    pack,
+    squared,
+)
 from distimg.kernels.steering import steering
 
 PLAIN, FILTERED, VIEWS = 0, 1, 3
@@ -72,11 +78,8 @@ class Snapshots:
             return []
         block, rows = residual.block, []
         views = np.array([*_views(residual) * residual.stated, _nulled(residual)])
-        first, second = baseline_antennas(block.uvw.shape[1])
         for n, k in chosen:
-            baselines = (
-                block.frequencies[:, None, None] * (block.uvw[k, second] - block.uvw[k, first])
-            ).reshape(-1, 3)
+            baselines = (block.frequencies[:, None, None] * baseline_vectors(block.uvw[k])).reshape(-1, 3)
             for view, values in enumerate(views[:, k].reshape(VIEWS, -1)):
                 rows.append(
                     ((VIEWS * n + view) % self.count, baselines, values / (np.linalg.norm(values) or 1))

@@ -13,7 +13,14 @@ from distimg.equation.residual import Residual
 from distimg.equation.setup import CRUDE
 from distimg.equation.statistics.images import ImageSum, grid
 from distimg.kernels.evidence import SIDELOBE_CHANCE
-from distimg.kernels.matrices import adjoint, baseline_antennas, orthonormal, pack, ratio, squared
+from distimg.kernels.matrices import (
+    adjoint,
+    baseline_vectors,
+    orthonormal,
+    pack,
+    ratio,
+    squared,
+)
 from distimg.kernels.sighting import locate
 from distimg.kernels.steering import chance_overlap, steering
 from distimg.kernels.stillness import MOST
@@ -56,13 +63,12 @@ class NulledSources:
     def _of(self, residual: Residual) -> Iterator[tuple[float, float, float]]:
         block, radius = residual.block, residual.setup.field.wanted
         assert radius is not None
-        first, second = baseline_antennas(block.uvw.shape[1])
         for k, f, basis, live in _distinct(residual):
 
             def is_high(lmn: Array, zenith: Array = block.zenith[k]) -> Array:
                 return lmn @ zenith > np.sin(self.lowest or 0)
 
-            baselines, allowed = block.uvw[k, second] - block.uvw[k, first], is_high if self.lowest else None
+            baselines, allowed = baseline_vectors(block.uvw[k]), is_high if self.lowest else None
             place = locate(baselines, block.frequencies[f], pack(basis @ adjoint(basis)), radius, allowed)
             if place is None:
                 continue

@@ -47,7 +47,7 @@ def pauses(transmitter: Transmitter, rest: Remainder) -> Array:
     chance, most = chance_overlap(CHANNEL_FALSE_ALARM, int(rest.scan.alive.sum())), gain.max(axis=0)
     # A source that is as strong as the transmitter holds so much of it by chance.
     odd = (itself < MOST) & (itself * np.sqrt(ratio(gain, most)) < chance) & (gain > 0)
-    odd &= np.vecdot(itself, gain, axis=0) > STEADY * gain.sum(axis=0)
+    odd &= (itself * gain).sum(axis=0) > STEADY * gain.sum(axis=0)
     noise = gain < np.minimum(OVER_NOISE * NOISE_FIT, most / FAINTER)
     if not (loud := odd & ~noise & (gain > NOISE_FIT)).any():
         return odd & noise

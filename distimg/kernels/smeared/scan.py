@@ -8,7 +8,7 @@ import numpy as np
 from distimg.core.arrays import Array
 from distimg.core.geometry import EARTH_RATE, LIGHT_SPEED
 from distimg.kernels.loops import LANES
-from distimg.kernels.matrices import baseline_antennas, live_antennas, ratio
+from distimg.kernels.matrices import baseline_vectors, live_antennas, ratio
 from distimg.kernels.smeared.surfaces import Freedom
 
 # Modes on each baseline beyond those that the fringe rates of the field need, for drifting gains.
@@ -78,8 +78,7 @@ class Scan:
 
 def sky_cycles(uvw: Array, frequency: float, radius: float) -> Array:
     """The most cycles per second that sky within `radius` makes on each baseline, for uvw (antenna, 3)."""
-    first, second = baseline_antennas(len(uvw))
-    return np.linalg.norm(uvw[second] - uvw[first], axis=-1) * (frequency / LIGHT_SPEED * EARTH_RATE * radius)
+    return np.linalg.norm(baseline_vectors(uvw), axis=-1) * (frequency / LIGHT_SPEED * EARTH_RATE * radius)
 
 
 @dataclass(frozen=True, eq=False)

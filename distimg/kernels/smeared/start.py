@@ -34,7 +34,7 @@ class Starter:
         self.step = float(np.median(np.diff(scan.seconds)))
         ground = phasors(ground_phases(scan.uvw, scan.frequencies), scan.values.dtype)
         self._unstop = baseline_product(ground) * np.sqrt(scan.weight)
-        alive = unpack(scan.weight.sum(axis=(0, 1))).sum(axis=1) > 0
+        alive = scan.alive
         uvw = scan.uvw - scan.uvw[:, alive].mean(axis=1, keepdims=True)
         middle = uvw[len(uvw) // 2] * alive[:, None]
         self.places = middle @ np.linalg.svd(middle, full_matrices=False)[2][:2].T

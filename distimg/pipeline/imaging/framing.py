@@ -21,7 +21,7 @@ from distimg.equation.tiling import even_parts
 from distimg.io.rephase import rephased
 from distimg.kernels.fringes import POLAR_CAP, holds_polar_cap
 from distimg.kernels.gridding import sag
-from distimg.kernels.matrices import baseline_antennas
+from distimg.kernels.matrices import baseline_vectors
 from distimg.kernels.smeared.scan import sky_cycles
 
 # The methods that weight the data in their own way, so that their images have no fixed beam or thermal noise.
@@ -55,8 +55,7 @@ def _wants_all_sky(header: Header, options: ImageOptions) -> bool:
 def _baseline_range(header: Header) -> tuple[float, float]:
     """In wavelengths at the top frequency: the 2nd percentile of the lengths, and the longest projected."""
     uvw = header.uvw[:: 1 + len(header.uvw) // 16]
-    first, second = baseline_antennas(uvw.shape[1])
-    baselines = (uvw[:, second] - uvw[:, first]) * header.frequencies[-1] / LIGHT_SPEED
+    baselines = baseline_vectors(uvw) * header.frequencies[-1] / LIGHT_SPEED
     lengths = np.linalg.norm(baselines, axis=-1).max(axis=0)
     if not (lengths > 0).any():
         raise InputError(f"{header.name}: every baseline has zero length (the UVW coordinates are all zero)")
@@ -199,8 +198,7 @@ def _field(header: Header, grid: Grid | None) -> Field:
     image = None if grid is None else float(np.arcsin(min(grid.size * grid.scale / np.sqrt(2), 1)))
     if header.all_sky:
         return Field(WHOLE_SKY, image, all_sky=True)
-    first, second = baseline_antennas(len(header.positions))
-    spacings = np.linalg.norm(header.positions[first] - header.positions[second], axis=1)
+    spacings = np.linalg.norm(baseline_vectors(header.positions), axis=1)
     # Dishes cannot overlap, so close antennas are small.
     diameter = header.diameter or spacings[spacings > 0].min(initial=USUAL_DIAMETER)
     beam = BEAM_WIDTHS * LIGHT_SPEED / header.frequencies[0] / diameter
