@@ -67,3 +67,15 @@ def test_a_line_is_found_among_the_carriers_of_a_wide_image():
         0.003 + 0.3 * np.sqrt(np.pi / np.log(16)) / 144, rel=0.02
     )
     assert products.summary["mean_rank"] == pytest.approx(1 / 3, abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_bright_source_that_clean_misplaces_along_a_ridge_is_not_nulled(seed):
+    """Ten seconds on a line of antennas. What the model then leaves turns faster than any source."""
+    random = np.random.default_rng(seed)
+    array = {"positions": [[east, 0, 0] for east in random.uniform(-1200, 1200, 17)], "latitude": -50}
+    scene = {"seed": seed, "frequency": "730MHz", "channel_width": "500kHz", "dec": -45, "array": array}
+    scene |= {"epochs": 7, "scans": 1, "duration": "10s", "integration_time": "1.3s", "flagged": 0.15}
+    east, north = random.uniform(-0.002, 0.002), random.uniform(0.001, 0.0028)
+    scene["sources"] = [{"flux": random.uniform(0.1, 1), "east": f"{east}rad", "north": f"{north}rad"}]
+    assert solved(simulate(Scene.parse(scene)), size=128, scale="5e-5rad").summary["mean_rank"] == 0

@@ -89,8 +89,12 @@ def _off_track(transmitter: Transmitter, rest: Remainder) -> Array:
 
 
 def _points_at_sky(transmitter: Transmitter, rest: Remainder) -> bool:
-    """Whether a fit is only the change of a far brighter source, which its null would take."""
-    scan, sky, own = rest.scan, rest.sky(), held_power(transmitter, rest.scan)
+    """Whether a fit is only the change of a far brighter source, which its null would take.
+
+    That source may be in the sky model: a slightly wrong place leaves an error that turns faster than sky.
+    """
+    scan, own = rest.scan, held_power(transmitter, rest.scan)
+    sky = rest.sky() if scan.model is None else rest.sky() + scan.model
     along = ratio(
         np.vecdot(transmitter.visibilities(scan) * scan.weight[:, :, None], sky).real ** 2, own
     ).sum()
