@@ -8,7 +8,7 @@ from distimg.core.arrays import Array
 from distimg.core.geometry import LIGHT_SPEED, lmn_from
 from distimg.kernels.detection import Spectra
 from distimg.kernels.matrices import baseline_product, baseline_vectors
-from distimg.kernels.sighting import peak_of
+from distimg.kernels.sighting import peak_of, widest_radius
 from distimg.kernels.steering import chance_overlap, phasors
 from distimg.kernels.stillness import MOST
 
@@ -67,13 +67,14 @@ class Carriers:
         if not len(first := np.flatnonzero(apart.any(axis=1))):
             return False
         second = apart[first].argmax(axis=1)
-        beams = (
-            max(2 * min(radius, 1) * np.ptp((waves[second] - waves[first])[..., :2], axis=1).max(), 1) ** 2
-        )
+        # Of a field that is too wide to search, the middle is the most likely to hold a pulsar.
+        moves = self.uvw[own[second]] - self.uvw[own[first]]
+        radius = min(radius, widest_radius(baseline_vectors(moves).reshape(-1, 3), frequency))
+        beams = max(2 * radius * np.ptp((waves[second] - waves[first])[..., :2], axis=1).max(), 1) ** 2
         phases = (np.count_nonzero(spectra.scale[series[own[0]]]) - 1) * len(set(second))
         limit = max(MOST, float(chance_overlap(FALSE_PULSES / beams, 1.0 + phases)))
         pairs = own[np.column_stack([first, second])]
-        return limit < self._carried(spectra, series, frequency, radius, pairs, limit) < np.inf
+        return limit < self._carried(spectra, series, frequency, radius, pairs, limit)
 
     def _carried(
         self, spectra: Spectra, series: Array, frequency: float, radius: float, pairs: Array, enough: float

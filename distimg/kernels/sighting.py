@@ -56,6 +56,11 @@ def locate(
     return None
 
 
+def widest_radius(baselines: Array, frequency: float) -> float:
+    """That within which `peak_of` can search."""
+    return min((MAX_PIXELS - 1) / max(float(_pixels(baselines, frequency, 1).max()), 1), 1)
+
+
 def _pixels(baselines: Array, frequency: float, radius: float) -> Array:
     """The side of the image that each baseline needs."""
     return 2 * PIXELS_PER_FRINGE * radius * np.hypot(*baselines[:, :2].T) * (frequency / LIGHT_SPEED)

@@ -154,6 +154,12 @@ def test_a_pulsar_behind_raw_gains_is_no_burst(period):
     assert_as_unfiltered(varying(1.0 * (np.arange(24) % period == 0), gains=raw, **SPARSE))
 
 
+def test_nor_is_it_on_baselines_that_turn_too_far_between_pulses_to_search_the_whole_field():
+    array = {"antennas": 12, "radius": "3km", "longitude": 21.44, "latitude": -30.71}
+    changes = {"gains": {"raw": True}, "array": array, "duration": "10h"}
+    assert_as_unfiltered(varying(1.0 * (np.arange(24) % 5 == 0), **changes | SPARSE))
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_source_that_changes_within_scans_of_two_follows_no_track(seed):
     scans = {"epochs": 16, "scans": 8, "integration_time": "2s"}
