@@ -79,3 +79,10 @@ def test_a_bright_source_that_clean_misplaces_along_a_ridge_is_not_nulled(seed):
     east, north = random.uniform(-0.002, 0.002), random.uniform(0.001, 0.0028)
     scene["sources"] = [{"flux": random.uniform(0.1, 1), "east": f"{east}rad", "north": f"{north}rad"}]
     assert solved(simulate(Scene.parse(scene)), size=128, scale="5e-5rad").summary["mean_rank"] == 0
+
+
+def test_a_raw_station_warns_that_it_may_have_removed_a_line_though_the_rest_of_its_sky_is_noise():
+    source = line_source(0.2, -0.3, 1, "50.1MHz") | {"flux": 1e-9}
+    summary = solved(simulate(station(0, 1, [], gains={"raw": True}, sources=[source])), **STATION).summary
+    assert summary["mean_rank"] > 0
+    assert any("a flare would look the same" in each for each in summary["warnings"])

@@ -191,7 +191,8 @@ class RunDiagnostics:
         snapshot = not data.setup.field.turning
         # Files seldom say that they are raw, so a sky that cleans to the noise is the sign of calibration.
         calibrated = (header.unit == "Jy" or state.gains is not None) and not self.noise[-1].excess
-        if state.audited and snapshot and not calibrated:
+        # An empty image is as quiet behind any gains.
+        if state.audited and snapshot and not (calibrated and len(state.solution.sky)):
             self.warn(
                 f"In {state.audited:,} matrices, something was removed as RFI on circumstantial evidence. In "
                 "a snapshot that does not look calibrated, a spectral line or a flare would look the same. "
