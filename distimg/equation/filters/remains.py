@@ -24,7 +24,7 @@ def steady_power(scan: Scan, slow: Array | None) -> Array:
     It is one level for all baselines, as weights that followed the sky's power would change the beam.
     """
     sky, weight = scan.values if slow is None else slow, scan.weight[:, :, None]
-    mean = ratio(((sky if scan.model is None else sky + scan.model) * weight).sum(axis=0), weight.sum(axis=0))
+    mean = ratio((scan.with_model(sky) * weight).sum(axis=0), weight.sum(axis=0))
     power = squared(mean).mean(axis=1)
     if scan.model is not None:  # which may flare
         power = np.maximum(power, squared(scan.model).mean(axis=2))

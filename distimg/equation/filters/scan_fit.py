@@ -111,7 +111,7 @@ class ScanFit:
         return np.repeat(weight.reshape(-1, weight.shape[-1]), self.shape[2], axis=0)
 
     def own_variance(self, scan: Scan) -> float:
-        """See the function."""
+        """That which the transmitters would give a visibility of unit weight by themselves."""
         return own_variance(squared(self.signatures).sum(axis=1).reshape(*self.shape, -1), scan)
 
     def tilted(self) -> Array:

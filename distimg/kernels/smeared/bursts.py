@@ -63,7 +63,7 @@ def could_be_flare(scan: Scan) -> bool:
 
     That has the same amplitude on all baselines, whatever the phases of the gains.
     """
-    values, live = scan.values if scan.model is None else scan.values + scan.model, scan.weight > 0
+    values, live = scan.with_model(scan.values), scan.weight > 0
     steps, both = squared(np.diff(values[:, :, 0], axis=0)), live[1:] & live[:-1]
     k, f = np.unravel_index(np.vecdot(steps, both).argmax(), steps.shape[:2])
     step, count = steps[k, f, both[k, f]], live[:, f].sum(axis=-1)

@@ -240,9 +240,7 @@ def could_be_sky(
     values = sum(
         (apart_from(each, proven).visibilities(scan) for each in untraced), np.zeros_like(scan.values)
     )
-    unsteady = (
-        GAIN_MARGIN * min(map(scatter, proven)) * power(slow if scan.model is None else slow + scan.model)
-    )
+    unsteady = GAIN_MARGIN * min(map(scatter, proven)) * power(scan.with_model(slow))
     if scan.model is not None:
         # A model that flares is fast itself, and so is what even steady gain errors leave of it.
         unsteady += power(SlowSky(scan).fast(np.broadcast_to(scan.model, scan.values.shape)))

@@ -58,8 +58,7 @@ def _likeness(transmitter: Transmitter, rest: Remainder, odd: Array) -> Array:
     """Of its visibilities to the sky that the other integrations predict, with the `odd` matrices' fits."""
     scan, own, slow = rest.scan, transmitter.visibilities(rest.scan), SlowSky(rest.scan, 0)
     values = rest.left + own * odd[..., None]
-    sky = values - ratio(slow.fast(values), slow.fast_fraction[:, :, None])
-    sky = sky if scan.model is None else sky + scan.model
+    sky = scan.with_model(values - ratio(slow.fast(values), slow.fast_fraction[:, :, None]))
     weight = (scan.weight * (slow.fast_fraction > PREDICTED))[:, :, None]
     sizes = held_power(transmitter, scan) * np.vecdot(squared(sky), weight)
     return ratio(np.vecdot(own * weight, sky).real, np.sqrt(sizes))

@@ -66,6 +66,10 @@ class Scan:
             self.memory["smooth"] = Freedom.smooth((middle - middle[alive].mean(axis=0)) * alive[:, None])
         return self.memory["smooth"]
 
+    def with_model(self, values: Array) -> Array:
+        """With the sky model put back, if one was taken from them."""
+        return values if self.model is None else values + self.model
+
     def power(self, values: Array) -> Array:
         """(integration, channel, baseline) of some visibilities: weighted, and in one polarisation."""
         from distimg.kernels.loops.slow import weighted_power

@@ -94,7 +94,7 @@ def _points_at_sky(transmitter: Transmitter, rest: Remainder) -> bool:
     That source may be in the sky model: a slightly wrong place leaves an error that turns faster than sky.
     """
     scan, own = rest.scan, held_power(transmitter, rest.scan)
-    sky = rest.sky() if scan.model is None else rest.sky() + scan.model
+    sky = scan.with_model(rest.sky())
     along = ratio(
         np.vecdot(transmitter.visibilities(scan) * scan.weight[:, :, None], sky).real ** 2, own
     ).sum()
